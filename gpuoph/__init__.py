@@ -1,0 +1,67 @@
+"""One permutation hashing on GPUs and CPUs, for similarity search, de-duplication and linear learning."""
+
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from gpuoph import estimators, theory
+    from gpuoph._errors import BackendError, FormatError
+    from gpuoph._files.signature_file import load
+    from gpuoph._hashers import KPermutationHasher, OnePermutationHasher
+    from gpuoph._scheme import EMPTY, Scheme
+    from gpuoph._search.duplicates import Deduplication, deduplicate, similar_pairs
+    from gpuoph._search.index import LSHIndex
+    from gpuoph._sets import Sets
+    from gpuoph._signatures import PackedSignatures, Signatures
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "EMPTY",
+    "BackendError",
+    "Deduplication",
+    "FormatError",
+    "KPermutationHasher",
+    "LSHIndex",
+    "OnePermutationHasher",
+    "PackedSignatures",
+    "Scheme",
+    "Sets",
+    "Signatures",
+    "deduplicate",
+    "estimators",
+    "load",
+    "similar_pairs",
+    "theory",
+]
+
+# Names load on first use, so that `gpuoph --help` does not wait for NumPy.
+_HOMES = {
+    "BackendError": "_errors",
+    "Deduplication": "_search.duplicates",
+    "EMPTY": "_scheme",
+    "FormatError": "_errors",
+    "KPermutationHasher": "_hashers",
+    "LSHIndex": "_search.index",
+    "OnePermutationHasher": "_hashers",
+    "PackedSignatures": "_signatures",
+    "Scheme": "_scheme",
+    "Sets": "_sets",
+    "Signatures": "_signatures",
+    "deduplicate": "_search.duplicates",
+    "load": "_files.signature_file",
+    "similar_pairs": "_search.duplicates",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in ("estimators", "theory", "sklearn", "dask"):
+        return _importlib.import_module(f"gpuoph.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpuoph' has no attribute {name!r}")
+    value = globals()[name] = getattr(_importlib.import_module(f"gpuoph.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

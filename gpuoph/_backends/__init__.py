@@ -1,0 +1,131 @@
+"""Choosing a back end. Nothing heavy is imported, and no GPU is probed, until some work needs it."""
+
+import ctypes
+import functools
+import importlib
+import importlib.util
+import sys
+from typing import cast
+
+from gpuoph import _arguments, _threads
+from gpuoph._arrays import Array, on_device, to_host
+from gpuoph._backends import reference
+from gpuoph._backends.contract import Backend, HostBackend, packed_width
+from gpuoph._errors import BackendError
+
+__all__ = ["NAMES", "Backend", "HostBackend", "Job", "for_host", "load", "packed_width", "require", "select", "upload"]
+
+NAMES = ("cuda", "cpu", "numpy")
+
+# "auto" stays with NumPy until NumPy would have used about as much time as starting the compiled code costs.
+_LOAD_NS = 20_000_000
+_COMPILE_NS = 300_000_000
+_CALL_NS = 20_000
+_UPLOAD_NS = 2_000_000  # less work than this is over before a GPU has the data
+_numpy_ns_so_far = 0
+
+
+def _installed(module: str) -> bool:
+    try:
+        return sys.modules.get(module) is not None or importlib.util.find_spec(module) is not None
+    except (ImportError, ValueError):
+        return False
+
+
+def _has_cuda_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+@functools.cache
+def why_missing(name: str) -> str | None:
+    """Why a back end cannot run and what to do about it, or None if it can."""
+    if name == "numpy":
+        return None
+    if name == "cpu":
+        package, remedy = "numba", "pip install numba"
+    else:
+        package, remedy = "cupy", "pip install '.[cuda12]' in gpuoph's source folder ('.[cuda13]' for CUDA 13)"
+    if not _installed(package):
+        return f"{package} is not installed; install it with: {remedy}"
+    # Importing CuPy only to learn that there is no driver would cost half a second.
+    if name == "cuda" and "cupy" not in sys.modules and not _has_cuda_driver():
+        return f"no NVIDIA driver was found; it needs a GPU, its driver, and: {remedy}"
+    try:
+        importlib.import_module(f"{__name__}.{name}").probe()
+    except Exception as error:
+        return f"{str(error).strip() or type(error).__name__}; it needs: {remedy}"
+    return None
+
+
+def require(name: str) -> str:
+    """Check a `backend` argument."""
+    if _arguments.choice("backend", name, ("auto", *NAMES)) != "auto" and (reason := why_missing(name)):
+        raise BackendError(f"the {name} back end cannot run: {reason}")
+    return name
+
+
+@functools.cache
+def load(name: str) -> Backend:
+    return reference if require(name) == "numpy" else cast(Backend, importlib.import_module(f"{__name__}.{name}"))
+
+
+_threads.after_fork(why_missing.cache_clear)
+_threads.after_fork(load.cache_clear)
+
+
+@functools.cache
+def _start_up_ns() -> int:
+    from gpuoph._backends.cpu import cache
+
+    return _LOAD_NS if cache.is_warm() else _COMPILE_NS
+
+
+def _is_small(numpy_ns: int) -> bool:
+    global _numpy_ns_so_far
+    _numpy_ns_so_far += numpy_ns + _CALL_NS
+    return _numpy_ns_so_far < _LOAD_NS or _numpy_ns_so_far < _start_up_ns()
+
+
+def select(name: str, numpy_ns: int, *, device_input: bool = False, worth_upload: bool = False) -> Backend:
+    """The back end for work that would take NumPy about `numpy_ns` nanoseconds."""
+    if name != "auto":
+        return load(name)
+    if device_input or (worth_upload and numpy_ns >= _UPLOAD_NS and not why_missing("cuda")):
+        return load("cuda")
+    return reference if _is_small(numpy_ns) or why_missing("cpu") else load("cpu")
+
+
+def for_host(name: str, numpy_ns: int) -> HostBackend:
+    """The back end that reads bytes on behalf of the one named."""
+    return cast(HostBackend, select("auto" if name == "cuda" else name, numpy_ns))
+
+
+def upload(array: Array) -> Array:
+    return array if on_device(array) else sys.modules["cupy"].asarray(array)
+
+
+class Job:
+    """Work on signature arrays: moves them to the chosen back end, and results back to where the input was."""
+
+    def __init__(
+        self, name: str, n_threads: int | None, *arrays: Array, ns_per_element: int, worth_upload: bool = False
+    ) -> None:
+        self._device_input = any(map(on_device, arrays))
+        self._limit = _threads.Limit(n_threads)
+        numpy_ns = ns_per_element * max(array.size for array in arrays)
+        self.backend = select(name, numpy_ns, device_input=self._device_input, worth_upload=worth_upload)
+        self.arrays = [(upload if self.backend.NAME == "cuda" else to_host)(array) for array in arrays]
+
+    def __enter__(self) -> "Job":
+        self._limit.__enter__()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._limit.__exit__()
+
+    def result(self, array: Array) -> Array:
+        return upload(array) if self._device_input else to_host(array)

@@ -1,0 +1,70 @@
+"""What a back end implements. Every back end gives bit-identical results; `reference` defines them.
+
+Signature arrays are C-contiguous uint32, on the GPU for "cuda" and on the host otherwise. With `cross`, counts have
+shape (len(a), len(b)); without it, rows are paired in order and a single row broadcasts.
+"""
+
+from typing import TYPE_CHECKING, Protocol
+
+from gpuoph._arrays import Array, HostArray
+
+if TYPE_CHECKING:
+    from gpuoph._files.set_lines import ParsedLines, Syntax
+    from gpuoph._plans import KPermutationPlan, OnePermutationPlan
+    from gpuoph._seeding import Donors
+    from gpuoph._sets import Sets
+    from gpuoph._text.strings import Strings
+
+
+class Backend(Protocol):
+    NAME: str
+
+    def one_permutation(self, sets: "Sets", plan: "OnePermutationPlan", limit: int) -> tuple[Array, bool]:
+        """The signatures, and whether an id exceeded `limit`. Such an id causes no stray access."""
+
+    def k_permutation(self, sets: "Sets", plan: "KPermutationPlan", limit: int) -> tuple[Array, bool]:
+        """As one_permutation."""
+
+    def match_counts(self, a: Array, b: Array, cross: bool) -> tuple[Array, Array]:
+        """Matched and jointly empty bins, as int32."""
+
+    def bin_totals(self, values: Array) -> tuple[Array, Array]:
+        """For each row, the number of filled bins and the sum of their values, as int64."""
+
+    def densify(self, values: Array, donors: "Donors") -> Array: ...
+
+    def band_keys(self, values: Array, donors: "Donors", bands: int, rows: int, bits: int) -> Array:
+        """A uint64 array of shape (bands, len(values)) of keys from the densified bins. An empty row's are 0."""
+
+    def pack(self, values: Array, b: int) -> Array: ...
+
+    def unpack(self, words: Array, k: int, b: int) -> Array: ...
+
+    def packed_counts(self, a: Array, b: Array, k: int, bits: int, cross: bool) -> tuple[Array, Array, Array]:
+        """Bins that are filled in both rows and agree, filled in both, and filled in either, as int32."""
+
+    def expand(self, values: Array, b: int, coding_key: int | None, indptr: Array) -> tuple[Array, Array]:
+        """CSR data and indices for the given offsets. A key asks for random coding."""
+
+
+class HostBackend(Backend, Protocol):
+    """Work on bytes, which stays on the host whatever hashes its output."""
+
+    def token_ids(self, tokens: "Strings") -> HostArray: ...
+
+    def shingle(self, texts: "Strings", size: int, unit: str) -> "Sets": ...
+
+    def parse_lines(self, block: memoryview, syntax: "Syntax") -> "ParsedLines":
+        """Raises set_lines.BadLine."""
+
+    def format_features(self, labels: "Strings", data: HostArray, indices: HostArray, indptr: HostArray) -> bytes:
+        """svmlight lines with one-based indices, for rows whose values are all equal."""
+
+
+def packed_width(k: int, b: int) -> int:
+    """The 32-bit words in a packed row."""
+    return -(-k * (b + 1) // 32)
+
+
+def counts_shape(a: Array, b: Array, cross: bool) -> tuple[int, ...]:
+    return (len(a), len(b)) if cross else (len(b) if len(a) == 1 else len(a),)

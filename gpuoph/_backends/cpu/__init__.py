@@ -1,0 +1,37 @@
+"""The "cpu" back end: Numba loops on our own thread pool."""
+
+from gpuoph._backends.cpu import cache, native
+from gpuoph._backends.cpu.hashing import k_permutation, one_permutation
+from gpuoph._backends.cpu.signatures import (
+    band_keys,
+    bin_totals,
+    densify,
+    expand,
+    match_counts,
+    pack,
+    packed_counts,
+    unpack,
+)
+
+NAME = "cpu"
+
+__all__ = [
+    "NAME",
+    "band_keys",
+    "bin_totals",
+    "densify",
+    "expand",
+    "k_permutation",
+    "match_counts",
+    "one_permutation",
+    "pack",
+    "packed_counts",
+    "unpack",
+]
+
+
+def probe() -> None:
+    """Raise if this back end cannot run."""
+    native.linker()
+    if not cache.is_warm():
+        native.compiler()

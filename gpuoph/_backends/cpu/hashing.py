@@ -1,0 +1,71 @@
+"""Hashing on the CPU."""
+
+import numpy as np
+
+from gpuoph._arrays import HostArray, dense, row_slices
+from gpuoph._backends.cpu.native import call
+from gpuoph._backends.cpu.scheduling import over_rows
+from gpuoph._plans import KPermutationPlan, OnePermutationPlan
+from gpuoph._sets import Sets
+
+_BLOCK = 256  # ids permuted at a time: few enough that loads from memory overlap the scatter of the block before
+
+
+def _table(plan: OnePermutationPlan, sets: Sets) -> HostArray:
+    if plan.array is not None:
+        return plan.array
+    length, table = plan.table_length(sets), plan.tables.get("host")
+    if table is None or table.shape[1] < length:
+        table = np.empty((len(plan.permutations), length), np.uint32)
+        for span in row_slices(length, 1, 1 << 16):
+            ids = np.arange(span.start, span.stop, dtype=np.uint32)
+            for number, row in enumerate(table):
+                call("hashing.tabulate", ids, plan.permutations[number:], row[span])
+        plan.tables["host"] = table
+    return table
+
+
+def _comparable_weights(sets: Sets) -> HostArray | None:
+    """Stored values in a form that the loop can compare with zero as it goes."""
+    weights = sets._weights
+    if weights is None:
+        return None
+    if weights.dtype in (np.float64, np.float32):
+        return np.asarray(dense(weights))
+    if weights.dtype.kind in "biu":
+        return np.asarray(dense(weights).view(f"u{weights.itemsize}"))
+    return np.asarray((weights != 0).view(np.uint8))
+
+
+def _exceeds(largest_ids: list[int], limit: int) -> bool:
+    return any(largest % 2**64 > limit for largest in largest_ids)
+
+
+def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[HostArray, bool]:
+    table = _table(plan, sets) if plan.lookup == "array" else None
+    ids, weights = sets._unsigned_ids, _comparable_weights(sets)
+    signatures = np.empty((len(sets), plan.k), np.uint32)
+
+    def task(rows: slice) -> int:
+        indptr, scratch = sets.indptr[rows.start : rows.stop + 1], np.empty((2, _BLOCK), np.uint32)
+        out = signatures[rows]
+        largest = call("hashing.one_permutation", indptr, ids, weights, plan.permutations, table, scratch, out)
+        if plan.excess is not None:
+            call("hashing.subtract_excess", out.reshape(-1, plan.n_bins), plan.excess)
+        return largest
+
+    largest_ids = over_rows(task, len(sets), plan.k // 4 + 1, sets.indptr, len(plan.permutations))
+    return signatures, _exceeds(largest_ids, limit)
+
+
+def k_permutation(sets: Sets, plan: KPermutationPlan, limit: int) -> tuple[HostArray, bool]:
+    members = sets._without_zeros()
+    ids, signatures = members._unsigned_ids, np.empty((len(sets), plan.k), np.uint32)
+
+    def task(rows: slice) -> int:
+        indptr, words = members.indptr[rows.start : rows.stop + 1], np.empty(_BLOCK + 8, np.uint32)
+        arguments = plan.premix, plan.multipliers, plan.addends, words, signatures[rows]
+        return call("hashing.k_permutation", indptr, ids, *arguments)
+
+    largest_ids = over_rows(task, len(sets), plan.k // 4 + 1, members.indptr, plan.k // 8 + 1)
+    return signatures, len(ids) < len(sets.ids) or _exceeds(largest_ids, limit)

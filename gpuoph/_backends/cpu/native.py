@@ -1,0 +1,93 @@
+"""Call the compiled loops.
+
+Importing Numba and loading even one function from its own cache takes 0.6 s, longer than most jobs. So each loop is
+kept as plain machine code, linked by llvmlite and called through ctypes, which also releases the GIL.
+"""
+
+import ctypes
+import functools
+import hashlib
+import struct
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuoph import _threads
+from gpuoph._backends.cpu import cache
+from gpuoph._errors import BackendError
+
+_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
+_loops: dict[tuple[Any, ...], Callable[..., int]] = {}
+_lock = threading.Lock()
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+_threads.after_fork(_renew_lock)
+
+
+@functools.cache
+def linker() -> tuple[Any, Any]:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm, llvm.create_lljit_compiler(suppress_errors=True)
+
+
+def compiler() -> Any:
+    try:
+        from gpuoph._backends.cpu import compiler
+    except ImportError as error:
+        raise BackendError(f"Numba cannot be imported ({error}); repair it, or use the numpy back end") from error
+    return compiler
+
+
+def _load(name: str, kinds: tuple[Any, ...]) -> Callable[..., int]:
+    llvm, jit = linker()
+    key = f"{name} {kinds} {llvm.get_host_cpu_name()} {llvm.get_host_cpu_features().flatten()} {sys.platform}"
+    symbol = "loop_" + hashlib.sha256(key.encode()).hexdigest()[:16]
+    code = cache.read(key)
+    if code is None:
+        code = compiler().object_code(name, kinds, symbol)
+        if code is None:
+            return compiler().dispatcher(name)  # type: ignore[no-any-return]
+        cache.write(key, code)
+    try:
+        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+        library = builder.export_symbol(symbol).link(jit, symbol)
+    except RuntimeError:  # a platform whose objects this linker cannot load: slower to start, but the same loops
+        return compiler().dispatcher(name)  # type: ignore[no-any-return]
+    return functools.partial(_enter, _ENTRY(library[symbol]), library)
+
+
+def _enter(entry: Any, library: object, *arguments: Any) -> int:
+    """`library` is an argument only so that it, and with it the code, stays alive."""
+    words: list[int] = []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            if not argument.flags.c_contiguous:
+                raise ValueError("compiled loops take contiguous arrays")
+            words += (argument.ctypes.data, *argument.shape)
+        elif isinstance(argument, float):
+            words += struct.unpack("q", struct.pack("d", argument))
+        elif argument is not None:
+            words.append(argument)
+    return int(entry(struct.pack(f"{len(words)}q", *words)))
+
+
+def call(name: str, *arguments: Any) -> int:
+    """Run `module.function` of the loops package on arrays, Python ints and floats, and Nones."""
+    kinds = [(a.dtype, a.ndim) if isinstance(a, np.ndarray) else None if a is None else type(a) for a in arguments]
+    key = (name, *kinds)
+    if key not in _loops:
+        with _lock:
+            if key not in _loops:
+                _loops[key] = _load(name, key[1:])
+    return _loops[key](*arguments)

@@ -1,0 +1,30 @@
+"""Share a batch's rows between threads."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuoph import _threads
+from gpuoph._arrays import HostArray
+
+_MIN_TASK = 1 << 18  # elements; a smaller task costs more to hand over than to do
+_TASKS_PER_THREAD = 4
+
+
+def over_rows(
+    task: Callable[[slice], int], n_rows: int, row_size: int, offsets: HostArray | None = None, id_size: int = 1
+) -> list[int]:
+    """Run `task` on slices of rows of about equal work: `row_size` a row, and `id_size` for each of a row's ids."""
+    n_ids = 0 if offsets is None else int(offsets[-1] - offsets[0])
+    work = n_rows * row_size + n_ids * id_size
+    if work < 2 * _MIN_TASK or _threads.count() == 1:
+        return [task(slice(0, n_rows))]
+    n_tasks = min(work // _MIN_TASK, _TASKS_PER_THREAD * _threads.count(), n_rows)
+    if offsets is None:
+        cuts = np.arange(1, n_tasks) * n_rows // n_tasks
+    else:
+        work_before = np.arange(n_rows) * row_size + (offsets[:-1] - offsets[0]) * id_size
+        cuts = np.searchsorted(work_before, np.arange(1, n_tasks) * (work // n_tasks))
+    bounds = sorted({0, *cuts.tolist(), n_rows})
+    return _threads.run_all(task, [slice(*pair) for pair in itertools.pairwise(bounds)])

@@ -1,0 +1,87 @@
+"""Operations on whole and packed signatures on the CPU."""
+
+import numpy as np
+
+from gpuoph._arrays import HostArray, row_slices
+from gpuoph._backends.contract import counts_shape, packed_width
+from gpuoph._backends.cpu.native import call
+from gpuoph._backends.cpu.scheduling import over_rows
+from gpuoph._seeding import GOLDEN, Donors
+
+
+def _count_pairs(loop: str, n_counts: int, a: HostArray, b: HostArray, cross: bool, *settings: int) -> HostArray:
+    counts = np.empty((n_counts, *counts_shape(a, b, cross)), np.int32)
+
+    def task(rows: slice) -> int:
+        left = a[rows] if cross or len(a) > 1 else a
+        right = b if cross or len(b) == 1 else b[rows]
+        return call(loop, left, right, *settings, int(cross), *(count[rows].reshape(-1) for count in counts))
+
+    over_rows(task, counts.shape[1], (b.size if cross else b.shape[1]) // 4 + 1)
+    return counts
+
+
+def match_counts(a: HostArray, b: HostArray, cross: bool) -> tuple[HostArray, HostArray]:
+    matched, empty = _count_pairs("signatures.match_counts", 2, a, b, cross)
+    return matched, empty
+
+
+def packed_counts(a: HostArray, b: HostArray, k: int, bits: int, cross: bool) -> tuple[HostArray, HostArray, HostArray]:
+    agree, both, either = _count_pairs("bits.packed_counts", 3, a, b, cross, k, bits)
+    return agree, both, either
+
+
+def bin_totals(values: HostArray) -> tuple[HostArray, HostArray]:
+    filled, total = np.empty((2, len(values)), np.int64)
+    over_rows(lambda rows: call("signatures.bin_totals", values[rows], filled[rows], total[rows]), *values.shape)
+    return filled, total
+
+
+def _densify_into(values: HostArray, donors: Donors, result: HostArray) -> int:
+    scratch = np.empty(2 * values.shape[1], np.uint32)
+    return call("signatures.densify", values, donors.offsets, donors.salts, scratch, result)
+
+
+def densify(values: HostArray, donors: Donors) -> HostArray:
+    result = np.empty_like(values)
+    over_rows(lambda rows: _densify_into(values[rows], donors, result[rows]), *values.shape)
+    return result
+
+
+def band_keys(values: HostArray, donors: Donors, bands: int, rows: int, bits: int) -> HostArray:
+    keys = np.empty((bands, len(values)), np.uint64)
+    powers = np.array([pow(GOLDEN, exponent, 2**64) for exponent in reversed(range(rows))], np.uint64)
+
+    def task(share: slice) -> int:
+        for span in row_slices(*values[share].shape, budget=1 << 16):  # densified rows stay in the cache
+            block = values[share][span]
+            full = np.empty_like(block)
+            _densify_into(block, donors, full)
+            call("signatures.band_keys", full, rows, 2**bits - 1, powers, keys, share.start + span.start)
+        return 0
+
+    over_rows(task, *values.shape)
+    return keys
+
+
+def pack(values: HostArray, b: int) -> HostArray:
+    words = np.zeros((len(values), packed_width(values.shape[1], b)), np.uint32)
+    over_rows(lambda rows: call("bits.pack", values[rows], b, words[rows]), *values.shape)
+    return words
+
+
+def unpack(words: HostArray, k: int, b: int) -> HostArray:
+    values = np.zeros((len(words), k), np.uint32)
+    over_rows(lambda rows: call("bits.unpack", words[rows], b, values[rows]), *values.shape)
+    return values
+
+
+def expand(values: HostArray, b: int, coding_key: int | None, indptr: HostArray) -> tuple[HostArray, HostArray]:
+    data, indices = np.empty(indptr[-1]), np.empty(indptr[-1], indptr.dtype)
+    key = -1 if coding_key is None else coding_key
+
+    def task(rows: slice) -> int:
+        return call("bits.expand", values[rows], b, key, indptr[rows.start : rows.stop + 1], data, indices)
+
+    over_rows(task, *values.shape)
+    return data, indices

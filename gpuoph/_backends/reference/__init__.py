@@ -1,0 +1,21 @@
+"""The "numpy" back end: the definition of every operation, written to be read, in bounded memory."""
+
+from gpuoph._backends.reference.bits import expand, pack, packed_counts, unpack
+from gpuoph._backends.reference.hashing import k_permutation, one_permutation
+from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
+
+NAME = "numpy"
+
+__all__ = [
+    "NAME",
+    "band_keys",
+    "bin_totals",
+    "densify",
+    "expand",
+    "k_permutation",
+    "match_counts",
+    "one_permutation",
+    "pack",
+    "packed_counts",
+    "unpack",
+]

@@ -1,0 +1,91 @@
+"""One-permutation and k-permutation hashing in NumPy."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpuoph._arrays import HostArray, row_slices
+from gpuoph._plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan
+from gpuoph._scheme import EMPTY
+from gpuoph._sets import Sets
+
+_PIECE = 1 << 16
+
+
+def _fold(ids: HostArray, permutation: np.void) -> HostArray:
+    """Hash 64-bit ids into 32 bits, leaving those below 2^32 alone."""
+    if ids.itemsize == 4:
+        return ids
+    first, second = permutation["fold"]
+    high = (ids >> 32).astype(np.uint32) * first
+    return np.asarray(ids.astype(np.uint32) + (high ^ (high >> 16)) * second)
+
+
+def _rounds(words: HostArray, multipliers: Sequence[int], addends: Sequence[int], half: int, mask: int) -> HostArray:
+    for number, addend in enumerate(addends):
+        words = words * multipliers[number % 4] + addend
+        words ^= (words >> half) & mask
+    return words
+
+
+def _permute(ids: HostArray, p: np.void) -> HostArray:
+    addends = p["addends"][: p["n_rounds"]].tolist()
+    words = _rounds(ids * p["raise_by"], p["multipliers"].tolist(), addends, int(p["half"]), int(p["top_mask"]))
+    return np.asarray(words >> p["lower_by"])
+
+
+def _table(plan: OnePermutationPlan, sets: Sets) -> HostArray:
+    if plan.array is not None:
+        return plan.array
+    length, table = plan.table_length(sets), plan.tables.get("host")
+    if table is None or table.shape[1] < length:
+        table = np.empty((len(plan.permutations), length), np.uint32)
+        for row, permutation in zip(table, plan.permutations, strict=True):
+            for span in row_slices(length, 1, _PIECE):
+                row[span] = _permute(np.arange(span.start, span.stop, dtype=np.uint32), permutation)
+        plan.tables["host"] = table
+    return table
+
+
+def _bins_and_values(positions: HostArray, plan: OnePermutationPlan, p: np.void) -> tuple[HostArray, HostArray]:
+    if plan.variable:
+        scattered = _rounds(positions, MULTIPLIERS, p["bin_addends"].tolist(), 16, 2**32 - 1)
+        return scattered.astype(np.int64) * plan.n_bins >> 32, positions
+    bins = positions.astype(np.int64) * plan.n_bins // plan.universe
+    starts = -(-bins * plan.universe // plan.n_bins)
+    return bins, (positions - starts).astype(np.uint32)
+
+
+def _members(sets: Sets, max_ids: int) -> Iterator[tuple[HostArray, HostArray]]:
+    """Piece by piece, each member's row and id."""
+    for rows, piece in sets._pieces(_PIECE, max_ids):
+        members = piece._without_zeros()
+        yield np.repeat(np.arange(rows.start, rows.stop), np.diff(members.indptr)), members._unsigned_ids
+
+
+def _exceeds(sets: Sets, limit: int) -> bool:
+    return bool(sets._unsigned_ids.max(initial=0) > limit)
+
+
+def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[HostArray, bool]:
+    table = _table(plan, sets) if plan.lookup == "array" else None
+    signatures = np.full((len(sets), plan.k), EMPTY, np.uint32)
+    for rows, ids in _members(sets, _PIECE):
+        ids = _fold(ids, plan.permutations[0])
+        for number, permutation in enumerate(plan.permutations):
+            positions = _permute(ids, permutation) if table is None else table[number].take(ids, mode="clip")
+            bins, values = _bins_and_values(positions, plan, permutation)
+            cells = rows * plan.k + number * plan.n_bins + bins
+            np.minimum.at(signatures.reshape(-1), cells, np.minimum(values, EMPTY - 1))
+    return signatures, _exceeds(sets, limit)
+
+
+def k_permutation(sets: Sets, plan: KPermutationPlan, limit: int) -> tuple[HostArray, bool]:
+    signatures = np.full((len(sets), plan.k), EMPTY, np.uint32)
+    for rows, ids in _members(sets, max(1, 16 * _PIECE // plan.k)):
+        premixed = _permute(_fold(ids, plan.premix[0]), plan.premix[0])
+        positions = plan.multipliers[:, None] * premixed + plan.addends[:, None]
+        filled, starts = np.unique(rows, return_index=True)
+        minima = np.minimum(np.minimum.reduceat(positions, starts, axis=1).T, EMPTY - 1)
+        signatures[filled] = np.minimum(signatures[filled], minima)
+    return signatures, _exceeds(sets, limit)

@@ -1,0 +1,62 @@
+"""The record of everything that decides a signature's values."""
+
+from dataclasses import dataclass, fields
+
+from gpuoph import _arguments
+
+EMPTY = 2**32 - 1
+FULL_UNIVERSE = 2**32
+SCHEME_VERSION = 1
+MAX_K = 2**20
+MAX_BITS = 16
+ONE_PERMUTATION = "one-permutation"
+K_PERMUTATION = "k-permutation"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    """How signatures were made. Only signatures with equal schemes can be compared, merged or indexed together.
+
+    `shingle` and `unit` are None unless the rows were texts; `permutation_digest` is None unless the permutation
+    was given as an array.
+    """
+
+    version: int = SCHEME_VERSION
+    kind: str = ONE_PERMUTATION
+    k: int
+    seed: int = 0
+    universe: int = FULL_UNIVERSE
+    n_permutations: int = 1
+    bins: str = "fixed"
+    permutation_digest: str | None = None
+    shingle: int | None = None
+    unit: str | None = None
+    densified: bool = False
+
+    def __post_init__(self) -> None:
+        if self.version != SCHEME_VERSION:
+            raise ValueError(f"scheme version {self.version!r} is unknown to this release; upgrade gpuoph")
+        _arguments.choice("kind", self.kind, (ONE_PERMUTATION, K_PERMUTATION))
+        _arguments.choice("bins", self.bins, ("fixed", "variable"))
+        limits = {"k": (1, MAX_K), "seed": (0, 2**64 - 1), "universe": (1, FULL_UNIVERSE), "n_permutations": (1, MAX_K)}
+        for name, (low, high) in limits.items():
+            object.__setattr__(self, name, _arguments.integer(name, getattr(self, name), low, high))
+        if self.k % self.n_permutations:
+            raise ValueError(f"k={self.k} must be a multiple of n_permutations={self.n_permutations}")
+
+
+def require_same(ours: Scheme, theirs: Scheme) -> None:
+    if ours != theirs:
+        differences = [
+            f"{field.name} ({getattr(ours, field.name)!r} and {getattr(theirs, field.name)!r})"
+            for field in fields(Scheme)
+            if getattr(ours, field.name) != getattr(theirs, field.name)
+        ]
+        raise ValueError(f"the signatures have different schemes: they differ in {', '.join(differences)}")
+
+
+def bin_width(scheme: Scheme) -> float:
+    """How many values a bin can take."""
+    if scheme.bins == "variable":
+        return scheme.universe
+    return max(1.0, scheme.universe * scheme.n_permutations / scheme.k)

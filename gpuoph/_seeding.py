@@ -1,0 +1,53 @@
+"""Every number that we derive from a seed. Stored signatures depend on these, so they never change."""
+
+import enum
+import functools
+
+import numpy as np
+
+from gpuoph._arrays import HostArray
+
+GOLDEN = 0x9E3779B97F4A7C15
+MIX_FIRST = 0xBF58476D1CE4E5B9
+MIX_SECOND = 0x94D049BB133111EB
+
+
+class Stream(enum.IntEnum):
+    ROUNDS = 1
+    FOLD = 2
+    VARIABLE_BINS = 3
+    K_PERMUTATIONS = 4
+    DONOR_ORDER = 5
+    DONOR_SALTS = 6
+    RANDOM_CODING = 7
+
+
+def mix(words: HostArray) -> HostArray:
+    """The SplitMix64 finaliser: a bijection of uint64 in which every output bit depends on every input bit."""
+    words = (words ^ (words >> 30)) * MIX_FIRST
+    words = (words ^ (words >> 27)) * MIX_SECOND
+    return words ^ (words >> 31)
+
+
+def draw(seed: int, stream: Stream, count: int, bits: int = 64) -> HostArray:
+    """The top `bits` bits of the stream's first `count` words."""
+    origin = mix(mix(np.array([seed], np.uint64)) + stream * GOLDEN % 2**64)
+    return mix(origin + np.arange(1, count + 1, dtype=np.uint64) * GOLDEN) >> (64 - bits)
+
+
+class Donors:
+    """The order in which an empty bin j looks at bins j + offset (mod k) for a value to borrow.
+
+    A borrowed value has its step's salt added, so that values from different bins do not agree by chance in a small
+    universe, and copies of one value have unrelated low bits. Step 0 is the bin itself.
+    """
+
+    def __init__(self, seed: int, k: int) -> None:
+        order = np.argsort(draw(seed, Stream.DONOR_ORDER, k - 1)) + 1
+        self.offsets = np.concatenate([[0], order]).astype(np.uint32)
+        self.salts = draw(seed, Stream.DONOR_SALTS, k, bits=32).astype(np.uint32)
+        self.salts[0] = 0
+        self.steps = np.argsort(self.offsets).astype(np.uint32)
+
+
+donors = functools.lru_cache(maxsize=16)(Donors)

@@ -1,0 +1,138 @@
+"""A batch of sets of integer ids, laid out like the pattern of a CSR matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuoph._arrays import Array, dense, namespace, offsets_from, on_device, to_host
+
+_UNSIGNED = {4: np.dtype(np.uint32), 8: np.dtype(np.uint64)}
+
+
+class Sets:
+    """Row i is the set of `ids[indptr[i]:indptr[i + 1]]`. Order and repeats within a row make no difference.
+
+    Both arrays are NumPy's or both are CuPy's. Ids of 32 or 64 bits are used without a copy, and never modified.
+
+    >>> len(Sets([0, 2, 2, 3], [7, 1, 7]))
+    3
+    """
+
+    __slots__ = ("_weights", "_width", "ids", "indptr")
+
+    indptr: Array
+    ids: Array
+    _weights: Array | None  # a matrix's stored values: an id beside a zero is no member
+    _width: int | None  # a matrix's number of columns
+
+    def __init__(self, indptr: Array, ids: Array) -> None:
+        self._adopt(integer_array("indptr", indptr), integer_array("ids", ids))
+        self._check_offsets()
+        if self.ids.dtype.kind == "i" and len(self.ids) and self.ids.min() < 0:
+            self._check_ids(None)
+
+    @classmethod
+    def _unchecked(cls, indptr: Array, ids: Array, weights: Array | None = None, width: int | None = None) -> "Sets":
+        """For integer arrays whose contents the hasher will check as it reads them."""
+        sets = cls.__new__(cls)
+        sets._adopt(indptr, ids, weights, width)
+        return sets
+
+    def _adopt(self, indptr: Array, ids: Array, weights: Array | None = None, width: int | None = None) -> None:
+        if on_device(indptr) != on_device(ids):
+            raise ValueError("indptr and ids must both be on the host or both on the GPU")
+        self.indptr, self._weights, self._width = dense(indptr, np.int64), weights, width
+        usable = ids.itemsize >= 4 and ids.dtype.isnative
+        self.ids = dense(ids, None if usable else f"{ids.dtype.kind}{max(4, ids.itemsize)}")
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    def __repr__(self) -> str:
+        return f"<Sets: {len(self)} rows, {len(self.ids)} ids>"
+
+    @property
+    def _unsigned_ids(self) -> Array:
+        """Seen as unsigned, a negative id is a huge one, so one comparison finds every bad id."""
+        return self.ids.view(_UNSIGNED[self.ids.itemsize])
+
+    def _check_offsets(self) -> None:
+        indptr, n_ids = self.indptr, len(self.ids)
+        if not len(indptr):
+            raise ValueError("indptr must hold at least one offset, the leading 0")
+        if indptr[0] != 0:
+            raise ValueError(f"the offsets in indptr must start at 0, got {indptr[0]}")
+        falls = indptr[1:] < indptr[:-1]
+        if namespace(falls).count_nonzero(falls):
+            row = int(to_host(falls).argmax())
+            raise ValueError(f"the offsets in indptr fall from {indptr[row]} to {indptr[row + 1]} at row {row}")
+        if indptr[-1] != n_ids:
+            fault = "overrun" if indptr[-1] > n_ids else "stop short of"
+            raise ValueError(f"the offsets in indptr {fault} the ids: the last is {indptr[-1]}, for {n_ids} ids")
+
+    def _largest_allowed(self, universe: int | None) -> int:
+        bits = 8 * self.ids.itemsize - (self.ids.dtype.kind == "i")
+        return min(1 << bits, universe or 2**64, 2**64 if self._width is None else max(self._width, 1)) - 1
+
+    def _check_ids(self, universe: int | None) -> None:
+        """Name the first bad id. The slow path, taken once a back end has met an id above the largest allowed."""
+        ids = to_host(self.ids)
+        self._refuse(ids < 0, "is negative")
+        if self._width is not None:
+            self._refuse(ids >= self._width, f"is too large for a matrix of {self._width} columns")
+        if universe is not None:
+            members = True if self._weights is None else to_host(self._weights) != 0
+            self._refuse((ids >= universe) & members, f"is too large: it is outside the universe, 0 to {universe - 1}")
+
+    def _refuse(self, bad: Array, reason: str) -> None:
+        if bad.any():
+            position = int(bad.argmax())
+            row = int(np.searchsorted(to_host(self.indptr), position, side="right")) - 1
+            raise ValueError(f"id {self.ids[position]} in row {row} {reason}")
+
+    def _without_zeros(self) -> "Sets":
+        if self._weights is None or (members := self._weights != 0).all():
+            return Sets._unchecked(self.indptr, self.ids, None, self._width)
+        return Sets._unchecked(offsets_from(members)[self.indptr], self.ids[members], None, self._width)
+
+    def _to_host(self) -> "Sets":
+        if not on_device(self.ids):
+            return self
+        weights = None if self._weights is None else to_host(self._weights)
+        return Sets._unchecked(to_host(self.indptr), to_host(self.ids), weights, self._width)
+
+    def _slice(self, first_row: int, end_row: int, first_id: int = 0, end_id: int = 2**63 - 1) -> "Sets":
+        """A range of rows, cut down to a range of positions in `ids`."""
+        offsets = np.clip(self.indptr[first_row : end_row + 1], first_id, end_id)
+        span = slice(int(offsets[0]), int(offsets[-1]))
+        weights = None if self._weights is None else self._weights[span]
+        return Sets._unchecked(offsets - span.start, self.ids[span], weights, self._width)
+
+    def _pieces(self, max_rows: int, max_ids: int) -> Iterator[tuple[slice, "Sets"]]:
+        """Bounded pieces of host sets, with their rows. A row longer than max_ids continues in the next piece."""
+        row = position = 0
+        while row < len(self):
+            end_position = position + max_ids
+            whole_rows = int(np.searchsorted(self.indptr, end_position, side="right")) - 1
+            end_row = min(max(whole_rows, row + 1), row + max_rows)
+            yield slice(row, end_row), self._slice(row, end_row, position, end_position)
+            position = min(end_position, int(self.indptr[end_row]))
+            if whole_rows > row:
+                row = end_row
+
+
+def integer_array(name: str, values: Array) -> Array:
+    array = values if on_device(values) else np.asarray(values)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must have one dimension, got shape {array.shape}")
+    if array.dtype.kind in "iu":
+        return array
+    if isinstance(values, list | tuple) and all(isinstance(value, int | np.integer) for value in values):
+        # NumPy makes floats of an empty list, and of one that mixes small integers with those above 2^63.
+        for extreme in (min(values, default=0), max(values, default=0)):
+            if not 0 <= extreme < 2**64:
+                raise ValueError(f"{extreme} in {name} is {'negative' if extreme < 0 else 'too large for 64 bits'}")
+        return np.array(values, np.uint64)
+    if not len(array):
+        return array.astype(np.int64)
+    raise TypeError(f"{name} must hold integers, got dtype {array.dtype}")

@@ -1,0 +1,203 @@
+"""Batches of signatures: whole, or cut down to b bits a bin."""
+
+import dataclasses
+import os
+from typing import Any, Self
+
+import numpy as np
+
+from gpuoph import _arguments, _backends, _features
+from gpuoph._arrays import Array, dense, namespace, on_device, to_host
+from gpuoph._scheme import EMPTY, MAX_BITS, Scheme, bin_width, require_same
+from gpuoph._seeding import donors
+
+
+class SignatureBatch:
+    """A uint32 array with one row for each set, and its scheme."""
+
+    __slots__ = ("_array", "_scheme")
+
+    _array: Array
+    _scheme: Scheme
+
+    def _adopt(self, name: str, array: Array, scheme: Scheme, width: int) -> None:
+        array = array if on_device(array) else np.asarray(array)
+        if array.ndim != 2 or array.shape[1] != width:
+            raise ValueError(f"{name} must have shape (rows, {width}) for k={scheme.k}, got {array.shape}")
+        if array.dtype != np.uint32 and array.size:
+            if array.dtype.kind not in "iu":
+                raise TypeError(f"{name} must hold integers, got dtype {array.dtype}")
+            if int(array.min()) < 0 or int(array.max()) > EMPTY:
+                raise ValueError(f"{name} must fit in uint32, but run from {array.min()} to {array.max()}")
+        self._array, self._scheme = dense(array, np.uint32), scheme
+
+    def _with_rows(self, array: Array) -> Self:
+        raise NotImplementedError
+
+    @property
+    def scheme(self) -> Scheme:
+        return self._scheme
+
+    @property
+    def nbytes(self) -> int:
+        return int(self._array.nbytes)
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+    def __getitem__(self, rows: Any) -> Self:
+        """Rows by integer, slice, integer array or mask. The result is always a batch, if only of one row."""
+        if isinstance(rows, tuple):
+            raise IndexError("signatures are indexed by row only; index their array to pick bins")
+        if on_device(self._array) and not isinstance(rows, slice):
+            rows = namespace(self._array).asarray(np.arange(len(self))[to_host(rows)])  # CuPy wraps bad indices round
+        return self._with_rows(dense(self._array[rows].reshape(-1, self._array.shape[1])))
+
+    def to_host(self) -> Self:
+        """These signatures in host memory."""
+        return self._with_rows(to_host(self._array))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a Parquet file that `gpuoph.load` opens. The file appears whole or not at all."""
+        from gpuoph._files import signature_file
+
+        signature_file.save(self.to_host(), path)
+
+
+class Signatures(SignatureBatch):
+    """An n x k uint32 array, `values`, with EMPTY in the empty bins, and the `scheme` that made it.
+
+    Methods run where the values are, on the host or the GPU, unless `backend` says otherwise.
+    """
+
+    __slots__ = ()
+
+    def __init__(self, values: Array, scheme: Scheme) -> None:
+        self._adopt("values", values, _checked_scheme(scheme), scheme.k)
+
+    @classmethod
+    def _unchecked(cls, values: Array, scheme: Scheme) -> Self:
+        signatures = cls.__new__(cls)
+        signatures._array, signatures._scheme = values, scheme
+        return signatures
+
+    def _with_rows(self, array: Array) -> Self:
+        return self._unchecked(array, self._scheme)
+
+    @property
+    def values(self) -> Array:
+        return self._array
+
+    def __repr__(self) -> str:
+        return f"<Signatures: {len(self)} rows, {self._scheme.kind}, k={self._scheme.k}, seed={self._scheme.seed}>"
+
+    def densify(self, *, backend: str = "auto", n_threads: int | None = None) -> "Signatures":
+        """Fill each empty bin from another, so that two rows agree in any bin with probability R.
+
+        An empty row stays empty. For estimates, `r_mat` on the signatures as they were is more accurate.
+        """
+        with _backends.Job(backend, n_threads, self._array, ns_per_element=30) as job:
+            values = job.backend.densify(job.arrays[0], donors(self._scheme.seed, self._scheme.k))
+            return Signatures._unchecked(job.result(values), dataclasses.replace(self._scheme, densified=True))
+
+    def union(self, other: "Signatures", *, backend: str = "auto") -> "Signatures":
+        """The signatures of the row-by-row unions of the sets. A single row broadcasts."""
+        require_comparable(self, other, Signatures)
+        require_aligned(self, other)
+        self._require_undensified("union")
+        with _backends.Job(backend, None, self._array, other._array, ns_per_element=0) as job:
+            # EMPTY is the largest uint32, so a minimum is all it takes, and the array library has that.
+            return self._with_rows(job.result(namespace(job.arrays[0]).minimum(*job.arrays)))
+
+    def cardinality(self, *, backend: str = "auto") -> Array:
+        """An estimate of each set's size, with a relative standard error of at most about 1 / sqrt(k).
+
+        Walking each bin up to its minimum visits T positions and finds m members, so m / T estimates the density.
+        """
+        self._require_undensified("cardinality")
+        scheme = self._scheme
+        width = bin_width(scheme)
+        positions = scheme.universe * (scheme.k // scheme.n_permutations if scheme.bins == "variable" else 1)
+        n_bins = positions * scheme.n_permutations / width
+        with _backends.Job(backend, None, self._array, ns_per_element=3) as job:
+            filled, total = (job.result(array).astype(np.float64) for array in job.backend.bin_totals(job.arrays[0]))
+        visited = total + filled + (n_bins - filled) * width
+        # With every bin filled, (m - 1) / (T - 1) is the unbiased form; with few filled, m / T is.
+        correction = (filled / n_bins) ** 2 * (n_bins > 1)
+        return positions * (filled - correction) / (visited - correction)
+
+    def low_bits(self, b: int, *, backend: str = "auto") -> "PackedSignatures":
+        """Keep the lowest b bits of each bin, for b from 1 to 16, and one more bit that marks the empty bins."""
+        b = _arguments.integer("b", b, 1, MAX_BITS)
+        with _backends.Job(backend, None, self._array, ns_per_element=b) as job:
+            return PackedSignatures(job.result(job.backend.pack(job.arrays[0], b)), self._scheme, b)
+
+    def expand(self, b: int, empty: str = "zero", *, backend: str = "auto", n_threads: int | None = None) -> Any:
+        """Features for a linear model: a CSR matrix of k x 2^b columns whose rows have unit length.
+
+        Each bin sets one of its 2^b columns, chosen by its lowest b bits. An empty bin sets none with empty="zero",
+        and a pseudo-random one with empty="random". Signatures on a GPU give a CuPy matrix.
+        """
+        return _features.expand(self._array, self._scheme, b, empty, backend, n_threads)
+
+    def _require_undensified(self, operation: str) -> None:
+        if self._scheme.densified:
+            raise ValueError(f"{operation} needs the empty bins, so call it before densify()")
+
+
+class PackedSignatures(SignatureBatch):
+    """Signatures cut down to `b` bits a bin: n rows of k (b + 1) bits, in the uint32 array `words`.
+
+    A row is b + 1 planes of k bits, end to end: bit 0 of every bin, then bit 1, and last the mask of empty bins.
+    """
+
+    __slots__ = ("_b",)
+
+    def __init__(self, words: Array, scheme: Scheme, b: int) -> None:
+        self._b = _arguments.integer("b", b, 1, MAX_BITS)
+        self._adopt("words", words, _checked_scheme(scheme), _backends.packed_width(scheme.k, self._b))
+
+    def _with_rows(self, array: Array) -> Self:
+        return type(self)(array, self._scheme, self._b)
+
+    @property
+    def words(self) -> Array:
+        return self._array
+
+    @property
+    def b(self) -> int:
+        return self._b
+
+    def __repr__(self) -> str:
+        return f"<PackedSignatures: {len(self)} rows, k={self._scheme.k}, b={self._b}, seed={self._scheme.seed}>"
+
+    def unpack(self, *, backend: str = "auto") -> Array:
+        """An n x k uint32 array of the b-bit values, with EMPTY in the empty bins."""
+        with _backends.Job(backend, None, self._array, ns_per_element=50) as job:
+            return job.result(job.backend.unpack(job.arrays[0], self._scheme.k, self._b))
+
+    def expand(self, b: int | None = None, empty: str = "zero", *, backend: str = "auto") -> Any:
+        """The same features as `Signatures.expand`, for the stored b or a smaller one."""
+        b = self._b if b is None else _arguments.integer("b", b, 1, self._b)
+        return _features.expand(self.unpack(backend=backend), self._scheme, b, empty, backend, None)
+
+
+def _checked_scheme(scheme: object) -> Scheme:
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be a gpuoph.Scheme, such as a hasher's .scheme, got {type(scheme).__name__}")
+    return scheme
+
+
+def require_comparable(a: SignatureBatch, b: SignatureBatch, kind: type[SignatureBatch]) -> None:
+    for batch in (a, b):
+        if not isinstance(batch, kind):
+            hint = "; r_bbit compares those" if isinstance(batch, PackedSignatures) else ""
+            raise TypeError(f"expected {kind.__name__}, got {type(batch).__name__}{hint}")
+    require_same(a.scheme, b.scheme)
+    if isinstance(a, PackedSignatures) and isinstance(b, PackedSignatures) and a.b != b.b:
+        raise ValueError(f"the signatures have different schemes: they differ in b ({a.b} and {b.b})")
+
+
+def require_aligned(a: SignatureBatch, b: SignatureBatch) -> None:
+    if len(a) != len(b) and 1 not in (len(a), len(b)):
+        raise ValueError(f"cannot pair {len(a)} rows with {len(b)}: the counts must be equal, or one of them 1")

@@ -1,0 +1,77 @@
+"""Our own thread pool. Numba's breaks under fork and when several threads share it."""
+
+import collections
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from gpuoph import _arguments
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+MAX_THREADS = 1024
+_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("gpuoph_threads", default=None)
+
+
+def checked(n_threads: int | None) -> int | None:
+    return None if n_threads is None else _arguments.integer("n_threads", n_threads, 1, MAX_THREADS)
+
+
+class Limit:
+    """Within `with Limit(n)`, work uses n threads. None keeps the enclosing limit, or every core."""
+
+    def __init__(self, n_threads: int | None) -> None:
+        self._n_threads = checked(n_threads)
+
+    def __enter__(self) -> None:
+        self._token = _limit.set(self._n_threads or _limit.get())
+
+    def __exit__(self, *exception: object) -> None:
+        _limit.reset(self._token)
+
+
+def count() -> int:
+    return _limit.get() or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+@functools.cache
+def _pool(n_threads: int) -> ThreadPoolExecutor:
+    # A worker's own work is serial: waiting on the pool from inside it could deadlock.
+    return ThreadPoolExecutor(n_threads, "gpuoph", initializer=lambda: _limit.set(1))
+
+
+def after_fork(reset: Callable[[], object]) -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=reset)
+
+
+after_fork(_pool.cache_clear)
+
+
+def run_all(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    if len(items) <= 1 or count() == 1:
+        return [function(item) for item in items]
+    return list(_pool(count()).map(function, items))
+
+
+def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead: int = 8) -> Iterator[Result]:
+    """Like map, in order, with a bounded number of items in flight so that memory is bounded too."""
+    n_threads = count()
+    if n_threads == 1:
+        yield from map(function, items)
+        return
+    pending: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(_pool(n_threads).submit(function, item))
+            if len(pending) >= min(n_threads + 1, most_ahead):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
