@@ -60,15 +60,22 @@ def _permutations(seed: int, universe: int, count: int) -> HostArray:
     return records
 
 
-class OnePermutationPlan:
-    """`array` is the user's permutations, one a row, or None. `tables` keeps each back end's permutation arrays."""
+class _Plan:
+    tables: dict[object, Any]  # the arrays that back ends have built or uploaded; a pickle leaves them behind
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "tables": {}}
+
+
+class OnePermutationPlan(_Plan):
+    """`array` is the user's permutations, one a row, or None."""
 
     def __init__(self, scheme: Scheme, lookup: str = "computed", array: HostArray | None = None) -> None:
         self.k, self.universe, self.array = scheme.k, scheme.universe, array
         self.lookup = lookup if array is None else "array"
         self.n_bins = n_bins = scheme.k // scheme.n_permutations
         self.variable = scheme.bins == "variable"
-        self.tables: dict[object, Any] = {}
+        self.tables = {}
 
         width, remainder = (0, 0) if self.variable else divmod(scheme.universe, n_bins)
         self.permutations = records = _permutations(scheme.seed, scheme.universe, scheme.n_permutations)
@@ -81,9 +88,6 @@ class OnePermutationPlan:
         # Bin j starts at j x bin_width + excess[j]. Compiled code takes the excess off once a bin, not once an id.
         self.excess = (-(-np.arange(n_bins) * remainder // n_bins)).astype(np.uint32) if remainder else None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "tables": {}}
-
     def table_length(self, sets: Sets) -> int:
         """How much of the permutation to tabulate for these sets: a matrix needs no more than its own columns."""
         if self.universe <= MAX_AUTO_TABLE:
@@ -92,7 +96,7 @@ class OnePermutationPlan:
         return min(self.universe, 1 << (needed - 1).bit_length())
 
 
-class KPermutationPlan:
+class KPermutationPlan(_Plan):
     """Permutation j is `premix` followed by x -> multipliers[j] x + addends[j] (mod 2^32)."""
 
     def __init__(self, scheme: Scheme) -> None:
@@ -101,6 +105,7 @@ class KPermutationPlan:
         words = draw(scheme.seed, Stream.K_PERMUTATIONS, scheme.k)
         self.multipliers = (words >> 32).astype(np.uint32) | 1
         self.addends = words.astype(np.uint32)
+        self.tables = {}
 
 
 def checked_permutations(permutation: object, count: int) -> HostArray:

@@ -70,6 +70,9 @@ def object_code(name: str, kinds: Sequence[Any], symbol: str) -> bytes | None:
         cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=3, reloc="pic"
     )
     passes = llvm.create_new_module_pass_manager()
+    # A loop that cannot raise always returns Numba's status 0; propagating that removes the calls into Python.
+    passes.add_ipsccp_pass()
+    passes.add_simplify_cfg_pass()
     passes.add_global_dead_code_eliminate_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     if any(function.is_declaration and not function.name.startswith(_C_LIBRARY) for function in module.functions):

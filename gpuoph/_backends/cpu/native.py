@@ -7,6 +7,7 @@ kept as plain machine code, linked by llvmlite and called through ctypes, which 
 import ctypes
 import functools
 import hashlib
+import os
 import struct
 import sys
 import threading
@@ -53,7 +54,7 @@ def _load(name: str, kinds: tuple[Any, ...]) -> Callable[..., int]:
     llvm, jit = linker()
     key = f"{name} {kinds} {llvm.get_host_cpu_name()} {llvm.get_host_cpu_features().flatten()} {sys.platform}"
     symbol = "loop_" + hashlib.sha256(key.encode()).hexdigest()[:16]
-    code = cache.read(key)
+    code = None if os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0" else cache.read(key)
     if code is None:
         code = compiler().object_code(name, kinds, symbol)
         if code is None:

@@ -1,0 +1,105 @@
+// Prepended to every kernel's source, not included: CuPy's cache would not see a header change.
+
+typedef unsigned int u32;
+typedef unsigned long long u64;
+typedef long long i64;
+
+constexpr u32 EMPTY = 0xffffffffu;
+constexpr u32 ALL_LANES = 0xffffffffu;
+constexpr u32 WARP = 32;
+constexpr u64 GOLDEN = 0x9e3779b97f4a7c15ull;
+
+__device__ inline u32 lane_id() { return threadIdx.x % WARP; }
+__device__ inline i64 thread_id() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
+__device__ inline i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
+__device__ inline i64 warp_id() { return (i64)blockIdx.x * (blockDim.x / WARP) + threadIdx.x / WARP; }
+__device__ inline i64 warp_count() { return (i64)gridDim.x * (blockDim.x / WARP); }
+__device__ inline u32 lanes_before(u32 ballot) { return __popc(ballot & ((1u << lane_id()) - 1)); }
+
+// The sum over each aligned group of `width` lanes, in every lane of the group.
+template <typename T>
+__device__ inline T lane_sum(T value, u32 width = WARP) {
+  for (u32 distance = width / 2; distance; distance /= 2) value += __shfl_xor_sync(ALL_LANES, value, distance);
+  return value;
+}
+
+__device__ inline u64 mix(u64 word) {
+  word = (word ^ (word >> 30)) * 0xbf58476d1ce4e5b9ull;
+  word = (word ^ (word >> 27)) * 0x94d049bb133111ebull;
+  return word ^ (word >> 31);
+}
+
+// Laid out as PERMUTATION in gpuoph/_plans.py, which explains the fields.
+struct Permutation {
+  u64 bin_fraction;
+  u32 bin_whole, n_bins, bin_width, bin_shift, variable;
+  u32 raise_by, lower_by, half, top_mask, n_rounds;
+  u32 fold[2], multipliers[4], addends[24], bin_addends[4];
+};
+
+__device__ inline u32 fold(u32 id, const Permutation&) { return id; }
+
+__device__ inline u32 fold(u64 id, const Permutation& p) {
+  const u32 high = (u32)(id >> 32) * p.fold[0];
+  return (u32)id + (high ^ (high >> 16)) * p.fold[1];
+}
+
+// The position of an id, in the top bits of the word.
+template <u32 MOST_ROUNDS>
+__device__ inline u32 permute(u32 id, const Permutation& p) {
+  u32 word = id;
+#pragma unroll
+  for (u32 round = 0; round < MOST_ROUNDS; ++round) {
+    if (round && round % 4 == 0 && round >= p.n_rounds) break;
+    word = word * (round ? p.multipliers[round % 4] : p.multipliers[0] * p.raise_by) + p.addends[round];
+    word ^= (word >> p.half) & p.top_mask;
+  }
+  return word;
+}
+
+// One warp to a row would leave the device idle behind one huge row, so hashing takes two launches. In the first,
+// a warp takes the head of a row. In the second, a warp takes whatever lies beyond a head in one tile of the ids.
+// A tile is no longer than a head, so that part belongs to a single row.
+constexpr i64 HEAD = 8192;
+constexpr i64 TILE = 4096;
+enum Flag { BAD_ID, LONG_ROW };
+
+struct Span {
+  i64 row, begin;
+  u32 length;
+};
+
+__device__ inline i64 span_count(const i64* indptr, i64 n_rows, bool tails, const u32* flags) {
+  if (!tails) return n_rows;
+  return flags[LONG_ROW] ? (indptr[n_rows] + TILE - 1) / TILE : 0;
+}
+
+__device__ inline Span find_span(const i64* __restrict__ indptr, i64 n_rows, i64 number, bool tails, u32* flags) {
+  if (!tails) {
+    const i64 begin = indptr[number], length = indptr[number + 1] - begin;
+    if (length > HEAD && lane_id() == 0) atomicOr(flags + LONG_ROW, 1u);
+    return {number, begin, (u32)min(length, HEAD)};
+  }
+  const i64 tile = number * TILE;
+  i64 row = 0;
+  for (i64 after = n_rows; after - row > 1;) {
+    const i64 middle = (row + after) / 2;
+    if (indptr[middle] <= tile) row = middle; else after = middle;
+  }
+  const i64 begin = max(tile, indptr[row] + HEAD), end = min(tile + TILE, indptr[row + 1]);
+  return {row, begin, (u32)max(end - begin, 0ll)};
+}
+
+// A bound on the ids seen, cheaper than a 64-bit maximum. A false alarm only costs the host an exact check.
+struct IdBound {
+  u32 low = 0, high = 0;
+
+  __device__ void see(u64 id) {
+    low = max(low, (u32)id);
+    high |= (u32)(id >> 32);
+  }
+
+  __device__ void report(u64 limit, u32* flags) const {
+    if (((u64)high << 32 | low) > limit) atomicOr(flags + BAD_ID, 1u);
+  }
+};

@@ -1,0 +1,52 @@
+// k-permutation hashing, the baseline. A warp reads 32 ids at once and premixes each a single time; then every id
+// visits every lane by shuffle, and costs it one multiply-add and one minimum for each permutation that it holds.
+//
+// Launch: 1-D blocks of whole warps; any grid.x; grid.y = ceil(k / (32 PER_LANE)); heads, then tails (see common.cuh).
+// Compiled for ID (u32 or u64) and PER_LANE (1, 2, 4 or 8: with 8, the shuffle is 1 instruction in 17).
+
+extern "C" __global__ void k_permutation(const i64* __restrict__ indptr, const ID* __restrict__ ids, i64 n_rows,
+                                         u32 tails, u64 limit, u32* flags, u32* signatures, u32 k,
+                                         const Permutation premix, const u32* __restrict__ all_multipliers,
+                                         const u32* __restrict__ all_addends) {
+  const u32 lane = lane_id(), first = blockIdx.y * PER_LANE * WARP + lane;
+  u32 multipliers[PER_LANE], addends[PER_LANE];
+#pragma unroll
+  for (u32 i = 0; i < PER_LANE; ++i) {
+    multipliers[i] = all_multipliers[min(first + i * WARP, k - 1)];
+    addends[i] = all_addends[min(first + i * WARP, k - 1)];
+  }
+  const i64 n_spans = span_count(indptr, n_rows, tails, flags);
+  IdBound bound;
+
+  for (i64 number = warp_id(); number < n_spans; number += warp_count()) {
+    const Span span = find_span(indptr, n_rows, number, tails, flags);
+    if (tails && !span.length) continue;
+    u32 minima[PER_LANE];
+#pragma unroll
+    for (u32 i = 0; i < PER_LANE; ++i) minima[i] = span.length ? EMPTY - 1 : EMPTY;
+
+    for (u32 done = 0; done < span.length; done += WARP) {
+      const ID id = ids[span.begin + min(done + lane, span.length - 1)];  // a repeated id changes nothing
+      bound.see(id);
+      const u32 premixed = permute<4>(fold(id, premix), premix), count = min(WARP, span.length - done);
+#pragma unroll 1
+      for (u32 source = 0; source < count; source += 8) {
+#pragma unroll
+        for (u32 step = 0; step < 8; ++step) {
+          const u32 word = __shfl_sync(ALL_LANES, premixed, source + step);
+#pragma unroll
+          for (u32 i = 0; i < PER_LANE; ++i) minima[i] = min(minima[i], word * multipliers[i] + addends[i]);
+        }
+      }
+    }
+
+    u32* const signature = signatures + span.row * k + first;
+#pragma unroll
+    for (u32 i = 0; i < PER_LANE; ++i) {
+      if (first + i * WARP >= k) break;
+      if (tails) atomicMin(signature + i * WARP, minima[i]);
+      else signature[i * WARP] = minima[i];
+    }
+  }
+  bound.report(limit, flags);
+}

@@ -1,0 +1,40 @@
+// Bins that agree, are filled in both rows, and are filled in either, counted 32 at a time on packed words.
+// Launch: 1-D blocks of whole warps, any grid. Eight lanes share a pair, which keeps all busy from k = 256.
+
+constexpr u32 GROUP = 8;
+
+// 32 bits from any position. Those past the end of the row are arbitrary.
+__device__ inline u32 bits_at(const u32* __restrict__ words, u32 width, u32 position) {
+  return __funnelshift_r(words[position / 32], words[min(position / 32 + 1, width - 1)], position);
+}
+
+extern "C" __global__ void packed_counts(const u32* __restrict__ a, i64 n_a, const u32* __restrict__ b, i64 n_b,
+                                         u32 width, u32 k, u32 bits, u32 cross, i64 n_pairs, int* agree, int* both,
+                                         int* either) {
+  for (i64 base = warp_id() * (WARP / GROUP); base < n_pairs; base += warp_count() * (WARP / GROUP)) {
+    const i64 wanted = base + lane_id() / GROUP, pair = min(wanted, n_pairs - 1);
+    const u32* const left = a + (cross ? pair / n_b : min(pair, n_a - 1)) * width;
+    const u32* const right = b + (cross ? pair % n_b : min(pair, n_b - 1)) * width;
+    int n_agree = 0, n_both = 0, n_either = 0;
+    for (u32 first = lane_id() % GROUP * 32; first < k; first += GROUP * 32) {
+      const u32 real = k - first < 32 ? (1u << (k - first)) - 1 : ~0u;
+      const u32 filled_left = ~bits_at(left, width, bits * k + first) & real;
+      const u32 filled_right = ~bits_at(right, width, bits * k + first) & real;
+      u32 same = filled_left & filled_right;
+      n_both += __popc(same);
+      n_either += __popc(filled_left | filled_right);
+      for (u32 plane = 0; plane < bits; ++plane) {
+        same &= ~(bits_at(left, width, plane * k + first) ^ bits_at(right, width, plane * k + first));
+      }
+      n_agree += __popc(same);
+    }
+    n_agree = lane_sum(n_agree, GROUP);
+    n_both = lane_sum(n_both, GROUP);
+    n_either = lane_sum(n_either, GROUP);
+    if (wanted < n_pairs && lane_id() % GROUP == 0) {
+      agree[pair] = n_agree;
+      both[pair] = n_both;
+      either[pair] = n_either;
+    }
+  }
+}
