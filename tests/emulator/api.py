@@ -1,0 +1,254 @@
+"""The parts of the CUDA runtime and driver that CuPy calls. Every argument arrives as a 64-bit integer."""
+
+import collections
+import ctypes
+import threading
+
+import numpy as np
+
+from tests.emulator.engine import Fault, Launch
+from tests.emulator.memory import Memory
+from tests.emulator.ptx import Program
+from tests.emulator.streams import Stream
+
+OUT_OF_MEMORY, INVALID_DEVICE, NOT_READY, LAUNCH_FAILURE = 2, 101, 600, 719
+_ERROR_NAMES = {OUT_OF_MEMORY: "cudaErrorMemoryAllocation", INVALID_DEVICE: "cudaErrorInvalidDevice"}
+_HOST_TO_DEVICE, _DEVICE_TO_HOST, _DEVICE_TO_DEVICE, _INFERRED = 1, 2, 3, 4
+_MAX_THREADS, _MAX_SHARED = 1024, 49152
+# By cudaDeviceAttr: an sm_80 device, with two multiprocessors so that small inputs make warps loop.
+_ATTRIBUTES = {1: _MAX_THREADS, 8: _MAX_SHARED, 10: 32, 16: 2, 36: 1_000_000, 37: 64, 39: 2048, 75: 8, 76: 0}
+
+
+def _write(address, value, kind=ctypes.c_uint64):
+    kind.from_address(address).value = value
+
+
+def _write_int(address, value):
+    _write(address, value, ctypes.c_int)
+
+
+def _int(word):
+    return word & 0xFFFFFFFF
+
+
+class Device:
+    def __init__(self, number):
+        self.memory, self.streams = Memory(f"GPU {number}", 48 << 30), []
+        Stream(self, blocking=True)
+
+    def synchronize(self):
+        for stream in list(self.streams):
+            stream.last.finish()
+
+
+class Api:
+    """Tests may set `sanitizer` and `counting`, and read `launches`, `counters` and `copied`."""
+
+    def __init__(self):
+        self.devices = [Device(0), Device(1)]
+        self.pinned = Memory("pinned", 8 << 30)
+        self.sanitizer, self.counting = None, False
+        self.launches = collections.deque(maxlen=10_000)
+        self.counters, self.copied = collections.Counter(), collections.Counter()
+        self.thread = threading.local()
+        self.message = "emulated device error"
+        self._handles, self._texts, self._programs = [None] * 16, {}, {}
+
+    @property
+    def device(self):
+        return self.devices[getattr(self.thread, "device", 0)]
+
+    def _new_handle(self, out, value):
+        self._handles.append(value)
+        _write(out, len(self._handles) - 1)
+
+    def _stream(self, handle):
+        return self._handles[handle] or self.device.streams[0]
+
+    def _text(self, text):
+        return ctypes.addressof(self._texts.setdefault(text, ctypes.create_string_buffer(text.encode())))
+
+    def cudaGetErrorName(self, status):
+        return self._text(_ERROR_NAMES.get(_int(status), "cudaErrorLaunchFailure"))
+
+    def cudaGetErrorString(self, status):
+        return self._text(self.message if _int(status) == LAUNCH_FAILURE else "refused by the emulated device")
+
+    def cuGetErrorName(self, status, out):
+        _write(out, self.cudaGetErrorName(status))
+
+    def cuGetErrorString(self, status, out):
+        _write(out, self.cudaGetErrorString(status))
+
+    def _succeed(self, *arguments):
+        pass
+
+    cudaGetLastError = cudaEventDestroy = cuModuleUnload = _succeed
+
+    def cudaDriverGetVersion(self, out):
+        _write_int(out, 12090)
+
+    cudaRuntimeGetVersion = cudaDriverGetVersion
+
+    def cudaGetDeviceCount(self, out):
+        _write_int(out, len(self.devices))
+
+    def cudaGetDevice(self, out):
+        _write_int(out, self.devices.index(self.device))
+
+    def cudaSetDevice(self, number):
+        if _int(number) >= len(self.devices):
+            return INVALID_DEVICE
+        self.thread.device = _int(number)
+        return 0
+
+    def cudaDeviceGetAttribute(self, out, attribute, device):
+        _write_int(out, _ATTRIBUTES.get(_int(attribute), 0))
+
+    def cudaGetDeviceProperties(self, out, device):
+        ctypes.memset(out, 0, 700)
+        ctypes.memmove(out, b"Emulated device", 15)
+
+    def cudaDeviceSynchronize(self):
+        self.device.synchronize()
+
+    def cudaMemGetInfo(self, free, total):
+        _write(free, self.device.memory.capacity - self.device.memory.used)
+        _write(total, self.device.memory.capacity)
+
+    def _allocate(self, memory, out, size):
+        address = memory.allocate(size)
+        return OUT_OF_MEMORY if address is None else _write(out, address)
+
+    def cudaMalloc(self, out, size):
+        return self._allocate(self.device.memory, out, size)
+
+    def cudaHostAlloc(self, out, size, flags):
+        return self._allocate(self.pinned, out, size)
+
+    def cudaFree(self, address):
+        if address:
+            for device in self.devices:
+                device.synchronize()
+            (self._owner(address) or self.device.memory).free(address)
+
+    cudaFreeHost = cudaFree
+
+    def _owner(self, address, size=1):
+        owners = [*(device.memory for device in self.devices), self.pinned]
+        return next((memory for memory in owners if memory.holds(address, size)), None)
+
+    def cudaPointerGetAttributes(self, out, address):
+        owner, memories = self._owner(address), [device.memory for device in self.devices]
+        _write_int(out, 2 if owner in memories else 1 if owner else 0)
+        _write_int(out + 4, memories.index(owner) if owner in memories else 0)
+        _write(out + 8, address if owner else 0)
+        _write(out + 16, 0 if owner in memories else address)
+
+    def cudaMemcpyAsync(self, target, source, size, kind, stream, wait=False):
+        owners = self._owner(source, size), self._owner(target, size)
+        on_device = tuple(owner not in (None, self.pinned) for owner in owners)
+        actual = {(False, True): _HOST_TO_DEVICE, (True, False): _DEVICE_TO_HOST, (True, True): _DEVICE_TO_DEVICE}
+        if _int(kind) not in (actual.get(on_device, 0), _INFERRED):
+            raise Fault("a copy has a host pointer where a device pointer belongs, or overruns its buffer")
+        self.copied[{(False, True): "to device", (True, False): "to host"}.get(on_device, "within")] += size
+        # As in CUDA, pageable memory is read at once, and written before the call returns.
+        data = ctypes.string_at(source, size) if owners[0] is None else source
+        operation = self._stream(stream).submit(lambda: ctypes.memmove(target, data, size))
+        if wait or owners[1] is None:
+            operation.finish()
+
+    def cudaMemcpy(self, target, source, size, kind):
+        self.cudaMemcpyAsync(target, source, size, kind, 0, wait=True)
+
+    def cudaMemsetAsync(self, target, value, size, stream=0):
+        if not self.device.memory.holds(target, size):
+            raise Fault("a memset outside this device's memory")
+        self._stream(stream).submit(lambda: ctypes.memset(target, value & 255, size))
+
+    cudaMemset = cudaMemsetAsync
+
+    def cudaStreamCreateWithFlags(self, out, flags=0, priority=0):
+        self._new_handle(out, Stream(self.device, blocking=not flags & 1))
+
+    cudaStreamCreate = cudaStreamCreateWithPriority = cudaStreamCreateWithFlags
+
+    def cudaStreamDestroy(self, handle):
+        stream = self._stream(handle)
+        if stream.last.done:
+            stream.device.streams.remove(stream)
+
+    def cudaStreamIsCapturing(self, stream, out):
+        _write_int(out, 0)
+
+    def cudaStreamSynchronize(self, stream):
+        self._stream(stream).submit().finish()
+
+    def cudaStreamQuery(self, stream):
+        return 0 if self._stream(stream).last.done else NOT_READY
+
+    def cudaStreamWaitEvent(self, stream, event, flags):
+        self._stream(stream).submit(after=self._handles[event])
+
+    def cudaEventCreateWithFlags(self, out, flags=0):
+        self._new_handle(out, [])
+
+    cudaEventCreate = cudaEventCreateWithFlags
+
+    def cudaEventRecord(self, event, stream):
+        self._handles[event] = [self._stream(stream).submit()]
+
+    def cudaEventQuery(self, event):
+        return 0 if all(operation.done for operation in self._handles[event]) else NOT_READY
+
+    def cudaEventSynchronize(self, event):
+        for operation in self._handles[event]:
+            operation.finish()
+
+    def cudaEventElapsedTime(self, out, start, end):
+        _write(out, float("nan"), ctypes.c_float)  # so that no speed can be reported from here
+
+    def cuModuleLoadData(self, out, image):
+        self._new_handle(out, (self.device, ctypes.string_at(image).decode()))
+
+    def cuModuleGetFunction(self, out, module, name):
+        device, text = self._handles[module]
+        key = text, ctypes.string_at(name).decode()
+        if key not in self._programs:
+            self._programs[key] = Program(*key)
+        self._new_handle(out, (device, self._programs[key]))
+
+    def cuFuncGetAttribute(self, out, attribute, function):
+        _write_int(out, {0: _MAX_THREADS, 8: _MAX_SHARED}[_int(attribute)])
+
+    def cuLaunchKernel(self, function, gx, gy, gz, bx, by, bz, shared, stream_handle, arguments, extra):
+        (device, program), stream = self._handles[function], self._stream(stream_handle)
+        sizes = getattr(self.thread, "argument_sizes", None)  # known for raw kernels, not for CuPy's own
+        expected = [size for _, size in program.parameters]
+        if sizes not in (None, expected):
+            raise Fault(f"{program.name} takes arguments of {expected} bytes, but was given {sizes}")
+        parameters = np.zeros(program.parameter_bytes, np.uint8)
+        for number, (offset, size) in enumerate(program.parameters):
+            source = ctypes.c_uint64.from_address(arguments + 8 * number).value
+            ctypes.memmove(parameters.ctypes.data + offset, source, size)
+        launch = Launch(program, tuple(map(_int, (gx, gy, gz))), tuple(map(_int, (bx, by, bz))), _int(shared), parameters)
+        self._check(launch, device, stream)
+        if sizes is not None:
+            self.launches.append((launch, stream))
+        stream.submit(lambda: self._run(launch, device, raw=sizes is not None))
+
+    def _check(self, launch, device, stream):
+        name = launch.program.name
+        if device is not self.device or stream.device is not device:
+            raise Fault(f"{name} was launched with a module or a stream of another device")
+        too_large = np.prod(launch.block) > _MAX_THREADS or launch.grid[0] >= 2**31 or max(launch.grid[1:]) >= 2**16
+        if too_large or launch.program.shared_bytes + launch.dynamic_shared_bytes > _MAX_SHARED:
+            raise Fault(f"{name} has a launch shape or shared memory beyond the device's limits")
+        for number, _, value in launch.words():
+            if number in launch.program.pointers and value and not device.memory.holds(value):
+                raise Fault(f"argument {number} of {name} is a host pointer, or another device's")
+
+    def _run(self, launch, device, raw):
+        if raw and self.sanitizer:
+            launch.replay(device.memory.ranges(), self.sanitizer)
+        self.counters.update(launch.run(device.memory.ranges(), count=raw and self.counting))

@@ -1,0 +1,68 @@
+"""Put an Api behind the C function tables of cuda.bindings, where CuPy finds CUDA."""
+
+import ctypes
+import gc
+import sys
+import threading
+
+import numpy as np
+
+from tests.emulator.api import LAUNCH_FAILURE
+from tests.emulator.engine import Fault
+
+_python = ctypes.PyDLL(None)
+_python.PyCapsule_GetName.restype, _python.PyCapsule_GetName.argtypes = ctypes.c_void_p, [ctypes.py_object]
+_python.PyCapsule_New.restype, _python.PyCapsule_New.argtypes = ctypes.py_object, [ctypes.c_void_p] * 3
+_lock = threading.RLock()
+
+
+def _entry_point(api, name):
+    def call(*arguments):
+        with _lock:
+            collecting = gc.isenabled()
+            gc.disable()  # a collection could free device memory from inside the call that is using it
+            try:
+                return getattr(api, name)(*arguments) or 0
+            except Exception as error:
+                api.message = str(error) if isinstance(error, Fault) else f"the emulator failed in {name}: {error!r}"
+                return LAUNCH_FAILURE
+            finally:
+                if collecting:
+                    gc.enable()
+
+    is_finalizing = sys.is_finalizing  # held here, because modules are torn down before CuPy's last frees
+    return lambda *arguments: 0 if is_finalizing() else call(*arguments)
+
+
+def replace_function_tables(api):
+    from cuda.bindings import cydriver, cyruntime
+
+    for module in (cyruntime, cydriver):
+        for name, capsule in list(module.__pyx_capi__.items()):
+            signature_address = _python.PyCapsule_GetName(capsule)
+            signature = ctypes.string_at(signature_address).decode()
+            arity = 0 if signature.endswith("(void)") else signature.count(",") + 1
+            function = ctypes.CFUNCTYPE(*[ctypes.c_uint64] * (arity + 1))(_entry_point(api, name))
+            _python.Py_IncRef(ctypes.py_object((function, capsule)))  # CuPy calls in until the process ends
+            address = ctypes.cast(function, ctypes.c_void_p)
+            module.__pyx_capi__[name] = _python.PyCapsule_New(address, signature_address, None)
+
+
+def record_argument_sizes(api):
+    """The driver sees only the arguments' addresses, so their sizes are taken from the Python call."""
+    import cupy
+
+    def size_of(argument):
+        if isinstance(argument, np.ndarray | np.generic):
+            return argument.nbytes
+        return 1 if isinstance(argument, bool) else 8
+
+    def call(kernel, grid, block, arguments, **options):
+        api.thread.argument_sizes = [size_of(argument) for argument in arguments]
+        try:
+            return unchecked.__call__(kernel, grid, block, arguments, **options)
+        finally:
+            api.thread.argument_sizes = None
+
+    unchecked = cupy.RawKernel
+    cupy.RawKernel = type("RawKernel", (unchecked,), {"__call__": call})
