@@ -1,6 +1,7 @@
 """Arrays that may live on the host (NumPy) or on a GPU (CuPy), without importing CuPy."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,3 +50,16 @@ def row_slices(n_rows: int, row_size: int, budget: int = 1 << 20) -> list[slice]
     """Cut rows into slices of about `budget` elements, which bounds temporaries."""
     step = max(1, budget // max(1, row_size))
     return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
+
+
+def stack_rows(blocks: Iterable[HostArray], width: int) -> HostArray:
+    """Join uint32 blocks of rows, freeing each as it is copied so that memory does not double."""
+    pending = list(blocks)
+    if len(pending) == 1:
+        return pending[0]
+    end = sum(map(len, pending))
+    result = np.empty((end, width), np.uint32)
+    while pending:
+        start = end - len(pending[-1])
+        result[start:end], end = pending.pop(), start
+    return result

@@ -9,6 +9,7 @@ import numpy as np
 from gpuoph import _backends
 from gpuoph._arrays import Array, HostArray, dense, namespace, offsets_from, on_device
 from gpuoph._sets import Sets, integer_array
+from gpuoph._text import strings
 
 
 def as_sets(data: Any, backend: str = "auto") -> Sets:
@@ -20,7 +21,7 @@ def as_sets(data: Any, backend: str = "auto") -> Sets:
         return _from_rows(data, backend)
     if hasattr(data, "tocsr"):
         return _from_sparse(data)
-    if is_arrow_like(data):
+    if strings.is_arrow_like(data):
         return from_arrow_lists(data, backend)
     if on_device(data) or hasattr(data, "__array__"):
         array = data if on_device(data) else np.asarray(data)
@@ -31,11 +32,6 @@ def as_sets(data: Any, backend: str = "auto") -> Sets:
             "(for texts, call hash_text)"
         )
     return _from_rows(list(data), backend)
-
-
-def is_arrow_like(data: Any) -> bool:
-    """An Arrow or Polars column."""
-    return type(data).__module__.startswith(("pyarrow", "polars")) and not hasattr(data, "columns")
 
 
 def _from_sparse(matrix: Any) -> Sets:
@@ -103,7 +99,7 @@ def _from_rows(rows: Any, backend: str) -> Sets:
 
 
 def _as_collection(row: Any, number: int) -> Any:
-    if row is None:
+    if strings.is_missing(row):
         return ()
     if isinstance(row, str | bytes):
         raise TypeError(f"row {number} is a text, not a collection of tokens: call hash_text, or split it first")
@@ -113,8 +109,6 @@ def _as_collection(row: Any, number: int) -> Any:
 
 
 def _ids_of_items(items: list[Any], backend: str) -> HostArray:
-    from gpuoph._text import strings
-
     kinds = set(map(type, items))
     for kind in kinds:
         if not issubclass(kind, str | bytes | int | np.integer):
@@ -137,8 +131,6 @@ def from_arrow_lists(column: Any, backend: str = "auto") -> Sets:
     """An Arrow or Polars column of lists of integers, strings or bytes. A missing list is an empty row."""
     import pyarrow as pa
     import pyarrow.compute as pc
-
-    from gpuoph._text import strings
 
     column = strings.as_arrow(column)
     if not hasattr(column.type, "value_field") or pa.types.is_map(column.type):

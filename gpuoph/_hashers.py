@@ -4,11 +4,14 @@ import dataclasses
 from typing import Any
 
 from gpuoph import _arguments, _backends, _plans, _threads
-from gpuoph._arrays import Array, on_device
+from gpuoph._arrays import Array, on_device, stack_rows
 from gpuoph._convert import as_sets
 from gpuoph._scheme import FULL_UNIVERSE, K_PERMUTATION, Scheme
 from gpuoph._sets import Sets
 from gpuoph._signatures import Signatures
+from gpuoph._text import rule
+from gpuoph._text.shingling import shingle_sets
+from gpuoph._text.strings import Strings, text_batches
 
 
 class Hasher:
@@ -51,18 +54,19 @@ class Hasher:
 
         `texts` is a list of str, or a pandas, Polars or Arrow column. Blank or missing text is an empty row.
         """
-        from gpuoph._text import shingling
-
         scheme = self._text_scheme(shingle, unit)
+
+        def hash_batch(batch: Strings) -> Array:
+            return self._values(shingle_sets(batch, *rule.checked(shingle, unit), self._backend))
+
         with _threads.Limit(self._n_threads):
-            return Signatures._unchecked(shingling.hash_texts(texts, scheme, self._backend, self._values), scheme)
+            blocks = _threads.stream(_backends.on_this_device(hash_batch), text_batches(texts))
+            return Signatures._unchecked(stack_rows(blocks, self.k), scheme)
 
     def _text_scheme(self, shingle: int, unit: str) -> Scheme:
-        from gpuoph._text import shingling
-
         if self._stated_universe not in (None, FULL_UNIVERSE):
             raise ValueError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
-        shingle, unit = shingling.checked_rule(shingle, unit)
+        shingle, unit = rule.checked(shingle, unit)
         return dataclasses.replace(self._scheme, shingle=shingle, unit=unit)
 
     def _values(self, sets: Sets) -> Array:

@@ -5,6 +5,7 @@ import functools
 import importlib
 import importlib.util
 import sys
+from collections.abc import Callable
 from typing import cast
 
 from gpuoph import _arguments, _threads
@@ -12,8 +13,9 @@ from gpuoph._arrays import Array, on_device, to_host
 from gpuoph._backends import reference
 from gpuoph._backends.contract import Backend, HostBackend, packed_width
 from gpuoph._errors import BackendError
+from gpuoph._threads import Item, Result
 
-__all__ = ["NAMES", "Backend", "HostBackend", "Job", "for_host", "load", "packed_width", "require", "select", "upload"]
+__all__ = ["NAMES", "Backend", "HostBackend", "Job", "for_host", "load", "on_this_device", "packed_width", "require", "select", "upload"]
 
 NAMES = ("cuda", "cpu", "numpy")
 
@@ -102,6 +104,20 @@ def select(name: str, numpy_ns: int, *, device_input: bool = False, worth_upload
 def for_host(name: str, numpy_ns: int) -> HostBackend:
     """The back end that reads bytes on behalf of the one named."""
     return cast(HostBackend, select("auto" if name == "cuda" else name, numpy_ns))
+
+
+def on_this_device(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """The current GPU belongs to a thread, so work for the pool has to take it along."""
+    if "cupy" not in sys.modules or why_missing("cuda"):
+        return function
+    cuda = sys.modules["cupy"].cuda
+    number = cuda.runtime.getDevice()
+
+    def run(item: Item) -> Result:
+        with cuda.Device(number):
+            return function(item)
+
+    return run
 
 
 def upload(array: Array) -> Array:

@@ -4,16 +4,28 @@ Signature arrays are C-contiguous uint32, on the GPU for "cuda" and on the host 
 shape (len(a), len(b)); without it, rows are paired in order and a single row broadcasts.
 """
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from gpuoph._arrays import Array, HostArray
 
 if TYPE_CHECKING:
-    from gpuoph._files.set_lines import ParsedLines, Syntax
     from gpuoph._plans import KPermutationPlan, OnePermutationPlan
     from gpuoph._seeding import Donors
     from gpuoph._sets import Sets
     from gpuoph._text.strings import Strings
+
+LINE_PADDING = 8
+NO_QID = -1
+
+
+class ParsedLines(NamedTuple):
+    sets: "Sets"
+    labels: "Strings | None"  # as written; empty for a row without one
+    qids: HostArray | None
+
+
+class BadLine(Exception):
+    """Its arguments are the line's number within the block, from 0, and the cause."""
 
 
 class Backend(Protocol):
@@ -54,11 +66,8 @@ class HostBackend(Backend, Protocol):
 
     def shingle(self, texts: "Strings", size: int, unit: str) -> "Sets": ...
 
-    def parse_lines(self, block: memoryview, syntax: "Syntax") -> "ParsedLines":
-        """Raises set_lines.BadLine."""
-
-    def format_features(self, labels: "Strings", data: HostArray, indices: HostArray, indptr: HostArray) -> bytes:
-        """svmlight lines with one-based indices, for rows whose values are all equal."""
+    def parse_lines(self, lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
+        """Parse bytes that are whole lines and LINE_PADDING more. None leaves them to the reference, which raises."""
 
 
 def packed_width(k: int, b: int) -> int:

@@ -12,6 +12,7 @@ from gpuoph._backends.cpu.signatures import (
     packed_counts,
     unpack,
 )
+from gpuoph._backends.cpu.text import parse_lines, shingle, token_ids
 
 NAME = "cpu"
 
@@ -26,6 +27,9 @@ __all__ = [
     "one_permutation",
     "pack",
     "packed_counts",
+    "parse_lines",
+    "shingle",
+    "token_ids",
     "unpack",
 ]
 

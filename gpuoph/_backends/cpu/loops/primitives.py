@@ -105,3 +105,15 @@ def mix(word: Word) -> Word:
     word = (word ^ (word >> u64(30))) * u64(MIX_FIRST)
     word = (word ^ (word >> u64(27))) * u64(MIX_SECOND)
     return word ^ (word >> u64(31))
+
+
+@inline
+def note_bits(bits: Word, base: int, positions: Buffer, count: int) -> int:
+    """Append base + the position of each set bit. Writing sixteen at a time, needed or not, keeps branches predictable."""
+    end = count + count_ones(bits)
+    while count < end:
+        for i in range(16):
+            positions[u64(count + i)] = base + i64(trailing_zeros(bits))
+            bits &= bits - u64(1)
+        count += 16
+    return int(end)

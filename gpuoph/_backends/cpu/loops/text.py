@@ -1,0 +1,137 @@
+"""Tokenising and shingling. A text is first normalised into `folded`, which has room to read past its end."""
+
+from gpuoph._backends.cpu.loops.primitives import (
+    Buffer,
+    Word,
+    bytes_between,
+    i64,
+    inline,
+    load_word,
+    loop,
+    mix,
+    note_bits,
+    u8,
+    u64,
+)
+from gpuoph._backends.cpu.loops.unicode import character, decode, encode, normalise
+from gpuoph._seeding import GOLDEN
+from gpuoph._text.rule import SOLO, SPACE, WORD
+
+
+@inline
+def _token_id(data: Buffer, start: Word, end: Word) -> Word:
+    """Of a non-empty token with seven readable bytes after it."""
+    start, left = u64(start), u64(end - start)
+    id_ = (left + u64(1)) * u64(GOLDEN)
+    while left > u64(8):
+        id_ = mix(id_ ^ load_word(data, start))
+        start, left = start + u64(8), left - u64(8)
+    return mix(id_ ^ (load_word(data, start) & (~u64(0) >> (u64(64) - u64(8) * left))))
+
+
+@loop
+def token_ids(offsets: Buffer, padded: Buffer, ids: Buffer) -> int:
+    for i in range(len(ids)):
+        ids[i] = _token_id(padded, offsets[i], offsets[i + 1]) if offsets[i + 1] > offsets[i] else u64(GOLDEN)
+    return 0
+
+
+@inline
+def _ascii_words(folded: Buffer, length: int, edges: Buffer, tokens: Buffer) -> int:
+    """Finds where tokens start and end 64 bytes at a time, so that no branch depends on a token's length."""
+    count, n_edges, carry = 0, 0, u64(0)
+    for i in range(length, length + 64):
+        folded[i] = 0
+    for block in range(0, length + 1, 64):
+        inside = bytes_between(folded, block, 97, 122) | bytes_between(folded, block, 48, 57)
+        inside |= bytes_between(folded, block, 95, 95)
+        changes, carry = inside ^ (inside << u64(1) | carry), inside >> u64(63)
+        n_edges = note_bits(changes, block, edges, n_edges)
+        if n_edges > len(edges) - 96 or block + 64 > length:
+            for i in range(u64(n_edges >> 1)):
+                tokens[u64(count) + i] = _token_id(folded, edges[u64(2) * i], edges[u64(2) * i + u64(1)])
+            count += n_edges >> 1
+            edges[0] = edges[n_edges & -2]
+            n_edges &= 1
+    return count
+
+
+@inline
+def _any_tokens(folded: Buffer, length: int, by_character: int, pages: Buffer, table: Buffer, tokens: Buffer) -> int:
+    count, position, word_start, first_mark, last_mark = 0, 0, -1, -1, 0
+    while position < length:
+        code, end = decode(folded, position, length)
+        kind = character(pages, table, code).kind
+        if kind != SPACE:
+            first_mark, last_mark = position if first_mark < 0 else first_mark, end
+        if kind == WORD and not by_character:
+            word_start = position if word_start < 0 else word_start
+        else:
+            if word_start >= 0:
+                tokens[count] = _token_id(folded, word_start, position)
+                count, word_start = count + 1, -1
+            if kind == SOLO or by_character:
+                tokens[count] = _token_id(folded, position, end)
+                count += 1
+        position = end
+    if first_mark < 0:
+        return 0
+    if word_start >= 0 or not count:
+        tokens[count] = _token_id(folded, word_start if word_start >= 0 else first_mark, last_mark)
+        count += 1
+    return count
+
+
+@inline
+def _to_shingles(ids: Buffer, count: int, size: int) -> int:
+    """In place, by a rolling polynomial."""
+    id_, power = u64(0), u64(1)
+    for i in range(min(size, count)):
+        id_, power = id_ * u64(GOLDEN) + ids[i], power * u64(GOLDEN)
+    n_more = max(0, count - size)
+    for i in range(u64(n_more)):
+        change = ids[i + u64(size)] - ids[i] * power
+        ids[i], id_ = id_, id_ * u64(GOLDEN) + change
+    ids[n_more] = id_
+    return n_more + (count > 0)
+
+
+@loop
+def shingle(
+    offsets: Buffer,
+    data: Buffer,
+    size: int,
+    by_character: int,
+    pages: Buffer,
+    table: Buffer,
+    pool: Buffer,
+    pairs: Buffer,
+    composites: Buffer,
+    codes: Buffer,
+    folded: Buffer,
+    edges: Buffer,
+    indptr: Buffer,
+    ids: Buffer,
+) -> int:
+    """Continues from indptr[0], and returns how many texts it finished before `ids` ran out of room."""
+    for row in range(len(offsets) - 1):
+        text, tokens = data[offsets[row] : offsets[row + 1]], ids[indptr[row] :]
+        length, seen = len(text), u8(0)
+        for i in range(length):
+            seen = u8(seen | text[i])
+            folded[i] = text[i] | (u8(32) if u8(text[i] - u8(65)) < u8(26) else u8(0))
+        if seen >= 128:
+            length = 0
+            for i in range(normalise(text, pages, table, pool, pairs, composites, codes)):
+                mapping = i64(character(pages, table, codes[i]).folded)
+                if not mapping:
+                    length = encode(i64(codes[i]), folded, length)
+                for j in range(mapping & 31):
+                    length = encode(i64(pool[(mapping >> 5) + j]), folded, length)
+        if length >= len(tokens):
+            return row
+        count = _ascii_words(folded, length, edges, tokens) if seen < 128 and not by_character else 0
+        if not count:
+            count = _any_tokens(folded, length, by_character, pages, table, tokens)
+        indptr[row + 1] = indptr[row] + _to_shingles(tokens, count, size)
+    return len(offsets) - 1

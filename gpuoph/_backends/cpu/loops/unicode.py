@@ -1,0 +1,81 @@
+"""UTF-8 and NFKC (Unicode Standard Annex 15), on the tables of gpuoph/_text/rule.py."""
+
+from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, u64
+from gpuoph._text.rule import PAGE
+
+
+@inline
+def character(pages: Buffer, table: Buffer, code: Word) -> Word:
+    return table[u64(pages[u64(code) // u64(PAGE)]) * u64(PAGE) + u64(code) % u64(PAGE)]
+
+
+@inline
+def decode(data: Buffer, position: int, end: int) -> tuple[int, int]:
+    """The code point and the next position. Invalid bytes give some code point, and never a read past `end`."""
+    lead = i64(data[u64(position)])
+    if lead < 0xC0:
+        return lead & 0x7F, position + 1
+    length = 2 + (lead >= 0xE0) + (lead >= 0xF0)
+    code = lead & (0x7F >> length)
+    for i in range(position + 1, min(position + length, end)):
+        code = code << 6 | (i64(data[u64(i)]) & 0x3F)
+    return (min(code, 0x10FFFF) if position + length <= end else 0), min(position + length, end)
+
+
+@inline
+def encode(code: int, data: Buffer, position: int) -> int:
+    if code < 0x80:
+        data[u64(position)] = code
+        return position + 1
+    length = 2 + (code >= 0x800) + (code >= 0x10000)
+    data[u64(position)] = (0xF00 >> length & 0xFF) | code >> 6 * (length - 1)
+    for i in range(1, length):
+        data[u64(position + i)] = 0x80 | (code >> 6 * (length - 1 - i) & 0x3F)
+    return position + length
+
+
+@inline
+def _composite(first: int, second: int, pairs: Buffer, composites: Buffer) -> int:
+    """0 if the two do not compose."""
+    if 0x1100 <= first < 0x1113 and 0x1161 <= second < 0x1176:
+        return 0xAC00 + ((first - 0x1100) * 21 + second - 0x1161) * 28
+    if 0xAC00 <= first < 0xD7A4 and (first - 0xAC00) % 28 == 0 and 0x11A8 <= second < 0x11C3:
+        return first + second - 0x11A7
+    pair, low, high = first << 21 | second, 0, len(pairs)
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if pairs[middle] <= pair else (low, middle)
+    return i64(composites[low]) if pairs[low] == pair else 0
+
+
+@inline
+def normalise(text: Buffer, pages: Buffer, table: Buffer, pool: Buffer, pairs: Buffer, composites: Buffer, codes: Buffer) -> int:
+    """Write the text's NFKC into `codes`, and return its length."""
+    count, position, composable = 0, 0, False
+    while position < len(text):
+        code, position = decode(text, position, len(text))
+        mapping = i64(character(pages, table, code).decomposed)
+        for i in range(max(1, mapping & 31)):
+            part = i64(pool[(mapping >> 5) + i]) if mapping else code
+            record, place = character(pages, table, part), count
+            composable |= record.composes != 0
+            while record.order and place and character(pages, table, codes[place - 1]).order > record.order:
+                codes[place] = codes[place - 1]
+                place -= 1
+            codes[u64(place)] = part
+            count += 1
+    if not composable:
+        return count
+
+    kept, starter, last_order = 0, -1, 0
+    for i in range(count):
+        record = character(pages, table, codes[i])
+        if record.composes and starter >= 0 and (starter == kept - 1 or last_order < record.order):
+            composite = _composite(i64(codes[starter]), i64(codes[i]), pairs, composites)
+            if composite:
+                codes[starter] = composite
+                continue
+        starter, last_order = starter if record.order else kept, i64(record.order)
+        codes[kept] = codes[i]
+        kept += 1
+    return kept

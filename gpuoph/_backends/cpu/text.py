@@ -1,0 +1,55 @@
+"""Reading bytes on the CPU: tokens, texts, and lines of ids."""
+
+import numpy as np
+
+from gpuoph._arrays import HostArray
+from gpuoph._backends.contract import LINE_PADDING, ParsedLines
+from gpuoph._backends.cpu.native import call
+from gpuoph._sets import Sets
+from gpuoph._text import rule
+from gpuoph._text.strings import Strings
+
+# NFKC turns the 3 bytes of U+FDFA into 18 code points of 33 bytes. Room that is never touched costs no memory.
+_MOST_CODES_PER_BYTE = 6
+_MOST_BYTES_PER_BYTE = 11
+
+
+def token_ids(tokens: Strings) -> HostArray:
+    ids = np.empty(len(tokens), np.uint64)
+    padded = np.concatenate([tokens.data[tokens.offsets[0] : tokens.offsets[-1]], np.zeros(8, np.uint8)])
+    call("text.token_ids", tokens.offsets - tokens.offsets[0], padded, ids)
+    return ids
+
+
+def shingle(texts: Strings, size: int, unit: str) -> Sets:
+    longest = int(np.diff(texts.offsets).max(initial=0))
+    codes = np.empty(_MOST_CODES_PER_BYTE * longest + 18, np.uint32)
+    scratch = codes, np.empty(_MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty(512, np.int64)
+    settings = size, int(unit == "char"), *rule.tables()
+    indptr, done = np.zeros(len(texts) + 1, np.int64), 0
+    ids = np.empty((texts.nbytes if unit == "char" else texts.nbytes // 3) + longest + 1, np.uint64)
+    while True:
+        done += call("text.shingle", texts.offsets[done:], texts.data, *settings, *scratch, indptr[done:], ids)
+        if done == len(texts):
+            return Sets._unchecked(indptr, ids[: indptr[-1]])
+        ids, old = np.empty(2 * len(ids), np.uint64), ids[: indptr[done]]
+        ids[: len(old)] = old
+
+
+def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
+    length = len(lines) - LINE_PADDING
+    most_rows = length // 2 + 1 if svmlight else length
+    indptr, ids = np.empty(most_rows + 1, np.int64), np.empty(length // 2 + 1, np.uint64)
+    indptr[0] = 0
+    if svmlight:
+        label_ends, labels, qids = np.empty_like(indptr), np.empty(length, np.uint8), np.empty_like(indptr)
+        label_ends[0] = 0
+        rows = call("set_lines.svmlight", lines, length, base, indptr, ids, label_ends, labels, qids)
+    else:
+        rows = call("set_lines.sets", lines, length, base, indptr, ids)
+    if rows < 0:
+        return None
+    sets = Sets._unchecked(indptr[: rows + 1], ids[: indptr[rows]])
+    if not svmlight:
+        return ParsedLines(sets, None, None)
+    return ParsedLines(sets, Strings(label_ends[: rows + 1].copy(), labels[: label_ends[rows]].copy()), qids[:rows].copy())

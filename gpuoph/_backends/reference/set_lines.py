@@ -1,0 +1,75 @@
+"""The definition of svmlight and set lines. The compiled parser accepts a subset, and leaves every error to this one."""
+
+import re
+
+import numpy as np
+
+from gpuoph._arrays import HostArray
+from gpuoph._backends.contract import LINE_PADDING, NO_QID, BadLine, ParsedLines
+from gpuoph._sets import Sets
+from gpuoph._text.strings import from_tokens
+
+_NUMBER = re.compile(rb"[+-]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
+
+
+def _shown(field: bytes) -> str:
+    return repr(field[:40].decode("utf-8", "replace") + "..." * (len(field) > 40))
+
+
+def _whole_number(text: bytes, what: str, field: bytes, bits: int) -> int:
+    digits = text.removeprefix(b"+")
+    if not digits.isdigit():
+        fault = "is negative" if text[:1] == b"-" and text[1:].isdigit() else "is not a whole number"
+        raise ValueError(f"the {what} in {_shown(field)} {fault}")
+    digits = digits.lstrip(b"0") or b"0"
+    if len(digits) > 20 or int(digits) >> bits:
+        raise ValueError(f"the {what} in {_shown(field)} does not fit in {bits} bits")
+    return int(digits)
+
+
+def _id(text: bytes, field: bytes, base: int) -> int:
+    id_ = int(text) if len(text) < 20 and text.isdigit() else _whole_number(text, "id", field, 64)
+    if id_ < base:
+        raise ValueError(f"the id in {_shown(field)} is 0, which --one-based rules out")
+    return id_ - base
+
+
+def _svmlight_row(fields: list[bytes], base: int) -> tuple[bytes, int, list[int]]:
+    label = b"" if b":" in fields[0] else fields.pop(0)
+    if label and not all(map(_NUMBER.fullmatch, label.split(b","))):
+        raise ValueError(f"the label {_shown(label)} is not a number, or numbers with commas between")
+    qid = NO_QID
+    if fields and fields[0].startswith(b"qid:"):
+        field = fields.pop(0)
+        qid = _whole_number(field[4:], "qid", field, 63)
+    ids = []
+    for field in fields:
+        text, colon, value = field.partition(b":")
+        if not colon:
+            raise ValueError(f"{_shown(field)} is not of the form id:value")
+        id_ = _id(text, field, base)
+        if value != b"1" and not _NUMBER.fullmatch(value):
+            raise ValueError(f"the value in {_shown(field)} is {'not a number' if value else 'missing'}")
+        if float(value):
+            ids.append(id_)
+    return label, qid, ids
+
+
+def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines:
+    indptr, ids, labels, qids = [0], [], [], []
+    for number, line in enumerate(lines[:-LINE_PADDING].tobytes().split(b"\n")[:-1]):
+        try:
+            if not svmlight:
+                ids += [_id(field, field, base) for field in line.replace(b",", b" ").split()]
+            elif fields := line.partition(b"#")[0].split():
+                label, qid, row = _svmlight_row(fields, base)
+                labels.append(label)
+                qids.append(qid)
+                ids += row
+            else:
+                continue
+        except ValueError as error:
+            raise BadLine(number, str(error)) from None
+        indptr.append(len(ids))
+    sets = Sets._unchecked(np.array(indptr), np.array(ids, np.uint64))
+    return ParsedLines(sets, from_tokens(labels), np.array(qids, np.int64)) if svmlight else ParsedLines(sets, None, None)

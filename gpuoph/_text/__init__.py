@@ -1,0 +1,1 @@
+"""From texts and tokens to sets of 64-bit ids."""
