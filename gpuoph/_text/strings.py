@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, dense
+from gpuoph._arrays import HostArray, dense, offsets_from, ranges
 
 BATCH_BYTES = 1 << 20  # of text: its shingles stay in the second-level cache or near it
 
@@ -26,15 +26,32 @@ class Strings:
         view = self.data.data
         return (bytes(view[start:end]) for start, end in itertools.pairwise(self.offsets.tolist()))
 
+    def __getitem__(self, rows: slice | HostArray) -> "Strings":
+        if isinstance(rows, slice):
+            return Strings(self.offsets[rows.start : rows.stop + 1], self.data)
+        starts, lengths = self.offsets[:-1][rows], np.diff(self.offsets)[rows]
+        return Strings(offsets_from(lengths), self.data[ranges(starts, lengths)])
+
     @property
     def nbytes(self) -> int:
         return int(self.offsets[-1] - self.offsets[0])
 
-    def to_arrow(self) -> Any:
+    def to_arrow(self, empty_is_null: bool = False) -> Any:
         import pyarrow as pa
 
+        valid = pa.py_buffer(np.packbits(np.diff(self.offsets) > 0, bitorder="little")) if empty_is_null else None
         # Not pa.array(), which takes 0.2 s to import pandas.
-        return pa.LargeStringArray.from_buffers(len(self), pa.py_buffer(self.offsets), pa.py_buffer(self.data))
+        return pa.LargeStringArray.from_buffers(len(self), pa.py_buffer(self.offsets), pa.py_buffer(self.data), valid)
+
+
+def blank(count: int) -> Strings:
+    return Strings(np.zeros(count + 1, np.int64), np.zeros(0, np.uint8))
+
+
+def joined(pieces: Sequence[Strings]) -> Strings:
+    lengths = np.concatenate([np.zeros(0, np.int64), *(np.diff(piece.offsets) for piece in pieces)])
+    data = [piece.data[piece.offsets[0] : piece.offsets[-1]] for piece in pieces]
+    return Strings(offsets_from(lengths), np.concatenate([np.zeros(0, np.uint8), *data]))
 
 
 def from_tokens(tokens: Iterable[str | bytes]) -> Strings:
@@ -102,7 +119,7 @@ def _arrow_batches(column: Any) -> Iterator[Strings]:
         weight = strings.offsets + 64 * np.arange(len(strings) + 1)
         cuts = np.unique(np.searchsorted(weight, np.arange(weight[0], weight[-1], BATCH_BYTES), side="right") - 1)
         for start, end in itertools.pairwise([*cuts.tolist(), len(strings)]):
-            yield Strings(strings.offsets[start : end + 1], strings.data)
+            yield strings[start:end]
 
 
 def _python_batches(texts: Iterable[Any]) -> Iterator[Strings]:
