@@ -1,0 +1,224 @@
+"""The paper's lemmas as functions, accurate at real sizes.
+
+For two sets, f is the size of the union, a that of the intersection, and R = a / f. There are k bins over D columns.
+As in the paper the bins are taken to be equal, which is exact where k divides D. D=None gives the variable-length
+scheme, which is also the limit for sparse data. N_emp counts the jointly empty bins, and N_mat the matched ones.
+"""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from gpuoph import _arguments
+from gpuoph._arrays import HostArray, row_slices, to_host
+
+__all__ = [
+    "confidence_interval",
+    "empty_bins_mean",
+    "empty_bins_mean_approx",
+    "empty_bins_pmf",
+    "empty_bins_variance",
+    "empty_bins_variance_approx",
+    "matched_bins_mean",
+    "matched_bins_variance",
+    "matched_empty_covariance",
+    "r_mat_variance",
+    "r_mat_variance_approx",
+    "required_k",
+    "variance_ratio",
+]
+
+_LOG_OF_NOTHING = -800.0  # below the logarithm of the smallest float
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _checked(f: int, k: int, D: int | None, fewest: int = 0) -> tuple[int, int, int | None]:
+    D = None if D is None else _arguments.integer("D", D, 1)
+    return _arguments.integer("f", f, fewest, D), _arguments.integer("k", k, 1, D), D
+
+
+def _resemblance(a: int, f: int) -> float:
+    f = _arguments.integer("f", f, 1)
+    return _arguments.integer("a", a, 0, f) / f
+
+
+def _log_product(f: int, D: int, loss: Callable[[HostArray], HostArray]) -> float:
+    """log of the product over j < f of 1 - loss(D - j), in pieces so that memory stays small."""
+    pieces = (float(D) - np.arange(span.start, span.stop) for span in row_slices(f, 1))
+    return math.fsum(np.log1p(-loss(left)).sum() for left in pieces)
+
+
+def _log_all_empty(m: int, f: int, k: int, D: int | None) -> float:
+    """log Pr(m given bins are all empty): the product over j < f of (D (1 - m / k) - j) / (D - j)."""
+    if not f or not m:
+        return 0.0
+    if m >= k or (D is not None and D * (k - m) <= (f - 1) * k):
+        return -math.inf
+    bound = f * math.log1p(-m / k)
+    if D is None or bound < _LOG_OF_NOTHING - m * math.log(k):
+        return bound
+    return _log_product(f, D, lambda left: D * m / k / left)
+
+
+def _filled_mean(f: int, k: int, D: int | None) -> float:
+    return -k * math.expm1(_log_all_empty(1, f, k, D))
+
+
+def empty_bins_mean(f: int, k: int, D: int | None = None) -> float:
+    """E(N_emp) = k times the product over j < f of (D (1 - 1/k) - j) / (D - j). Lemma 1.
+
+    >>> round(empty_bins_mean(f=4, k=4, D=16), 4)
+    1.0879
+    """
+    f, k, D = _checked(f, k, D)
+    return k * math.exp(_log_all_empty(1, f, k, D))
+
+
+def empty_bins_variance(f: int, k: int, D: int | None = None) -> float:
+    """Var(N_emp) = k P1 (1 - P1) + k (k - 1) (P2 - P1^2), where Pm is the chance that m bins are empty. Lemma 1."""
+    f, k, D = _checked(f, k, D)
+    log_one = _log_all_empty(1, f, k, D)
+    if f < 2 or log_one < _LOG_OF_NOTHING:
+        return 0.0
+    # P2 / P1^2 is close to 1, so it is built from its own factors and not by a subtraction.
+    if _log_all_empty(2, f, k, D) == -math.inf:
+        log_ratio = -math.inf
+    elif D is None:
+        log_ratio = f * math.log1p(-1 / (k - 1) ** 2)
+    else:
+        log_ratio = _log_product(f, D, lambda left: (D / k / (left - D / k)) ** 2)
+    one = math.exp(log_one)
+    return max(0.0, k * one * (-math.expm1(log_one) + (k - 1) * one * math.expm1(log_ratio)))
+
+
+def empty_bins_mean_approx(f: int, k: int, D: int | None = None) -> float:
+    """E(N_emp) for sparse data: k (1 - 1/k)^f, and with D its first correction, of order f^2 / (k D). Lemma 2."""
+    f, k, D = _checked(f, k, D)
+    correction = 0.0
+    if D is not None and k > 1:
+        correction = (f * (1 - 0.5 / (D - f + 1)) - D * math.log1p(f / (D - f + 1))) / (k - 1)
+    return empty_bins_mean(f, k) * math.exp(correction)
+
+
+def empty_bins_variance_approx(f: int, k: int) -> float:
+    """Var(N_emp) for sparse data, which is the variable-length scheme's. Lemma 2."""
+    return empty_bins_variance(f, k)
+
+
+def _pmf_by_series(f: int, k: int, D: int | None) -> HostArray:
+    """The paper's alternating sum. Its terms fall at least as fast as E(N_emp)^s / s!, so below 1 it is stable."""
+    log_moments: list[float] = []
+    while len(log_moments) <= k and (not log_moments or log_moments[-1] > _LOG_OF_NOTHING):
+        m = len(log_moments)
+        log_moments.append(math.log(math.comb(k, m)) + _log_all_empty(m, f, k, D))
+    pmf = np.zeros(k + 1)
+    for j in range(len(log_moments)):
+        terms = enumerate(log_moments[j:])
+        pmf[j] = math.fsum((-1) ** s * math.exp(math.log(math.comb(j + s, j)) + moment) for s, moment in terms)
+    return np.maximum(pmf, 0)
+
+
+def _pmf_by_steps(f: int, k: int, D: int | None) -> HostArray:
+    """Place the ids one at a time, each in an empty bin or a filled one. Nothing is subtracted, so nothing cancels."""
+    pmf, empty_share = np.zeros(k + 1), np.arange(k + 1) / k
+    pmf[k], low, high = 1.0, k, k + 1
+    for placed in range(f):
+        low = max(low - 1, 0)
+        fills = empty_share[low:high] if D is None else np.minimum(empty_share[low:high] * (D / (D - placed)), 1)
+        moved = pmf[low:high] * fills
+        pmf[low:high] *= 1 - fills
+        pmf[low : high - 1] += moved[1:]
+        while pmf[low] < 1e-300:
+            pmf[low], low = 0, low + 1
+        while pmf[high - 1] < 1e-300:
+            pmf[high - 1], high = 0, high - 1
+    return pmf
+
+
+def empty_bins_pmf(f: int, k: int, D: int | None = None) -> HostArray:
+    """An array of Pr(N_emp = j) for j from 0 to k. Lemma 3."""
+    f, k, D = _checked(f, k, D)
+    return (_pmf_by_series if f > k and empty_bins_mean(f, k, D) < 1 else _pmf_by_steps)(f, k, D)
+
+
+def matched_bins_mean(a: int, f: int, k: int, D: int | None = None) -> float:
+    """E(N_mat) = R (k - E(N_emp)). Lemma 4."""
+    return _resemblance(a, f) * _filled_mean(*_checked(f, k, D))
+
+
+def matched_bins_variance(a: int, f: int, k: int, D: int | None = None) -> float:
+    """Var(N_mat). Lemma 4, rearranged: the M = k - N_emp minima are drawn from the union without replacement, so
+
+    Var(N_mat) = R (1 - R) E(M (f - M)) / (f - 1) + R^2 Var(M).
+    """
+    r, mean, variance = _resemblance(a, f), _filled_mean(*_checked(f, k, D)), empty_bins_variance(f, k, D)
+    return r * (1 - r) * max(0.0, mean * (f - mean) - variance) / max(1, f - 1) + r * r * variance
+
+
+def matched_empty_covariance(a: int, f: int, k: int, D: int | None = None) -> float:
+    """Cov(N_mat, N_emp). Lemma 5, which comes to -R Var(N_emp)."""
+    return -_resemblance(a, f) * empty_bins_variance(f, k, D)
+
+
+def r_mat_variance(a: int, f: int, k: int, D: int | None = None) -> float:
+    """Var(r_mat) = R (1 - R) (f E(1 / (k - N_emp)) - 1) / (f - 1). Lemma 6."""
+    r, pmf = _resemblance(a, f), empty_bins_pmf(f, k, D)
+    filled = k - np.arange(k)
+    return r * (1 - r) * float(pmf[:-1] @ ((f - filled) / filled)) / max(1, f - 1)
+
+
+def r_mat_variance_approx(a: int, f: int, k: int, D: int | None = None) -> float:
+    """Var(r_mat) with 1 / (k - E(N_emp)) for E(1 / (k - N_emp)): a close lower bound. Lemma 6."""
+    r = _resemblance(a, f)
+    return r * (1 - r) * max(0.0, f / _filled_mean(*_checked(f, k, D)) - 1) / max(1, f - 1)
+
+
+def variance_ratio(f: int, k: int) -> float:
+    """g(f; k): about Var(r_mat) over the R (1 - R) / k of k permutations. It is at most 1. Lemma 7."""
+    f, k, _ = _checked(f, k, None, fewest=2)
+    return k * (f / _filled_mean(f, k, None) - 1) / (f - 1)
+
+
+def required_k(error: float, resemblance: float = 0.5, confidence: float = 0.95, f: int | None = None) -> int:
+    """The smallest k at which `r_mat` is within `error` of R with this confidence, by the normal approximation.
+
+    A resemblance of 0.5 is the worst case. Stating the size f of the unions can lower the answer by up to half.
+
+    >>> required_k(0.05)
+    385
+    """
+    error = _arguments.fraction("error", error)
+    r = _arguments.fraction("resemblance", resemblance, allow_zero=True)
+    z = NormalDist().inv_cdf((1 + _arguments.fraction("confidence", confidence, allow_one=False)) / 2)
+    needed = z * z * r * (1 - r) / error**2
+    low, high = 1, max(1, math.ceil(needed))
+    while f is not None and low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if needed * variance_ratio(f, middle) <= middle else (middle + 1, high)
+    return high
+
+
+def confidence_interval(matched: Any, empty: Any, k: int, confidence: float = 0.95) -> tuple[Any, Any]:
+    """(low, high) for R, from the counts that `estimators.match_counts` gives, as numbers or arrays.
+
+    It is Clopper and Pearson's interval for `matched` of k - `empty` trials. Bins sample without replacement, so it
+    covers R somewhat more often than stated.
+    """
+    from scipy.special import betaincinv
+
+    tail = (1 - _arguments.fraction("confidence", confidence, allow_one=False)) / 2
+    hits, blank = to_host(matched), to_host(empty)
+    if hits.dtype.kind not in "iu" or blank.dtype.kind not in "iu":
+        raise TypeError("matched and empty must be the integer counts from estimators.match_counts")
+    misses = _arguments.integer("k", k, 1) - blank.astype(np.int64) - hits
+    if (hits < 0).any() or (blank < 0).any() or (misses < 0).any():
+        raise ValueError(f"matched and empty must be at least 0, and add up to at most k={k}")
+    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), misses + 1, tail), 0.0)
+    high = np.where(misses > 0, betaincinv(hits + 1, np.maximum(misses, 1), 1 - tail), 1.0)
+    return low[()], high[()]
