@@ -10,7 +10,7 @@ if _typing.TYPE_CHECKING:
     from gpuoph._hashers import KPermutationHasher, OnePermutationHasher
     from gpuoph._scheme import EMPTY, Scheme
     from gpuoph._search.duplicates import Deduplication, deduplicate, similar_pairs
-    from gpuoph._search.index import LSHIndex
+    from gpuoph._search.index import LSHIndex, Matches
     from gpuoph._sets import Sets
     from gpuoph._signatures import PackedSignatures, Signatures
 
@@ -23,6 +23,7 @@ __all__ = [
     "FormatError",
     "KPermutationHasher",
     "LSHIndex",
+    "Matches",
     "OnePermutationHasher",
     "PackedSignatures",
     "Scheme",
@@ -43,6 +44,7 @@ _HOMES = {
     "FormatError": "_errors",
     "KPermutationHasher": "_hashers",
     "LSHIndex": "_search.index",
+    "Matches": "_search.index",
     "OnePermutationHasher": "_hashers",
     "PackedSignatures": "_signatures",
     "Scheme": "_scheme",

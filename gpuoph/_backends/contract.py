@@ -4,6 +4,7 @@ Signature arrays are C-contiguous uint32, on the GPU for "cuda" and on the host 
 shape (len(a), len(b)); without it, rows are paired in order and a single row broadcasts.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from gpuoph._arrays import Array, HostArray
@@ -16,12 +17,26 @@ if TYPE_CHECKING:
 
 LINE_PADDING = 8
 NO_QID = -1
+EMPTY_BYTE = 255
 
 
 class ParsedLines(NamedTuple):
     sets: "Sets"
     labels: "Strings | None"  # as written; empty for a row without one
     qids: HostArray | None
+
+
+class Candidates(NamedTuple):
+    """Rows that share a bucket, and what it takes to check them."""
+
+    links: HostArray  # bands x rows: the row before this one in its bucket, or -1; the search may rewrite them
+    sketches: HostArray  # rows x k: a byte for each bin
+    fewest_matches: HostArray  # by the number of filled bins: with fewer matches, a pair is hopeless
+    offsets: HostArray
+    members: HostArray  # each row's ids, or with `estimate` its bins
+    estimate: bool
+    threshold: float
+    release: Callable[[], None]  # hands back the memory of the members read so far
 
 
 class BadLine(Exception):
@@ -60,7 +75,7 @@ class Backend(Protocol):
 
 
 class HostBackend(Backend, Protocol):
-    """Work on bytes, which stays on the host whatever hashes its output."""
+    """Work on bytes and on chains of rows, which stays on the host whatever does the hashing."""
 
     def token_ids(self, tokens: "Strings") -> HostArray: ...
 
@@ -68,6 +83,18 @@ class HostBackend(Backend, Protocol):
 
     def parse_lines(self, lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
         """Parse bytes that are whole lines and LINE_PADDING more. None leaves them to the reference, which raises."""
+
+    def similar_pairs(self, c: Candidates) -> tuple[HostArray, HostArray, HostArray]:
+        """Earlier rows, later rows and similarities, in any order."""
+
+    def survivors(self, c: Candidates, n_fixed: int) -> tuple[HostArray, HostArray]:
+        """For each row, the earliest kept row that it resembles, or itself, and their similarity.
+
+        The first n_fixed rows are all kept, and the first of them that is found to match ends a row's search.
+        """
+
+    def components(self, c: Candidates, n_fixed: int) -> tuple[HostArray, HostArray]:
+        """As survivors, but with the first row of each connected component."""
 
 
 def packed_width(k: int, b: int) -> int:

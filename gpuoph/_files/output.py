@@ -32,6 +32,10 @@ def require_distinct(outputs: Iterable[str | None], inputs: Iterable[Path]) -> N
         require_writable(path)
 
 
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}.part")
+
+
 @contextlib.contextmanager
 def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Write beside the target, then rename over it. "-" is standard output; a device or pipe is written directly."""
@@ -45,7 +49,7 @@ def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield stream
         return
     target = Path(output).resolve()
-    draft = target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
+    draft = _draft_of(target)
     try:
         with open(draft, "xb") as file:
             yield file
@@ -61,6 +65,25 @@ def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+@contextlib.contextmanager
+def whole_file_in(folder: Path, name: str) -> Iterator[BinaryIO]:
+    """As whole_file. A folder that is new appears only with the file in it."""
+    if folder.is_dir():
+        with whole_file(folder / name) as file:
+            yield file
+        return
+    draft = _draft_of(folder.resolve())
+    try:
+        draft.mkdir()
+        with whole_file(draft / name) as file:
+            yield file
+        draft.rename(folder.resolve())
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 class _KeptOpen:

@@ -13,6 +13,7 @@ from gpuoph._backends.cpu.signatures import (
     unpack,
 )
 from gpuoph._backends.cpu.text import parse_lines, shingle, token_ids
+from gpuoph._backends.cpu.verification import components, similar_pairs, survivors
 
 NAME = "cpu"
 
@@ -20,6 +21,7 @@ __all__ = [
     "NAME",
     "band_keys",
     "bin_totals",
+    "components",
     "densify",
     "expand",
     "k_permutation",
@@ -29,6 +31,8 @@ __all__ = [
     "packed_counts",
     "parse_lines",
     "shingle",
+    "similar_pairs",
+    "survivors",
     "token_ids",
     "unpack",
 ]

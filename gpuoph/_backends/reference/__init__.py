@@ -5,6 +5,7 @@ from gpuoph._backends.reference.hashing import k_permutation, one_permutation
 from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
 from gpuoph._backends.reference.set_lines import parse_lines
 from gpuoph._backends.reference.text import shingle, token_ids
+from gpuoph._backends.reference.verification import components, similar_pairs, survivors
 
 NAME = "numpy"
 
@@ -12,6 +13,7 @@ __all__ = [
     "NAME",
     "band_keys",
     "bin_totals",
+    "components",
     "densify",
     "expand",
     "k_permutation",
@@ -21,6 +23,8 @@ __all__ = [
     "packed_counts",
     "parse_lines",
     "shingle",
+    "similar_pairs",
+    "survivors",
     "token_ids",
     "unpack",
 ]

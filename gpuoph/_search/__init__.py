@@ -1,0 +1,1 @@
+"""Finding similar rows: the index, and exact pairs and duplicates."""

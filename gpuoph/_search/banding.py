@@ -1,0 +1,59 @@
+"""Cutting signatures into bands. Two rows are candidates if they agree in every bin of some band."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuoph import _backends
+from gpuoph._arrays import HostArray, to_host
+from gpuoph._seeding import donors
+from gpuoph._signatures import Signatures
+
+# Densified bins are not quite independent, so near a threshold of 1 the formula asks for too few bands.
+_FEWEST_BANDS = 5
+
+
+class Banding(NamedTuple):
+    bands: int
+    rows: int
+    bits: int = 32
+
+    def recall(self, resemblance: Any) -> Any:
+        agreement = resemblance + (1 - resemblance) / 2**self.bits
+        return 1 - (1 - agreement**self.rows) ** self.bands
+
+    def keys(self, signatures: Signatures, backend: str) -> HostArray:
+        """uint64, of shape (bands, len(signatures)); 0 for an empty row."""
+        scheme = signatures.scheme
+        with _backends.Job(backend, None, signatures.values, ns_per_element=40) as job:
+            return to_host(job.backend.band_keys(job.arrays[0], donors(scheme.seed, scheme.k), *self))
+
+
+def for_threshold(threshold: float, k: int, miss: float, bits: int = 32) -> Banding:
+    """The longest bands that miss a pair at the threshold with a chance of at most `miss`, or the best that k allows."""
+    agreement = threshold + (1 - threshold) / 2**bits
+    for rows in range(min(k // _FEWEST_BANDS, 64), 0, -1):
+        collision = agreement**rows
+        needed = 1.0 if collision >= 1 else math.log(miss) / math.log1p(-max(collision, 1e-30))
+        if (bands := max(_FEWEST_BANDS, math.ceil(needed))) * rows <= k:
+            return Banding(bands, rows, bits)
+    return Banding(k, 1, bits)
+
+
+def links_in(keys: HostArray) -> HostArray:
+    """For each row, the last row before it with the same non-zero key, or -1."""
+    # Sorting values is several times as fast as argsort, so the row number rides in the low bits of the key.
+    row_bits = len(keys).bit_length()
+    tagged = keys >> row_bits << row_bits | np.arange(len(keys), dtype=np.uint64)
+    tagged.sort()
+    as_next = (tagged[1:] ^ tagged[:-1]) >> row_bits == 0
+    shared = np.zeros(len(keys), bool)
+    shared[1:] = as_next
+    shared[:-1] |= as_next
+    rows = (tagged[shared] & (2**row_bits - 1)).astype(np.int32)
+    rows = rows[np.argsort(keys[rows], kind="stable")]
+    equal = (keys[rows[1:]] == keys[rows[:-1]]) & (keys[rows[1:]] != 0)
+    links = np.full(len(keys), -1, np.int32)
+    links[rows[1:][equal]] = rows[:-1][equal]
+    return links

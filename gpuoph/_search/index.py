@@ -1,0 +1,245 @@
+"""Near-neighbour search by hash tables of banded signatures (section 2.1 of the paper)."""
+
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gpuoph import _arguments, _backends, estimators
+from gpuoph._arrays import HostArray, row_slices
+from gpuoph._scheme import MAX_K, Scheme, require_same
+from gpuoph._search import banding
+from gpuoph._search import keys as user_keys
+from gpuoph._search.banding import Banding
+from gpuoph._search.keys import Keys
+from gpuoph._search.segment import MAX_ROWS, Segment, tags_of
+from gpuoph._signatures import Signatures
+
+_MISS = 0.005  # the chance that a row exactly at the threshold is no candidate
+_USUAL_K = 256
+_QUERIES_AT_ONCE = 1 << 14
+
+
+class Matches(NamedTuple):
+    """Parallel arrays: a row of the queries, the key of an indexed row, and their `r_mat`.
+
+    They are sorted by query, then best first, then in the order of adding.
+    """
+
+    query: HostArray
+    key: HostArray
+    similarity: HostArray
+
+
+class LSHIndex:
+    """An index of signatures, which finds the rows that resemble a query without looking at the others.
+
+    Args:
+        threshold: The resemblance that `query` asks for. Unless `bands` and `rows` are given, they are chosen so that
+            99.5% of the rows at the threshold become candidates. It is 0.8 by default, or none with `bands`.
+        bands: The number of hash tables, the paper's L.
+        rows: The bins in each band.
+        bits: How many low bits of each bin count, the paper's b.
+        backend: Where band keys and estimates are computed.
+
+    Many threads may query at once, but not while one adds or removes.
+
+    >>> from gpuoph import OnePermutationHasher
+    >>> sig = OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+    >>> index = LSHIndex(threshold=0.8)
+    >>> index.add(sig, keys=["first", "second"])
+    >>> index.query(sig[1]).key.tolist()
+    ['second']
+    """
+
+    def __init__(
+        self,
+        threshold: float | None = None,
+        bands: int | None = None,
+        rows: int | None = None,
+        bits: int = 32,
+        backend: str = "auto",
+    ) -> None:
+        if (bands is None) != (rows is None):
+            raise ValueError("give both bands and rows, or neither and a threshold")
+        threshold = 0.8 if threshold is None and bands is None else threshold
+        self._threshold = None if threshold is None else _arguments.fraction("threshold", threshold)
+        self._bits = _arguments.integer("bits", bits, 1, 32)
+        self._banding: Banding | None = None
+        if bands is not None:
+            shape = _arguments.integer("bands", bands, 1, MAX_K), _arguments.integer("rows", rows, 1, MAX_K)
+            self._banding = Banding(*shape, self._bits)
+        self._backend = _backends.require(backend)
+        self._scheme: Scheme | None = None
+        self._segments: list[Segment] = []
+        self._next_key = 0
+
+    def _banding_for(self, k: int) -> Banding:
+        return self._banding or banding.for_threshold(self._threshold or 1.0, k, _MISS, self._bits)
+
+    @property
+    def threshold(self) -> float | None:
+        return self._threshold
+
+    @property
+    def bands(self) -> int:
+        """Chosen from a threshold, this and `rows` depend on k, and assume 256 until the first `add`."""
+        return self._banding_for(_USUAL_K).bands
+
+    @property
+    def rows(self) -> int:
+        return self._banding_for(_USUAL_K).rows
+
+    @property
+    def bits(self) -> int:
+        return self._bits
+
+    @property
+    def scheme(self) -> Scheme | None:
+        """That of the first signatures added. All later ones, and all queries, must have it."""
+        return self._scheme
+
+    @property
+    def nbytes(self) -> int:
+        """The signatures and the keys, 8 bytes for each row and band, and 9 more for each row."""
+        return sum(segment.nbytes for segment in self._segments)
+
+    def recall(self, resemblance: Any) -> Any:
+        """The chance that a row at this resemblance, or each in an array of them, becomes a candidate."""
+        values = np.asarray(resemblance, np.float64)
+        if not ((values >= 0) & (values <= 1)).all():
+            raise ValueError(f"resemblance must be between 0 and 1, got {resemblance!r}")
+        return self._banding_for(_USUAL_K).recall(values)
+
+    def __len__(self) -> int:
+        return sum(int(np.count_nonzero(segment.alive)) for segment in self._segments)
+
+    def __contains__(self, key: object) -> bool:
+        return isinstance(key, str | int | np.integer) and any(len(rows) for *_, rows in self._find(user_keys.checked(key)))
+
+    def __repr__(self) -> str:
+        return f"<LSHIndex: {len(self)} rows, threshold={self._threshold}, bands={self.bands}, rows={self.rows}>"
+
+    def _check(self, signatures: Signatures) -> None:
+        if not isinstance(signatures, Signatures):
+            raise TypeError(f"an index takes Signatures, from hash or hash_text, got {type(signatures).__name__}")
+        require_same(self._scheme or signatures.scheme, signatures.scheme)
+
+    def _find(self, keys: Keys) -> Iterator[tuple[Segment, HostArray, HostArray]]:
+        tags = tags_of(user_keys.hashed(keys))
+        for segment in self._segments:
+            if user_keys.kind_of(segment.keys) == user_keys.kind_of(keys):
+                yield segment, *segment.find(keys, tags)
+
+    def _new_keys(self, given: Any, count: int) -> Keys:
+        keys = np.arange(count) + self._next_key if given is None else user_keys.checked(given)
+        if len(keys) != count:
+            raise ValueError(f"got {len(keys)} keys for {count} rows")
+        if count and self._segments and (ours := user_keys.kind_of(self._segments[0].keys)) != user_keys.kind_of(keys):
+            raise ValueError(f"the keys of this index are {ours}, so new rows need {ours} as keys too")
+        if given is not None:
+            ordered = np.sort(user_keys.plain(keys))
+            for key in ordered[1:][ordered[1:] == ordered[:-1]][:1].tolist():
+                raise ValueError(f"the key {key!r} is given twice")
+            for _, positions, _ in self._find(keys):
+                for key in user_keys.plain(keys[positions[:1]]).tolist() if len(positions) else ():
+                    raise ValueError(f"the key {key!r} is already in the index")
+        return keys
+
+    def add(self, signatures: Signatures, keys: Any = None) -> None:
+        """Add rows under unique keys, all integers or all strings. By default rows are numbered from 0 as they come."""
+        self._check(signatures)
+        k = signatures.scheme.k
+        chosen = self._banding_for(k)
+        if chosen.bands * chosen.rows > k:
+            raise ValueError(f"{chosen.bands} bands of {chosen.rows} rows need more bins than k={k}")
+        new_keys = self._new_keys(keys, len(signatures))
+        if len(signatures):
+            segment = Segment.of(signatures.to_host().values.copy(), new_keys, chosen.keys(signatures, self._backend))
+            # Each segment is more than twice the next, so there are few, and a row is copied about log n times.
+            start, size = len(self._segments), len(segment)
+            while start and len(self._segments[start - 1]) <= min(2 * size, MAX_ROWS - size):
+                start, size = start - 1, size + len(self._segments[start - 1])
+            self._segments[start:] = [Segment.merged([*self._segments[start:], segment]) if size > len(segment) else segment]
+            if isinstance(new_keys, np.ndarray):
+                self._next_key = max(self._next_key, int(new_keys.max()) + 1)
+        self._scheme, self._banding = signatures.scheme, chosen
+
+    def remove(self, keys: Any) -> None:
+        """Remove the rows with these keys. An unknown key raises KeyError, and then nothing is removed."""
+        wanted = user_keys.checked(keys)
+        found, missing = list(self._find(wanted)), np.ones(len(wanted), bool)
+        for _, positions, _ in found:
+            missing[positions] = False
+        if missing.any():
+            raise KeyError(f"the key {user_keys.plain(wanted[missing]).tolist()[0]!r} is not in the index")
+        for segment, _, rows in found:
+            segment.alive[rows] = False
+
+    def query(self, signatures: Signatures, threshold: float | None = None) -> Matches:
+        """For each row, the candidates whose `r_mat` reaches the threshold, by default the index's own."""
+        if threshold is not None:
+            threshold = _arguments.fraction("threshold", threshold, allow_zero=True)
+        return self._search(signatures, (self._threshold or 0.0) if threshold is None else threshold)
+
+    def candidates(self, signatures: Signatures) -> Matches:
+        """For each row, every indexed row that shares a band with it, however low its estimate."""
+        return self._search(signatures, 0.0)
+
+    def top_k(self, signatures: Signatures, k: int, *, exhaustive: bool = False) -> Matches:
+        """For each row, its k best candidates, or fewer if it has fewer.
+
+        Rows far below the threshold are seldom candidates. To rank every row, at linear cost, pass exhaustive=True.
+        """
+        return self._search(signatures, 0.0, _arguments.integer("k", k, 1), exhaustive)
+
+    def _search(self, signatures: Signatures, least: float, most: int | None = None, exhaustive: bool = False) -> Matches:
+        self._check(signatures)
+        found = [Matches(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
+        for span in row_slices(len(signatures), 1, _QUERIES_AT_ONCE):
+            tags = tags_of(self._banding_for(signatures.scheme.k).keys(signatures[span], self._backend))
+            host = signatures[span].to_host()
+            for segment in self._segments:
+                for queries, rows in segment.everything(len(host)) if exhaustive else segment.candidates(tags):
+                    similarity = self._estimates(host, queries, segment, rows)
+                    passed = np.flatnonzero((similarity >= least) & (tags[0, queries] != 0))
+                    best = passed[_ranked(queries[passed], similarity[passed], most)]
+                    found.append(Matches(queries[best] + span.start, user_keys.plain(segment.keys[rows[best]]), similarity[best]))
+        query, key, similarity = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+        best = _ranked(query, similarity, most)
+        return Matches(query[best], key[best], similarity[best])
+
+    def _estimates(self, signatures: Signatures, queries: HostArray, segment: Segment, rows: HostArray) -> HostArray:
+        similarity = np.empty(len(rows))
+        for span in row_slices(len(rows), signatures.scheme.k, 1 << 17):
+            stored = signatures._with_rows(segment.values[rows[span]])
+            similarity[span] = estimators.r_mat(signatures[queries[span]], stored, backend=self._backend)
+        return similarity
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the index to a folder, whole or not at all. The folder may be the one it was loaded from."""
+        from gpuoph._files import index_file
+
+        segments = [segment if segment.alive.all() else Segment.merged([segment]) for segment in self._segments]
+        stored = index_file.Stored(self._threshold, self._bits, self._banding, self._scheme, self._next_key, segments)
+        index_file.write(path, stored)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, verify: bool = True, backend: str = "auto") -> Self:
+        """Open a saved index, memory-mapped. verify=False skips the checksum, which reads the whole file once."""
+        from gpuoph._files import index_file
+
+        stored = index_file.read(path, verify)
+        index = cls(bits=stored.bits, backend=backend)
+        index._threshold, _, index._banding, index._scheme, index._next_key, index._segments = stored
+        return index
+
+
+def _ranked(queries: HostArray, similarity: HostArray, most: int | None) -> HostArray:
+    """Positions in order of query and falling similarity, at most `most` for each query."""
+    order = np.lexsort((-similarity, queries))
+    if most is None:
+        return order
+    ordered = queries[order]
+    return np.asarray(order[np.arange(len(order)) - ordered.searchsorted(ordered) < most])
