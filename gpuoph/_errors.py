@@ -1,5 +1,7 @@
 """The exceptions of our own. Bad arguments raise the built-in ValueError and TypeError."""
 
+_CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))}
+
 
 class BackendError(RuntimeError):
     """A back end cannot run here, or failed its check against NumPy."""
@@ -7,3 +9,8 @@ class BackendError(RuntimeError):
 
 class FormatError(ValueError):
     """A file cannot be read as what it should be."""
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a user's text cannot steer a terminal."""
+    return text.translate(_CONTROLS)

@@ -9,6 +9,13 @@ from gpuoph._arrays import Array, dense, namespace, offsets_from, on_device, to_
 _UNSIGNED = {4: np.dtype(np.uint32), 8: np.dtype(np.uint64)}
 
 
+class BadId(ValueError):
+    """Its arguments are the id, its row, and what is wrong with it."""
+
+    def __str__(self) -> str:
+        return "id {} in row {} {}".format(*self.args)
+
+
 class Sets:
     """Row i is the set of `ids[indptr[i]:indptr[i + 1]]`. Order and repeats within a row make no difference.
 
@@ -88,7 +95,7 @@ class Sets:
         if bad.any():
             position = int(bad.argmax())
             row = int(np.searchsorted(to_host(self.indptr), position, side="right")) - 1
-            raise ValueError(f"id {self.ids[position]} in row {row} {reason}")
+            raise BadId(int(self.ids[position]), row, reason)
 
     def _without_zeros(self) -> "Sets":
         if self._weights is None or (members := self._weights != 0).all():

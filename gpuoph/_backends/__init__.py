@@ -15,7 +15,19 @@ from gpuoph._backends.contract import Backend, HostBackend, packed_width
 from gpuoph._errors import BackendError
 from gpuoph._threads import Item, Result
 
-__all__ = ["NAMES", "Backend", "HostBackend", "Job", "for_host", "load", "on_this_device", "packed_width", "require", "select", "upload"]
+__all__ = [
+    "NAMES",
+    "Backend",
+    "HostBackend",
+    "Job",
+    "for_host",
+    "load",
+    "on_this_device",
+    "packed_width",
+    "require",
+    "select",
+    "upload",
+]
 
 NAMES = ("cuda", "cpu", "numpy")
 

@@ -67,9 +67,9 @@ def _signature_checks() -> dict[str, Check]:
     }
 
 
-def every_check() -> Iterator[tuple[str, Check]]:
-    """Between them they run every kernel in every form that it is compiled in."""
-    for id_type, id_bits in (("u4", 32), ("u8", 64)):
+def every_check(every_form: bool = True) -> Iterator[tuple[str, Check]]:
+    """Between them they run every kernel in every form that it is compiled in, or only for 64-bit ids."""
+    for id_type, id_bits in (("u4", 32), ("u8", 64))[not every_form :]:
         for k in (100, 5000):
             modes = {
                 "computed": ("computed", Scheme(k=k)),

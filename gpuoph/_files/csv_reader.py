@@ -27,9 +27,12 @@ def _is_blank(cells: list[str]) -> bool:
 
 
 def _sample(head: str, delimiter: str) -> list[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD))
     rows: list[list[str]] = []
     with contextlib.suppress(csv.Error):
-        rows.extend(itertools.islice(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), columns.SAMPLE_ROWS))
+        rows.extend(
+            itertools.islice(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), columns.SAMPLE_ROWS)
+        )
     return [cells for cells in rows if not _is_blank(cells)]
 
 
@@ -40,7 +43,10 @@ def _header_position(rows: list[list[str]], wanted: str | None) -> int:
     usual = collections.Counter(filled).most_common(1)[0][0] if rows else 0
     first_full = next((number for number in range(len(top)) if filled[number] >= usual), 0)
     for number, cells in enumerate(top[: first_full + 3]):
-        if any(columns.folded(cell) == columns.folded(wanted) if wanted else columns.is_content_name(cell) for cell in cells):
+        if any(
+            columns.folded(cell) == columns.folded(wanted) if wanted else columns.is_content_name(cell)
+            for cell in cells
+        ):
             if number <= first_full or all(_NAME.fullmatch(cell.strip()) for cell in cells if cell):
                 return number
     return first_full
@@ -53,7 +59,9 @@ def _evidence(head: str, delimiter: str, wanted: str | None) -> tuple[bool, bool
     if not rows or len(rows[0]) < 2:
         return False, False, 0.0
     all_names = all(_NAME.fullmatch(cell.strip()) for cell in rows[0] if cell.strip())
-    telling = any(columns.is_content_name(cell) or columns.folded(cell) == columns.folded(wanted or "id") for cell in rows[0])
+    telling = any(
+        columns.is_content_name(cell) or columns.folded(cell) == columns.folded(wanted or "id") for cell in rows[0]
+    )
     return telling, all_names, sum(len(cells) == len(rows[0]) for cells in rows) / len(rows)
 
 
@@ -81,16 +89,17 @@ def _best_delimiter(head: str, wanted: str | None, default: str) -> str:
 
 class CsvReader(TextReader):
     FORMAT = "csv"
-    holds = "texts"
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
-        csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD))
         default = "\t" if options.format == "tsv" or source.suffix in (".tsv", ".tab") else ","
         given = {"\\t": "\t", "tab": "\t"}.get(options.delimiter or "", options.delimiter)
         if given is not None and len(given) != 1:
             raise ValueError(f"--delimiter must be one character or 'tab', got {given!r}")
-        self._delimiter = given or ("\t" if options.format == "tsv" else _best_delimiter(self.text.head, options.column, default))
+        self._delimiter = given or (
+            "\t" if options.format == "tsv" else _best_delimiter(self.text.head, options.column, default)
+        )
+        self._padded = re.search(rf'{re.escape(self._delimiter)} +"', self.text.head.partition("\n")[0]) is not None
         filled_rows = (row for row in self._rows() if not _is_blank(row[1]) and not _SEPARATOR_LINE.match(row[2]))
         self._header: list[str] = []
         self._first_line = 2**63
@@ -98,12 +107,14 @@ class CsvReader(TextReader):
             self._read_header(top)
 
     def _read_header(self, top: list[Row]) -> None:
-        rows = [cells for _, cells, _ in top]
+        self.holds, rows = "texts", [cells for _, cells, _ in top]
         if self.options.header:
             position = _header_position(rows, self.options.column)
             self._header, self._first_line, rows = rows[position], top[position][0] + 1, rows[position + 1 :]
             if position:
-                self.options.notify(f"{self.source.name}: the header is on line {self._first_line}; what is above is a title")
+                self.options.notify(
+                    f"{self.source.name}: the header is on line {self._first_line}; what is above is a title"
+                )
         else:
             self._header, self._first_line = [str(number + 1) for number in range(max(map(len, rows)))], top[0][0]
         names = [name.strip() for name in self._header]
@@ -113,9 +124,11 @@ class CsvReader(TextReader):
             self._columns = columns.choose(sample, self.options)
         except ValueError as error:
             raise self._error(f"{error}{hint * (not all(_NAME.fullmatch(name) for name in names if name))}") from None
-        self.column = self._columns.content
+        self.column, self.has_ids = self._columns.content, bool(self._columns.name)
         if self.options.header and self.options.column is None and not _NAME.fullmatch(self.column):
-            raise self._error(f"{self.column[:40]!r} does not look like a column's name; confirm it with --column{hint}")
+            raise self._error(
+                f"{self.column[:40]!r} does not look like a column's name; confirm it with --column{hint}"
+            )
         if names.count(self.column) > 1:
             raise self._error(f"two columns are named {self.column!r}; rename one")
         self._numbers = [None if name is None else names.index(name) for name in self._columns]
@@ -124,6 +137,7 @@ class CsvReader(TextReader):
         return self._delimiter.join(self._header)
 
     def _rows(self) -> Iterator[Row]:
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD))
         used: list[str] = []
         line = 0
 
@@ -138,15 +152,18 @@ class CsvReader(TextReader):
                     yield text
 
         quoting = csv.QUOTE_MINIMAL if self.options.quotes else csv.QUOTE_NONE
-        padded = re.search(rf'{re.escape(self._delimiter)} +"', self.text.head.partition("\n")[0]) is not None
         try:
-            for cells in csv.reader(lines(), delimiter=self._delimiter, quoting=quoting, strict=True, skipinitialspace=padded):
+            for cells in csv.reader(
+                lines(), delimiter=self._delimiter, quoting=quoting, strict=True, skipinitialspace=self._padded
+            ):
                 yield line, cells, "".join(used)
                 line += len(used)
                 used.clear()
         except csv.Error as error:
             cause = "a quote is never closed" if "end of data" in str(error) else str(error).partition(" - ")[0]
-            raise self.text.error(0, line, f"{cause}; if quotes are ordinary text in this file, pass --no-quotes") from None
+            raise self.text.error(
+                0, line, f"{cause}; if quotes are ordinary text in this file, pass --no-quotes"
+            ) from None
 
     def _is_record(self, row: Row) -> bool:
         return row[0] >= self._first_line and not _is_blank(row[1])
@@ -174,7 +191,9 @@ class CsvReader(TextReader):
             self.options.notify(f"{self.source.name}: {count:,} rows {oddity} (the first on line {first})")
 
     def _batch(self, chunk: list[list[str]]) -> Batch:
-        texts, names, labels = (None if number is None else [cells[number] for cells in chunk] for number in self._numbers)
+        texts, names, labels = (
+            None if number is None else [cells[number] for cells in chunk] for number in self._numbers
+        )
         return Batch(
             texts=from_tokens(text.replace("\r\n", "\n") for text in texts or ()),
             names=None if names is None else columns.as_names(map(str.strip, names)),

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import copy
 import io
 import re
 from collections.abc import Callable, Iterator
@@ -67,6 +68,11 @@ class TextFile:
         self.newline = "\r" if head.count("\r") > 2 * head.count("\n") and "\r\n" not in head else "\n"
         self.head = head.replace(self.newline, "\n")
 
+    def for_source(self, source: Source, notify: Callable[[str], None]) -> "TextFile":
+        twin = copy.copy(self)
+        twin.source, twin._notify = source, notify
+        return twin
+
     @property
     def needs_recoding(self) -> bool:
         return self.encoding not in (None, "utf-8") or self.newline != "\n"
@@ -97,16 +103,22 @@ class TextFile:
                     if not block.endswith(b"\n"):
                         rest = file.readline(MAX_RECORD) if whole_lines else _rest_of_character(file)
                         if len(rest) == MAX_RECORD:
-                            raise self.error(offset + len(block), 0, f"the line is over the limit of {MAX_RECORD >> 20} MiB")
+                            raise self.error(
+                                offset + len(block), 0, f"the line is over the limit of {MAX_RECORD >> 20} MiB"
+                            )
                         block += rest
                     yield offset, block
                     offset += len(block)
         except UnicodeError as error:
-            raise self.error(2**63, 0, f"this line or one soon after is not {self.encoding}; pass --encoding") from error
+            raise self.error(
+                2**63, 0, f"this line or one soon after is not {self.encoding}; pass --encoding"
+            ) from error
         except READ_ERRORS as error:
             if not self.source.compression:
                 raise
-            raise self.error(2**63, 0, f"the {self.source.compression} stream is truncated or damaged ({error})") from error
+            raise self.error(
+                2**63, 0, f"the {self.source.compression} stream is truncated or damaged ({error})"
+            ) from error
 
     def blocks(self, whole_lines: bool = True) -> Iterator[tuple[int, bytes]]:
         """As raw_blocks, in valid UTF-8."""
@@ -140,7 +152,9 @@ class TextFile:
             self._notify(f"{self.source.name} is not UTF-8, so it was read as Windows-1252; --encoding overrides that")
             self.is_western = True
         elif n_sequences >= 8 and 4 * n_sequences > n_high:
-            raise self.error(offset, 0, "UTF-8 follows Windows-1252 from about here; pass --encoding to read it all as one")
+            raise self.error(
+                offset, 0, "UTF-8 follows Windows-1252 from about here; pass --encoding to read it all as one"
+            )
         return codecs.charmap_decode(block, "strict", _WESTERN)[0].encode()  # type: ignore[arg-type]
 
     def as_stored(self, text: bytes) -> bytes:

@@ -15,20 +15,27 @@ def _starts(batch: Batch) -> list[bytes]:
     labels = [label or b"0" for label in batch.labels or strings.blank(len(batch))]
     if batch.qids is None:
         return labels
-    return [label + (b"" if qid == NO_QID else b" qid:%d" % qid) for label, qid in zip(labels, batch.qids.tolist(), strict=True)]
+    return [
+        label + (b"" if qid == NO_QID else b" qid:%d" % qid)
+        for label, qid in zip(labels, batch.qids.tolist(), strict=True)
+    ]
 
 
 def lines(batch: Batch, indices: HostArray, indptr: HostArray) -> memoryview:
     """All values in a row are equal, so its text is its indices joined by ":value "."""
     counts = np.diff(indptr).tolist()
     values = {count: b":%.9g" % count**-0.5 if count else b"" for count in set(counts)}
-    starts = strings.from_tokens(start + b" " * bool(count) for start, count in zip(_starts(batch), counts, strict=True))
+    starts = strings.from_tokens(
+        start + b" " * bool(count) for start, count in zip(_starts(batch), counts, strict=True)
+    )
     separators, ends = (strings.from_tokens(values[count] + end for count in counts) for end in (b" ", b"\n"))
     numbers, offsets = (
         pa.Array.from_buffers(pa.int64(), len(array), [None, pa.py_buffer(array)])
         for array in (np.add(indices, 1, dtype=np.int64), dense(indptr, np.int64))
     )
-    middles = pc.binary_join(pa.LargeListArray.from_arrays(offsets, numbers.cast(pa.large_string())), separators.to_arrow())
+    middles = pc.binary_join(
+        pa.LargeListArray.from_arrays(offsets, numbers.cast(pa.large_string())), separators.to_arrow()
+    )
     nothing = strings.blank(len(counts)).to_arrow()
     text = strings.from_arrow(pc.binary_join_element_wise(starts.to_arrow(), middles, ends.to_arrow(), nothing))
     return text.data[: text.offsets[-1]].data

@@ -12,7 +12,7 @@ from gpuoph._files.decoding import TextFile
 from gpuoph._files.json_readers import JsonLinesReader, JsonReader
 from gpuoph._files.line_readers import PlainTextReader, SetsReader, SvmlightReader
 from gpuoph._files.matrix_readers import MatrixMarketReader, NpzReader
-from gpuoph._files.reading import Reader, ReadOptions
+from gpuoph._files.reading import Reader, ReadOptions, TextReader
 from gpuoph._files.sources import Source
 
 _READERS: dict[str, type[Reader]] = {
@@ -53,9 +53,14 @@ def _json_format(head: str) -> str | None:
 def _numeric_format(text: TextFile) -> str | None:
     lines = text.head.split("\n")
     lines = lines if text.is_short or len(lines) == 1 else lines[:-1]
-    fields = [data[:2000].rsplit(" ", len(data) > 2000)[0] for line in lines[:1000] if (data := line.partition("#")[0].strip())]
+    fields = [
+        data[:2000].rsplit(" ", len(data) > 2000)[0]
+        for line in lines[:1000]
+        if (data := line.partition("#")[0].strip())
+    ]
     n_svmlight = sum(
-        bool(_SVMLIGHT_START.match(line) or (_SVMLIGHT.fullmatch(line) and re.match(r"[-+.\d]", line))) for line in fields
+        bool(_SVMLIGHT_START.match(line) or (_SVMLIGHT.fullmatch(line) and re.match(r"[-+.\d]", line)))
+        for line in fields
     )
     n_label_only = sum(bool(re.fullmatch(_LABEL, line)) for line in fields)
     if n_svmlight and 2 * n_svmlight >= len(fields) - n_label_only:
@@ -81,7 +86,11 @@ def recognise(source: Source, options: ReadOptions) -> str:
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text.head[:4096])) > min(len(text.head), 4096) // 50:
         raise FormatError(f"{source.name}: this is binary data of no format that gpuoph reads; --format overrides that")
     is_table = options.column or options.delimiter or not options.header
-    return _json_format(text.head) or _numeric_format(text) or ("csv" if is_table or looks_like_table(text.head, None) else "text")
+    return (
+        _json_format(text.head)
+        or _numeric_format(text)
+        or ("csv" if is_table or looks_like_table(text.head, None) else "text")
+    )
 
 
 @contextlib.contextmanager
@@ -103,6 +112,8 @@ def open_reader(source: Source, options: ReadOptions) -> Reader:
 
             return open_parquet(source, options)
         reader = _READERS[name](source, options)
+    if isinstance(reader, TextReader):
+        reader.text.head = reader.text.head.lstrip()[:1]  # all that is needed now, and thousands of files may be open
     if name in ("text", "sets", "svmlight") and not source.head(1):
         reader.holds = None
     return reader

@@ -42,7 +42,12 @@ def _arrays(segment: Segment) -> list[HostArray]:
     keys = segment.keys
     if not isinstance(keys, Strings):
         return [segment.values, segment.tables, keys]
-    return [segment.values, segment.tables, keys.offsets - keys.offsets[0], keys.data[keys.offsets[0] : keys.offsets[-1]]]
+    return [
+        segment.values,
+        segment.tables,
+        keys.offsets - keys.offsets[0],
+        keys.data[keys.offsets[0] : keys.offsets[-1]],
+    ]
 
 
 def _body(segments: list[Segment]) -> Iterator[Any]:

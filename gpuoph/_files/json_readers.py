@@ -68,7 +68,7 @@ class _JsonReader(TextReader):
             for name, value in itertools.chain.from_iterable(map(_paths, objects[: columns.SAMPLE_ROWS])):
                 sample.setdefault(name, []).append(value)
             self._columns = columns.choose(sample, options)
-            self.column = self._columns.content
+            self.column, self.has_ids = self._columns.content, bool(self._columns.name)
         if records:
             contents = [value for value in map(self._content, records) if value not in (None, _ABSENT)]
             self.holds = "sets" if contents and type(contents[0]) is list else "texts"
@@ -241,6 +241,9 @@ class _Cursor:
                 cut_short = position is not None and (position > len(self._window) - 16 or "Unterminated" in str(error))
                 if not (cut_short and self._extend()):
                     raise self.error(_cause(error), position) from None
-        line, text = self._line + self._window.count("\n", self._position, self._start()), self._window[self._position : end]
+        line, text = (
+            self._line + self._window.count("\n", self._position, self._start()),
+            self._window[self._position : end],
+        )
         self._advance(end)
         return line, text, value

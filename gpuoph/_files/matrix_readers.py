@@ -38,7 +38,9 @@ class _MatrixReader(Reader):
     def _kept_matrix(cls, readers: Sequence[Self], keeps: Sequence[HostArray]) -> Any:
         import scipy.sparse
 
-        matrices = [scipy.sparse.csr_matrix(reader._matrix())[keep] for reader, keep in zip(readers, keeps, strict=True)]
+        matrices = [
+            scipy.sparse.csr_matrix(reader._matrix())[keep] for reader, keep in zip(readers, keeps, strict=True)
+        ]
         for matrix in matrices:
             matrix.resize(matrix.shape[0], max(other.shape[1] for other in matrices))
         return scipy.sparse.vstack(matrices, format="csr")
@@ -50,7 +52,9 @@ class _StoredVector:
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
         self._name, self._file = name, archive.open(f"{name}.npy")
         layout = np.lib.format
-        read_header = layout.read_array_header_1_0 if layout.read_magic(self._file)[0] == 1 else layout.read_array_header_2_0
+        read_header = (
+            layout.read_array_header_1_0 if layout.read_magic(self._file)[0] == 1 else layout.read_array_header_2_0
+        )
         shape, _, self._dtype = read_header(self._file)
         if len(shape) != 1 or self._dtype.kind not in "biufc":
             raise ValueError(f"{name} must be a vector of numbers, got shape {shape} of {self._dtype}")

@@ -32,6 +32,10 @@ def require_distinct(outputs: Iterable[str | None], inputs: Iterable[Path]) -> N
         require_writable(path)
 
 
+def is_stream(output: str | os.PathLike[str]) -> bool:
+    return output == "-" or (os.path.exists(output) and not os.path.isfile(output))
+
+
 def _draft_of(target: Path) -> Path:
     return target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}.part")
 
@@ -44,7 +48,7 @@ def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         sys.stdout.buffer.flush()
         return
     require_writable(output)
-    if os.path.exists(output) and not os.path.isfile(output):
+    if is_stream(output):
         with open(output, "wb") as stream:
             yield stream
         return

@@ -39,7 +39,7 @@ class ParquetReader(Reader):
                 sample |= batch.slice(0, columns.SAMPLE_ROWS).to_pydict()
                 break
         self._columns = columns.choose(sample, options)
-        self.column = self._columns.content
+        self.column, self.has_ids = self._columns.content, bool(self._columns.name)
         self.holds = "sets" if hasattr(self._schema.field(self.column).type, "value_field") else "texts"
 
     def layout(self) -> object:
@@ -77,7 +77,9 @@ class ParquetReader(Reader):
         schema = readers[0]._schema
         if index := (schema.pandas_metadata or {}).get("index_columns"):
             if isinstance(index[0], dict):  # a range of row numbers, which no longer holds
-                schema = schema.with_metadata({key: value for key, value in schema.metadata.items() if key != b"pandas"})
+                schema = schema.with_metadata(
+                    {key: value for key, value in schema.metadata.items() if key != b"pandas"}
+                )
         with pq.ParquetWriter(file, schema, write_page_checksum=True) as writer:
             for reader, keep in zip(readers, keeps, strict=True):
                 for table in reader._batches(None, 32 * BLOCK):
@@ -96,6 +98,7 @@ class SignatureReader(Reader):
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
         self.template = signature_file.read_template(source)
+        self.has_ids = "id" in signature_file.extra_columns(source)
 
     def jobs(self) -> Iterator[Job]:
         return map(ready, signature_file.read_batches(self.source))

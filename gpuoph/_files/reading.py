@@ -50,7 +50,10 @@ class Batch:
 
     def __getitem__(self, rows: slice) -> "Batch":
         fields: dict[str, Any] = {name: value for name, value in vars(self).items() if value is not None}
-        cut = {name: value._slice(rows.start, rows.stop) if name == "sets" else value[rows] for name, value in fields.items()}
+        cut = {
+            name: value._slice(rows.start, rows.stop) if name == "sets" else value[rows]
+            for name, value in fields.items()
+        }
         return Batch(**cut)
 
 
@@ -67,6 +70,7 @@ class Reader:
 
     holds: str | None = None  # "texts", "sets" or "signatures"; None if there are no rows to tell by
     column: str | None = None
+    has_ids = False
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self.source, self.options = source, options

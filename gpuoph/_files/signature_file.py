@@ -42,7 +42,7 @@ def _values_column(template: Stored) -> str:
     return "packed" if isinstance(template, PackedSignatures) else "signature"
 
 
-def write_batches(file: Any, template: Stored, batches: Iterable[Batch], extras: set[str], origin: str = "") -> int:
+def write_batches(file: Any, template: Stored, batches: Iterable[Batch], extras: set[str]) -> int:
     """Returns the number of rows. Row groups have a fixed size, so the bytes do not depend on the batching."""
     width, description = template._array.shape[1], _description(template)
     list_type = pa.list_(pa.field("element", pa.uint32(), nullable=False), width)
@@ -50,7 +50,12 @@ def write_batches(file: Any, template: Stored, batches: Iterable[Batch], extras:
     schema = pa.schema(fields, {SCHEME_KEY: description})
     group_rows, n_rows, checksum = max(1, _GROUP_WORDS // width), 0, zlib.crc32(description)
     pending = pa.Table.from_batches([], schema)
-    options = {"use_dictionary": False, "write_statistics": False, "write_page_checksum": True, "write_batch_size": 1 << 15}
+    options = {
+        "use_dictionary": False,
+        "write_statistics": False,
+        "write_page_checksum": True,
+        "write_batch_size": 1 << 15,
+    }
     with pq.ParquetWriter(file, schema, compression="snappy", **options) as writer:
         for batch in batches:
             assert batch.signatures is not None
@@ -67,7 +72,7 @@ def write_batches(file: Any, template: Stored, batches: Iterable[Batch], extras:
                 pending = pending.slice(group_rows)
         if len(pending):
             writer.write_table(pending.combine_chunks(), group_rows)
-        content = {"rows": n_rows, "crc32": checksum} | ({"origin": origin} if origin else {})
+        content = {"rows": n_rows, "crc32": checksum}
         writer.add_key_value_metadata({_CONTENT_KEY: json.dumps(content)})
     return n_rows
 
@@ -86,7 +91,9 @@ def _template(source: Source, metadata: dict[bytes, bytes] | None) -> Stored:
         raise FormatError(f"{source.name}: not a signature file: its Parquet metadata holds no gpuoph scheme")
     description = json.loads(metadata[SCHEME_KEY])
     if description["format"] != FORMAT_VERSION:
-        raise FormatError(f"{source.name}: format version {description['format']} is newer than this release reads; upgrade gpuoph")
+        raise FormatError(
+            f"{source.name}: format version {description['format']} is newer than this release reads; upgrade gpuoph"
+        )
     if _CONTENT_KEY not in metadata:
         raise FormatError(f"{source.name}: the file was altered: its checksum is missing")
     scheme, b = Scheme(**description["scheme"]), description["b"]
@@ -121,7 +128,9 @@ def read_batches(source: Source, with_extras: bool = True) -> Iterator[Batch]:
         for number in range(file.num_row_groups):
             table = file.read_row_group(number, use_threads=False).combine_chunks()
             words = table[name].chunk(0).flatten()
-            array = np.frombuffer(words.buffers()[1], np.uint32, len(words), 4 * words.offset).reshape(len(table), width)
+            array = np.frombuffer(words.buffers()[1], np.uint32, len(words), 4 * words.offset).reshape(
+                len(table), width
+            )
             n_rows, checksum = n_rows + len(array), zlib.crc32(array, checksum)
             yield Batch(signatures=template._with_rows(array), **row_columns.read(table) if with_extras else {})
         content = json.loads(metadata[_CONTENT_KEY])

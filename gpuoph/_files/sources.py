@@ -28,6 +28,11 @@ def _compression(head: bytes) -> str | None:
     return next((name for mark, name in marks.items() if head.startswith(mark)), None)
 
 
+def plain_suffix(name: str) -> str:
+    path = Path(name.lower())
+    return (path.with_suffix("") if path.suffix in COMPRESSED_SUFFIXES else path).suffix
+
+
 def through_codec(file: Any, compression: str, mode: str) -> Any:
     """A stream that decompresses from `file` (mode "rb") or compresses into it ("wb")."""
     if compression == "gzip":
@@ -42,7 +47,11 @@ def through_codec(file: Any, compression: str, mode: str) -> Any:
         return lzma.open(file, mode)
     import pyarrow as pa
 
-    return io.BufferedReader(pa.CompressedInputStream(file, "zstd")) if mode == "rb" else pa.CompressedOutputStream(file, "zstd")
+    return (
+        io.BufferedReader(pa.CompressedInputStream(file, "zstd"))
+        if mode == "rb"
+        else pa.CompressedOutputStream(file, "zstd")
+    )
 
 
 @dataclasses.dataclass
@@ -73,8 +82,7 @@ class Source:
 
     @property
     def suffix(self) -> str:
-        name = Path(self.name.lower())
-        return (name.with_suffix("") if name.suffix in COMPRESSED_SUFFIXES else name).suffix
+        return plain_suffix(self.name)
 
     @property
     def bytes_read(self) -> int:
@@ -123,7 +131,12 @@ def _spooled(name: str, stream: BinaryIO) -> Source:
 def _files_under(folder: Path) -> Iterator[Path]:
     """Hidden files, and markers such as _SUCCESS, are not data."""
     for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.name.lower() in ("_success", "_metadata", "_common_metadata", "_parts.json"):
+        if path.name.startswith(".") or path.name.lower() in (
+            "_success",
+            "_metadata",
+            "_common_metadata",
+            "_parts.json",
+        ):
             continue
         yield from _files_under(path) if path.is_dir() else [path]
 

@@ -41,6 +41,10 @@ class Search:
     def banding(self) -> banding.Banding:
         return banding.for_threshold(self.threshold, self.k, _BAND_MISS)
 
+    @property
+    def member_type(self) -> type[np.unsignedinteger]:
+        return np.uint32 if self.estimate else np.uint64
+
     def hasher(self) -> OnePermutationHasher:
         # In a set of two ids, one can hide the other in a bin. Under four permutations it cannot do so every time.
         n_permutations = 1 if self.estimate else math.gcd(self.k, 4)
@@ -82,7 +86,7 @@ class Corpus:
 
     def __init__(self, search: Search) -> None:
         self.search = search
-        self._keys, self._members = Spool(np.uint64), Spool(np.uint32 if search.estimate else np.uint64)
+        self._keys, self._members = Spool(np.uint64), Spool(search.member_type)
         self._sketches = bytearray()
         self._lengths: list[HostArray] = []
 

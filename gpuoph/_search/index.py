@@ -116,7 +116,9 @@ class LSHIndex:
         return sum(int(np.count_nonzero(segment.alive)) for segment in self._segments)
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, str | int | np.integer) and any(len(rows) for *_, rows in self._find(user_keys.checked(key)))
+        return isinstance(key, str | int | np.integer) and any(
+            len(rows) for *_, rows in self._find(user_keys.checked(key))
+        )
 
     def __repr__(self) -> str:
         return f"<LSHIndex: {len(self)} rows, threshold={self._threshold}, bands={self.bands}, rows={self.rows}>"
@@ -161,7 +163,9 @@ class LSHIndex:
             start, size = len(self._segments), len(segment)
             while start and len(self._segments[start - 1]) <= min(2 * size, MAX_ROWS - size):
                 start, size = start - 1, size + len(self._segments[start - 1])
-            self._segments[start:] = [Segment.merged([*self._segments[start:], segment]) if size > len(segment) else segment]
+            self._segments[start:] = [
+                Segment.merged([*self._segments[start:], segment]) if size > len(segment) else segment
+            ]
             if isinstance(new_keys, np.ndarray):
                 self._next_key = max(self._next_key, int(new_keys.max()) + 1)
         self._scheme, self._banding = signatures.scheme, chosen
@@ -194,7 +198,9 @@ class LSHIndex:
         """
         return self._search(signatures, 0.0, _arguments.integer("k", k, 1), exhaustive)
 
-    def _search(self, signatures: Signatures, least: float, most: int | None = None, exhaustive: bool = False) -> Matches:
+    def _search(
+        self, signatures: Signatures, least: float, most: int | None = None, exhaustive: bool = False
+    ) -> Matches:
         self._check(signatures)
         found = [Matches(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
         for span in row_slices(len(signatures), 1, _QUERIES_AT_ONCE):
@@ -205,7 +211,9 @@ class LSHIndex:
                     similarity = self._estimates(host, queries, segment, rows)
                     passed = np.flatnonzero((similarity >= least) & (tags[0, queries] != 0))
                     best = passed[_ranked(queries[passed], similarity[passed], most)]
-                    found.append(Matches(queries[best] + span.start, user_keys.plain(segment.keys[rows[best]]), similarity[best]))
+                    found.append(
+                        Matches(queries[best] + span.start, user_keys.plain(segment.keys[rows[best]]), similarity[best])
+                    )
         query, key, similarity = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
         best = _ranked(query, similarity, most)
         return Matches(query[best], key[best], similarity[best])

@@ -80,7 +80,9 @@ class Segment:
     def candidates(self, tags: HostArray) -> Iterator[tuple[HostArray, HostArray]]:
         """Queries and rows that share a band, each pair once, in batches of whole queries. `tags` is bands x queries."""
         starts = np.array([table.searchsorted(band) for table, band in zip(self.tables, tags, strict=False)])
-        ends = np.array([table.searchsorted(band, "right") for table, band in zip(self.tables, tags | _ROW, strict=False)])
+        ends = np.array(
+            [table.searchsorted(band, "right") for table, band in zip(self.tables, tags | _ROW, strict=False)]
+        )
         counts = (ends - starts) * (tags != 0)
         starts += np.arange(len(tags))[:, None] * len(self)
         batch_numbers = np.cumsum(counts.sum(axis=0)) // _MOST_CANDIDATES

@@ -231,7 +231,9 @@ class Api:
         for number, (offset, size) in enumerate(program.parameters):
             source = ctypes.c_uint64.from_address(arguments + 8 * number).value
             ctypes.memmove(parameters.ctypes.data + offset, source, size)
-        launch = Launch(program, tuple(map(_int, (gx, gy, gz))), tuple(map(_int, (bx, by, bz))), _int(shared), parameters)
+        launch = Launch(
+            program, tuple(map(_int, (gx, gy, gz))), tuple(map(_int, (bx, by, bz))), _int(shared), parameters
+        )
         self._check(launch, device, stream)
         if sizes is not None:
             self.launches.append((launch, stream))

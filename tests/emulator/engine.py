@@ -15,7 +15,14 @@ import numpy as np
 
 MACHINE = Path(__file__).parent / "machine"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gpuoph-emulator"
-COUNTERS = ("warp_instructions", "lane_instructions", "load_sectors", "store_sectors", "shared_atomics", "global_atomics")
+COUNTERS = (
+    "warp_instructions",
+    "lane_instructions",
+    "load_sectors",
+    "store_sectors",
+    "shared_atomics",
+    "global_atomics",
+)
 _SOURCES = [str(MACHINE / name) for name in ("execute.cpp", "schedule.cpp")]
 _seeds = itertools.count(int(os.environ.get("EMULATOR_SEED", "0")) << 32)
 
@@ -103,4 +110,6 @@ class Launch:
 @functools.cache
 def _without_address_randomisation():
     """Older sanitizer runtimes crash at random on kernels that randomise more address bits than they expect."""
-    return ["setarch", "-R"] if subprocess.run("setarch -R true", shell=True, capture_output=True).returncode == 0 else []
+    return (
+        ["setarch", "-R"] if subprocess.run("setarch -R true", shell=True, capture_output=True).returncode == 0 else []
+    )

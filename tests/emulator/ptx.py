@@ -7,7 +7,10 @@ import numpy as np
 
 HEADER = (Path(__file__).parent / "machine" / "machine.h").read_text()
 OP, MODE, SPACE, SPECIAL = (
-    {name: number for number, name in enumerate(re.findall(r"\w+", re.search(rf"{enum} : u8 {{(.*?)}}", HEADER, re.S)[1]))}
+    {
+        name: number
+        for number, name in enumerate(re.findall(r"\w+", re.search(rf"{enum} : u8 {{(.*?)}}", HEADER, re.S)[1]))
+    }
     for enum in ("Op", "Mode", "Space", "Special")
 )
 _BYTES = ["op", "mode", "bits", "is_signed", "result_bits", "result_signed", "space", "negated"]
@@ -15,10 +18,23 @@ _WORDS = ["guard", "result", "second_result", "a", "b", "c", "d", "alignment"]
 INSTRUCTION = np.dtype([(name, "u1") for name in _BYTES] + [(name, "u4") for name in _WORDS] + [("offset", "i8")])
 
 _TYPE = re.compile(r"[bus](8|16|32|64)|f32|f64|pred")
-_OUTCOMES = {"lt": 1, "eq": 2, "le": 3, "gt": 4, "ne": 5, "ge": 6, "num": 7, "nan": 8, "lo": 1, "ls": 3, "hi": 4, "hs": 6}
+_OUTCOMES = {
+    "lt": 1,
+    "eq": 2,
+    "le": 3,
+    "gt": 4,
+    "ne": 5,
+    "ge": 6,
+    "num": 7,
+    "nan": 8,
+    "lo": 1,
+    "ls": 3,
+    "hi": 4,
+    "hs": 6,
+}
 _OUTCOMES |= {name + "u": _OUTCOMES[name] | 8 for name in ("lt", "eq", "le", "gt", "ne", "ge")}
-_PLAIN_INTEGER = "add sub div rem min max abs neg and or xor not shl shr bfe bfi prmt popc clz brev".split()
-_PLAIN_FLOAT = "add sub mul div fma min max abs neg sqrt rcp".split()
+_PLAIN_INTEGER = ["add", "sub", "div", "rem", "min", "max", "abs", "neg", "and", "or", "xor", "not", "shl", "shr", "bfe", "bfi", "prmt", "popc", "clz", "brev"]
+_PLAIN_FLOAT = ["add", "sub", "mul", "div", "fma", "min", "max", "abs", "neg", "sqrt", "rcp"]
 
 
 def _bits(kind):
@@ -56,7 +72,9 @@ class Program:
 
     def _declare_parameters(self, text):
         self.parameters, end = [], 0
-        for alignment, kind, name, count in re.findall(r"\.param (?:\.align (\d+) )?\.(\w+).*?(\w+_param_\d+)(?:\[(\d+)\])?", text):
+        for alignment, kind, name, count in re.findall(
+            r"\.param (?:\.align (\d+) )?\.(\w+).*?(\w+_param_\d+)(?:\[(\d+)\])?", text
+        ):
             size = _bits(kind) // 8 * int(count or 1)
             self._symbols[name] = offset = _aligned(end, int(alignment or size))
             self.parameters.append((offset, size))
@@ -136,7 +154,9 @@ class Program:
         if len(operands) != 3 or "|" in operands[0]:
             return NotImplemented
         (relation,) = flags - {"ftz"}
-        return self._emit("F_COMPARE" if kinds[0][0] == "f" else "COMPARE", kinds[0], *operands, mode=_OUTCOMES[relation])
+        return self._emit(
+            "F_COMPARE" if kinds[0][0] == "f" else "COMPARE", kinds[0], *operands, mode=_OUTCOMES[relation]
+        )
 
     def _decode_mov(self, name, flags, kinds, operands):
         targets, sources = (re.findall(r"[^{}, ]+", operand) for operand in operands)

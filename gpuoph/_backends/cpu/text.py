@@ -52,4 +52,6 @@ def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines | No
     sets = Sets._unchecked(indptr[: rows + 1], ids[: indptr[rows]])
     if not svmlight:
         return ParsedLines(sets, None, None)
-    return ParsedLines(sets, Strings(label_ends[: rows + 1].copy(), labels[: label_ends[rows]].copy()), qids[:rows].copy())
+    return ParsedLines(
+        sets, Strings(label_ends[: rows + 1].copy(), labels[: label_ends[rows]].copy()), qids[:rows].copy()
+    )

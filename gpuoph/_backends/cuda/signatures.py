@@ -39,7 +39,9 @@ def packed_counts(a: Array, b: Array, k: int, bits: int, cross: bool) -> tuple[A
     agree, both, either = (cupy.empty(shape, np.int32) for _ in range(3))
     n_pairs = math.prod(shape)
     settings = uint32(a.shape[1]), uint32(k), uint32(bits), uint32(cross), int64(n_pairs)
-    launch(kernel("packed_counts"), -(-n_pairs // 4), a, int64(len(a)), b, int64(len(b)), *settings, agree, both, either)
+    launch(
+        kernel("packed_counts"), -(-n_pairs // 4), a, int64(len(a)), b, int64(len(b)), *settings, agree, both, either
+    )
     return agree, both, either
 
 

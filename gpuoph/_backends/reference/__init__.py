@@ -2,8 +2,8 @@
 
 from gpuoph._backends.reference.bits import expand, pack, packed_counts, unpack
 from gpuoph._backends.reference.hashing import k_permutation, one_permutation
-from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
 from gpuoph._backends.reference.set_lines import parse_lines
+from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
 from gpuoph._backends.reference.text import shingle, token_ids
 from gpuoph._backends.reference.verification import components, similar_pairs, survivors
 

@@ -72,4 +72,6 @@ def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines:
             raise BadLine(number, str(error)) from None
         indptr.append(len(ids))
     sets = Sets._unchecked(np.array(indptr), np.array(ids, np.uint64))
-    return ParsedLines(sets, from_tokens(labels), np.array(qids, np.int64)) if svmlight else ParsedLines(sets, None, None)
+    return (
+        ParsedLines(sets, from_tokens(labels), np.array(qids, np.int64)) if svmlight else ParsedLines(sets, None, None)
+    )

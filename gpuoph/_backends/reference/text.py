@@ -26,7 +26,9 @@ def _patterns() -> _Patterns:
     tables = rule.tables()
 
     def character_class(selected: HostArray) -> str:
-        edges = np.flatnonzero(np.diff(selected.reshape(-1, rule.PAGE)[tables.pages].ravel(), prepend=False, append=False))
+        edges = np.flatnonzero(
+            np.diff(selected.reshape(-1, rule.PAGE)[tables.pages].ravel(), prepend=False, append=False)
+        )
         return "[" + "".join(f"\\U{low:08x}-\\U{end - 1:08x}" for low, end in edges.reshape(-1, 2).tolist()) + "]"
 
     kinds = tables.characters["kind"]

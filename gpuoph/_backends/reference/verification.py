@@ -49,7 +49,9 @@ def _earlier(c: Candidates, row: int) -> Iterator[int]:
 
 
 def similar_pairs(c: Candidates) -> tuple[HostArray, HostArray, HostArray]:
-    found = [(j, i, similarity) for i in _linked_rows(c, 0) for j in _earlier(c, i) if (similarity := _if_similar(c, i, j))]
+    found = [
+        (j, i, similarity) for i in _linked_rows(c, 0) for j in _earlier(c, i) if (similarity := _if_similar(c, i, j))
+    ]
     table = np.array(found, np.float64).reshape(-1, 3)
     return table[:, 0].astype(np.int64), table[:, 1].astype(np.int64), table[:, 2]
 

@@ -50,7 +50,9 @@ def unpack(words: Buffer, b: int, values: Buffer) -> int:
 
 
 @loop
-def packed_counts(a: Buffer, b: Buffer, k: int, bits: int, cross: int, agree: Buffer, both: Buffer, either: Buffer) -> int:
+def packed_counts(
+    a: Buffer, b: Buffer, k: int, bits: int, cross: int, agree: Buffer, both: Buffer, either: Buffer
+) -> int:
     for pair in range(len(agree)):
         left = a[pair // len(b) if cross else min(pair, len(a) - 1)]
         right = b[pair % len(b) if cross else min(pair, len(b) - 1)]

@@ -84,7 +84,9 @@ def _next_line(data: Buffer, position: Word) -> Word:
 
 
 @loop
-def svmlight(data: Buffer, length: int, base: int, indptr: Buffer, ids: Buffer, label_ends: Buffer, labels: Buffer, qids: Buffer) -> int:
+def svmlight(
+    data: Buffer, length: int, base: int, indptr: Buffer, ids: Buffer, label_ends: Buffer, labels: Buffer, qids: Buffer
+) -> int:
     """`data` is whole lines and eight more bytes. Returns the number of rows."""
     position, rows, count, label_bytes = u64(0), 0, u64(0), 0
     while position < u64(length):

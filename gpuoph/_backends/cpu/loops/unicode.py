@@ -49,7 +49,9 @@ def _composite(first: int, second: int, pairs: Buffer, composites: Buffer) -> in
 
 
 @inline
-def normalise(text: Buffer, pages: Buffer, table: Buffer, pool: Buffer, pairs: Buffer, composites: Buffer, codes: Buffer) -> int:
+def normalise(
+    text: Buffer, pages: Buffer, table: Buffer, pool: Buffer, pairs: Buffer, composites: Buffer, codes: Buffer
+) -> int:
     """Write the text's NFKC into `codes`, and return its length."""
     count, position, composable = 0, 0, False
     while position < len(text):

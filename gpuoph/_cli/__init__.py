@@ -1,0 +1,31 @@
+"""The `gpuoph` command. Nothing heavy is imported until a command runs, so that --help is quick."""
+
+import os
+import signal
+import sys
+from types import FrameType
+
+from gpuoph._errors import BackendError, printable
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    sys.exit(128 + number)  # which unwinds, and so removes unfinished outputs
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return f"out of memory ({error})" if isinstance(error, MemoryError) else str(error)
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra, and idle BLAS threads spin
+    from gpuoph._cli.app import app
+
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), _stop)
+    try:
+        app(prog_name="gpuoph")
+    except (ValueError, TypeError, OSError, MemoryError, BackendError, ImportError) as error:
+        sys.exit(f"gpuoph: error: {printable(_cause(error))}")

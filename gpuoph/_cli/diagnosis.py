@@ -1,0 +1,51 @@
+"""`gpuoph doctor`."""
+
+import platform
+import sys
+from importlib.metadata import version
+
+import gpuoph
+from gpuoph import _backends, _threads
+from gpuoph._backends import checks
+
+
+def _passes(name: str) -> bool:
+    backend, failures, total = _backends.load(name), 0, 0
+    for title, check in checks.every_check(every_form=name == "cuda"):
+        try:
+            fault = None if checks.agrees(backend, check) else "differs from NumPy"
+        except Exception as error:
+            fault = str(error).strip() or repr(error)
+        if fault or name == "cuda":
+            print(f"  {title}: {f'FAILED: {fault}' if fault else 'ok'}", flush=True)
+        failures, total = failures + bool(fault), total + 1
+    print(f"  {total - failures} of {total} checks agree with NumPy", flush=True)
+    return not failures
+
+
+def _gpus_pass() -> bool:
+    cupy = sys.modules["cupy"]
+    runtime, passed = cupy.cuda.runtime, []
+    for number in range(runtime.getDeviceCount()):
+        with cupy.cuda.Device(number) as device:
+            name = runtime.getDeviceProperties(number)["name"].decode()
+            software = f"CuPy {cupy.__version__}, NVRTC {'.'.join(map(str, cupy.cuda.nvrtc.getVersion()))}"
+            print(f"cuda: available: GPU {number}, {name}, sm_{device.compute_capability}, {software}", flush=True)
+            passed.append(_passes("cuda"))
+    return all(passed)
+
+
+def all_is_well() -> bool:
+    """A missing back end is no fault; one that is present and wrong is."""
+    print(f"gpuoph {gpuoph.__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(f"numpy: available: NumPy {version('numpy')}")
+    is_well = True
+    for name in ("cpu", "cuda"):
+        if reason := _backends.why_missing(name):
+            print(f"{name}: missing: {reason}")
+        elif name == "cpu":
+            print(f"cpu: available: Numba {version('numba')}, {_threads.count()} threads", flush=True)
+            is_well &= _passes(name)
+        else:
+            is_well &= _gpus_pass()
+    return is_well

@@ -1,0 +1,36 @@
+"""Starting or joining a cluster."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import dask
+from distributed import Client, KilledWorker, LocalCluster
+
+from gpuoph._errors import BackendError
+
+
+@contextlib.contextmanager
+def client_for(workers: int | None, scheduler: str | None, threads: int | None) -> Iterator[Any]:
+    """Failures reach the user as exceptions, so Dask's own log of them is silenced."""
+    with contextlib.ExitStack() as stack:
+        address: Any = scheduler
+        if workers:
+            stack.enter_context(dask.config.set({"logging.distributed": "critical"}))
+            logging.getLogger("distributed").setLevel(logging.CRITICAL)
+            on_loopback = {
+                "host": "127.0.0.1",
+                "dashboard_address": None,
+                "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+            }
+            shape = {"n_workers": workers, "threads_per_worker": threads or 1}
+            address = stack.enter_context(LocalCluster(**shape, **on_loopback, silence_logs=logging.CRITICAL))
+        try:
+            client = stack.enter_context(Client(address))
+        except (OSError, ValueError) as error:
+            raise BackendError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
+        try:
+            yield client
+        except KilledWorker as error:
+            raise BackendError(f"workers kept dying, perhaps for want of memory: {error}") from error

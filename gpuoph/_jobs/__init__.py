@@ -1,0 +1,1 @@
+"""Work from files to files, shared by the command line and by Dask workers."""

@@ -1,0 +1,141 @@
+"""Hashing on a Dask cluster, to a folder of Parquet parts that `gpuoph.load` opens. Needs the `dask` extra.
+
+Each worker uses its GPU if it has one. Workers must see the inputs and the folder under the same paths as the client.
+A rerun skips the parts that are finished, if their input and scheme are unchanged.
+"""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from gpuoph import _arguments
+from gpuoph._cluster import hashing as _hashing
+from gpuoph._cluster import partitions as _partitions
+from gpuoph._files import sources
+from gpuoph._files.reading import ReadOptions
+from gpuoph._hashers import Hasher, OnePermutationHasher
+from gpuoph._jobs.inputs import Hashing, open_all, template_of
+from gpuoph._text import rule, strings
+
+__all__ = ["Summary", "hash_collection", "hash_files"]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+@dataclasses.dataclass(frozen=True)
+class Summary:
+    """The rows and the parts in the folder, and how many of the parts an earlier run had finished."""
+
+    rows: int
+    parts: int
+    skipped: int
+
+
+def _summary(finished: list[_hashing.Part]) -> Summary:
+    for note in dict.fromkeys(note for part in finished for note in part.notes):
+        warnings.warn(note, stacklevel=3)
+    return Summary(sum(part.rows for part in finished), len(finished), sum(part.skipped for part in finished))
+
+
+def _settings(hasher: Hasher | None, shingle: int, unit: str) -> Hashing:
+    if not isinstance(hasher, Hasher | None):
+        raise TypeError(f"hasher must be a OnePermutationHasher or KPermutationHasher, got {type(hasher).__name__}")
+    return Hashing(hasher or OnePermutationHasher(), *rule.checked(shingle, unit))
+
+
+def hash_files(
+    paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    output: str | os.PathLike[str],
+    hasher: Hasher | None = None,
+    *,
+    shingle: int = 5,
+    unit: str = "word",
+    format: str | None = None,
+    column: str | None = None,
+    id_column: str | None = None,
+    label_column: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: bool = True,
+    quotes: bool = True,
+    one_based: bool = False,
+    partition_bytes: int = _partitions.PARTITION_BYTES,
+    client: Any = None,
+) -> Summary:
+    """Hash files or folders, read as `gpuoph hash` reads them, on `client` or on Dask's current scheduler.
+
+    An uncompressed file with a record to a line is cut every `partition_bytes`; any other file is one partition.
+    """
+    from dask import delayed
+
+    hashing = _settings(hasher, shingle, unit)
+    found = sources.find([paths] if isinstance(paths, str | os.PathLike) else paths)
+    if not found:
+        raise ValueError("no input files were given")
+    if any(Path(output).resolve() in source.path.resolve().parents for source in found):
+        raise ValueError(f"{output} holds an input, so it cannot be the output; write to another folder")
+    options = ReadOptions(format, column, id_column, label_column, encoding, delimiter, header, quotes, one_based)
+    readers = open_all(found, dataclasses.replace(options, backend=hashing.hasher._backend))
+    readers = [reader for reader in readers if reader.holds] or readers[:1]
+    template_of(readers, hashing)
+    cut = _partitions.partitions(readers, _arguments.integer("partition_bytes", partition_bytes, 1))
+
+    def tasks(folder: Path) -> list[Any]:
+        shared = delayed(hashing, traverse=False)
+        return [delayed(_hashing.from_file)(reader, number, folder, shared) for number, (_, reader) in enumerate(cut)]
+
+    return _summary(_hashing.write_parts(output, tasks, client))
+
+
+def _holds_texts(collection: Any, client: Any) -> bool:
+    """Decided once, because a partition that is empty or all missing cannot tell."""
+    from dask import delayed
+
+    if hasattr(collection, "numblocks"):
+        return bool(collection.ndim == 1 and collection.dtype.kind in "OUT")
+    for partition in collection.to_delayed():
+        if (verdict := delayed(_first_is_text)(partition).compute(scheduler=client)) is not None:
+            return bool(verdict)
+    return True
+
+
+def _first_is_text(rows: Any) -> bool | None:
+    return next((isinstance(row, str) for row in rows if not strings.is_missing(row)), None)
+
+
+def hash_collection(
+    collection: Any,
+    output: str | os.PathLike[str],
+    hasher: Hasher | None = None,
+    *,
+    shingle: int = 5,
+    unit: str = "word",
+    client: Any = None,
+) -> Summary:
+    """Hash a Dask Series or Bag of texts or of collections, or a 2-D Dask Array with dense or sparse blocks."""
+    from dask import delayed
+
+    hashing = _settings(hasher, shingle, unit)
+    if hasattr(collection, "columns") or not hasattr(collection, "to_delayed"):
+        raise TypeError(
+            f"expected a Dask Series, Bag or Array, got {type(collection).__name__}; of a table, pass one column"
+        )
+    is_text = _holds_texts(collection, client)
+    if hasattr(collection, "numblocks"):
+        whole_rows = collection.rechunk({1: -1}) if collection.ndim == 2 else collection
+        blocks = list(whole_rows.to_delayed().ravel())
+    else:
+        blocks = collection.to_delayed()
+
+    def tasks(folder: Path) -> list[Any]:
+        shared = delayed(hashing, traverse=False)
+        return [
+            delayed(_hashing.from_memory)(block, number, folder, shared, is_text) for number, block in enumerate(blocks)
+        ]
+
+    return _summary(_hashing.write_parts(output, tasks, client))
