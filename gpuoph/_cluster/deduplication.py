@@ -47,7 +47,7 @@ class Job:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Settings:
+class Settings:
     hashing: Hashing
     search: Search
     scheme: Scheme
@@ -61,13 +61,13 @@ def _frame(columns: dict[str, Any], *pieces: Sequence[Any]) -> Any:
     return pd.DataFrame({name: pd.Series(array, dtype=columns[name]) for name, array in joined.items()})
 
 
-def _read(reader: Reader, settings: _Settings, finish: Callable[[Batch], Any]) -> Iterator[Any]:
+def _read(reader: Reader, settings: Settings, finish: Callable[[Batch], Any]) -> Iterator[Any]:
     with _threads.Limit(1):  # Dask's own threads and processes fill the cores
         yield from (result for _, result in hashed([reader], settings.hashing, finish))
     reader.source.require_unchanged()
 
 
-def _band_keys(reader: Reader, number: int, settings: _Settings) -> tuple[Any, Any]:
+def band_keys(reader: Reader, number: int, settings: Settings) -> tuple[Any, Any]:
     """The partition's keys, and its rows' counts and ids with the reader's notes."""
     own, address, pieces, counted = partitions.portable(reader), number << 32, [], []
     for piece, names in _read(own, settings, lambda batch: piece_of(settings.search, batch)):
@@ -82,7 +82,7 @@ def _distinct_rows(pairs: HostArray) -> HostArray:
     return np.asarray(pd.DataFrame(pairs).drop_duplicates())
 
 
-def _links(keys: Any) -> HostArray:
+def links_of(keys: Any) -> HostArray:
     """Pairs of addresses: each row of a bucket with the bucket's first."""
     shared = keys[keys.duplicated("key", keep=False)]
     firsts = shared.groupby(["key", "band"], sort=False)["address"].transform("min")
@@ -90,7 +90,7 @@ def _links(keys: Any) -> HostArray:
     return _distinct_rows(pairs[pairs[:, 0] != pairs[:, 1]])
 
 
-def _stars(*links: HostArray) -> HostArray:
+def stars_of(*links: HostArray) -> HostArray:
     """The same components with one link a row: (its component's first row, the row), in order of row."""
     addresses, numbers = np.unique(np.concatenate(links), return_inverse=True)
     edges = numbers.reshape(-1, 2).T
@@ -103,7 +103,7 @@ def _by_partition(stars: HostArray, count: int) -> list[HostArray]:
     return np.split(stars, stars[:, 1].searchsorted(np.arange(1, count) << 32))
 
 
-def _linked_members(reader: Reader, number: int, stars: HostArray, settings: _Settings) -> Any:
+def linked_members(reader: Reader, number: int, stars: HostArray, settings: Settings) -> Any:
     def compared(batch: Batch) -> Sets:
         assert isinstance(batch.signatures, Signatures)
         return settings.search.compared(batch.sets, batch.signatures)
@@ -117,7 +117,7 @@ def _linked_members(reader: Reader, number: int, stars: HostArray, settings: _Se
     return _frame(_MEMBERS, (mix(stars[:, 0].astype(np.uint64)).view(np.int64), stars[:, 1], np.array(members, object)))
 
 
-def _dropped(group: Any, settings: _Settings) -> tuple[HostArray, HostArray, HostArray]:
+def _dropped(group: Any, settings: Settings) -> tuple[HostArray, HostArray, HostArray]:
     """The addresses of the rows to drop and of their originals, and their similarities."""
     group, search = group.sort_values("address"), settings.search
     addresses, members, corpus = group["address"].to_numpy(), group["members"].tolist(), Corpus(search)
@@ -162,17 +162,17 @@ def run(client: Any, job: Job, notify: Callable[[str], None]) -> tuple[int, int]
     files, readers = zip(*partitions.partitions(job.readers, size), strict=True)
     first_input = sum(file < job.n_against for file in files) << 32
     scheme = template_of(job.readers, job.hashing).scheme
-    settings = delayed(_Settings(job.hashing, job.search, scheme, job.components, first_input), traverse=False)
+    settings = delayed(Settings(job.hashing, job.search, scheme, job.components, first_input), traverse=False)
 
     with dask.config.set({"dataframe.convert-string": False}):  # members are bytes, not text
-        surveyed = [delayed(_band_keys, nout=2)(reader, number, settings) for number, reader in enumerate(readers)]
-        stars = [delayed(_links)(keys) for keys in _shuffled([keys for keys, _ in surveyed], _KEYS, "key")]
-        stars = [delayed(_stars)(links) for links in stars]
+        surveyed = [delayed(band_keys, nout=2)(reader, number, settings) for number, reader in enumerate(readers)]
+        stars = [delayed(links_of)(keys) for keys in _shuffled([keys for keys, _ in surveyed], _KEYS, "key")]
+        stars = [delayed(stars_of)(links) for links in stars]
         while len(stars) > 1:
-            stars = [delayed(_stars)(*stars[first : first + 8]) for first in range(0, len(stars), 8)]
+            stars = [delayed(stars_of)(*stars[first : first + 8]) for first in range(0, len(stars), 8)]
         shares = delayed(_by_partition)(stars[0], len(readers))
         members = [
-            delayed(_linked_members)(reader, number, shares[number], settings) for number, reader in enumerate(readers)
+            delayed(linked_members)(reader, number, shares[number], settings) for number, reader in enumerate(readers)
         ]
         drops = [delayed(_dropped)(group, settings) for group in _shuffled(members, _MEMBERS, "group")]
 

@@ -1,0 +1,42 @@
+"""How long before anything happens: help, a small file, one small row, and the first large hash?"""
+
+import sys
+import tempfile
+import timeit
+from pathlib import Path
+
+from common import GPUOPH, print_table, processor, run_process
+
+import gpuoph
+
+SMALL_FILE = Path(__file__).parents[1] / "examples" / "baskets.svm"
+LARGE_HASH = """
+import numpy, gpuoph
+gpuoph.OnePermutationHasher().hash(gpuoph.Sets(numpy.arange(40_001) * 1000, numpy.arange(40_000_000, dtype="u4")))
+"""
+
+
+def microseconds(data: object) -> float:
+    hasher = gpuoph.OnePermutationHasher()
+    return 1e6 * min(timeit.repeat(lambda: hasher.hash(data), number=5000, repeat=8)) / 5000
+
+
+def main() -> None:
+    print(processor())
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"GPUOPH_CACHE_DIR": str(Path(folder, "cache"))}
+        small = *GPUOPH, "hash", SMALL_FILE, "-o", Path(folder, "sig.parquet"), "-q"
+        rows = [
+            ("gpuoph --help, s", min(run_process(*GPUOPH, "--help").seconds for _ in range(5))),
+            ("A small file, nothing compiled yet, s", run_process(*small, **cache).seconds),
+            ("A process that hashes 40 million ids, the first time, s", run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds),
+            ("The same, the second time, s", run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds),
+            ("A small file after that, s", run_process(*small, **cache).seconds),
+            ("One row of 30 ids as Sets, microseconds a call", microseconds(gpuoph.Sets([0, 30], range(30)))),
+            ("The same as a list", microseconds([list(range(30))])),
+        ]
+    print_table(["Work", "Time"], rows)
+
+
+if __name__ == "__main__":
+    main()
