@@ -37,7 +37,9 @@ SHAPES = Shape("long", 4000, 512), Shape("medium", 500, 512), Shape("document", 
 def processor() -> str:
     info = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
     fields = dict(re.findall(r"^(.*?)\s*: (.*)$", info, re.M))
-    vectors = next((name for flag, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in info), platform.machine())
+    vectors = next(
+        (name for flag, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in info), platform.machine()
+    )
     family = f" family {fields['cpu family']} model {fields['model']}" if "cpu family" in fields else ""
     return f"{fields.get('model name', platform.processor())}{family} ({vectors}), {os.cpu_count()} cores"
 

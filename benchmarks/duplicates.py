@@ -33,7 +33,11 @@ def read_rows(path: Path) -> list[Any]:
     if ".jsonl" in path.suffixes:
         return [record["text"] for record in read_records(path)]
     with path.open(encoding="cp1252", newline="") as file:
-        return [row[1] for row in csv.reader(file)][1:] if path.suffix == ".csv" else [list(map(int, line.split())) for line in file]
+        return (
+            [row[1] for row in csv.reader(file)][1:]
+            if path.suffix == ".csv"
+            else [list(map(int, line.split())) for line in file]
+        )
 
 
 def scores(path: Path, with_rivals: bool) -> Iterator[list[object]]:
@@ -57,7 +61,15 @@ def scores(path: Path, with_rivals: bool) -> Iterator[list[object]]:
         for name, pairs in found.items():
             hits = len(truth.intersection(pairs))
             quality = f"{hits / max(1, len(pairs)):.4f}", f"{hits / max(1, len(truth)):.4f}"
-            yield [path.name, threshold, f"{len(truth):,}", name, *quality, seconds[name], seconds[name] / seconds["gpuoph"]]
+            yield [
+                path.name,
+                threshold,
+                f"{len(truth):,}",
+                name,
+                *quality,
+                seconds[name],
+                seconds[name] / seconds["gpuoph"],
+            ]
 
 
 def whole_processes(path: Path) -> list[float]:
@@ -82,7 +94,9 @@ def main() -> None:
     print(processor())
     header = "Data", "Threshold", "True pairs", "Tool", "Precision", "Recall", "Seconds", "Times as long"
     print_table(header, (row for path in files for row in scores(path, path is files[0])))
-    print_table(["gpuoph dedup, whole process, s", "A script with rensa, s", "Times as fast"], [whole_processes(files[0])])
+    print_table(
+        ["gpuoph dedup, whole process, s", "A script with rensa, s", "Times as fast"], [whole_processes(files[0])]
+    )
 
 
 if __name__ == "__main__":

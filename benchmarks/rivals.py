@@ -85,7 +85,10 @@ def main() -> None:
         "Hashing, times as long as reading the ids": ("gpuoph", "reading"),
     }
     ratios = {title: [row[a] / row[b] for row in times] for title, (a, b) in comparisons.items()}
-    print_table(["Ratio", *names, "Geometric mean"], ([title, *row, statistics.geometric_mean(row)] for title, row in ratios.items()))
+    print_table(
+        ["Ratio", *names, "Geometric mean"],
+        ([title, *row, statistics.geometric_mean(row)] for title, row in ratios.items()),
+    )
     if arguments.plot:
         plot(times, arguments.plot)
 

@@ -24,7 +24,9 @@ def write_documents(path: Path, count: int, words: int) -> None:
         for first in range(0, count, 1000):
             rows = vocabulary[random.integers(len(vocabulary), size=(min(1000, count - first), words))]
             rows[9::10, :-1] = rows[8:-1:10, :-1]
-            file.writelines(json.dumps({"id": first + number, "text": " ".join(row)}) + "\n" for number, row in enumerate(rows))
+            file.writelines(
+                json.dumps({"id": first + number, "text": " ".join(row)}) + "\n" for number, row in enumerate(rows)
+            )
 
 
 def growth(folder: Path, count: int) -> Iterator[list[object]]:
@@ -82,7 +84,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         header = "Words", "Threshold", "Documents", "s", "MB", "Ten times as many, s", "MB", "Times as long"
         print_table([*header, "Bytes for each added document"], growth(Path(folder), count))
-        header = "Threshold", "Rows", "Bands", "Bytes a row beyond the signature", "For each band", "Microseconds a query"
+        header = (
+            "Threshold",
+            "Rows",
+            "Bands",
+            "Bytes a row beyond the signature",
+            "For each band",
+            "Microseconds a query",
+        )
         print_table([*header, "Ten times the single adds, times as long"], index_rows(count))
         header = "Input bytes a document", "Band keys", "Links", "Shingles of linked rows", "Share of rows linked"
         print_table(header, [cluster_bytes(Path(folder))])

@@ -27,7 +27,11 @@ def hashers(k: int, backend: str) -> dict[str, Any]:
 
 def check(hasher: Any, data: gpuoph.Sets, host: gpuoph.Sets) -> None:
     is_one = isinstance(hasher, gpuoph.OnePermutationHasher)
-    kind = functools.partial(gpuoph.OnePermutationHasher, n_features=hasher.scheme.universe) if is_one else gpuoph.KPermutationHasher
+    kind = (
+        functools.partial(gpuoph.OnePermutationHasher, n_features=hasher.scheme.universe)
+        if is_one
+        else gpuoph.KPermutationHasher
+    )
     expected = kind(hasher.k, backend="numpy").hash(host._slice(max(0, len(host) - CHECKED_ROWS), len(host)))
     require(np.array_equal(hasher.hash(data)[-CHECKED_ROWS:].to_host().values, expected.values), repr(hasher))
 
@@ -45,7 +49,9 @@ def host_rows(backend: str, n_ids: int) -> Iterator[list[object]]:
             sets = sized(shape, k, n_ids)
             for hasher in made.values():
                 check(hasher, sets, sets)
-            seconds = best_seconds({name: functools.partial(one.hash, sets) for name, one in made.items()}, patience=0.5)
+            seconds = best_seconds(
+                {name: functools.partial(one.hash, sets) for name, one in made.items()}, patience=0.5
+            )
             times = [1e9 * time / len(sets.ids) for time in seconds.values()]
             yield [shape.name, k, *times, seconds["k"] / seconds["computed"]]
 

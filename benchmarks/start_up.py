@@ -29,7 +29,10 @@ def main() -> None:
         rows = [
             ("gpuoph --help, s", min(run_process(*GPUOPH, "--help").seconds for _ in range(5))),
             ("A small file, nothing compiled yet, s", run_process(*small, **cache).seconds),
-            ("A process that hashes 40 million ids, the first time, s", run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds),
+            (
+                "A process that hashes 40 million ids, the first time, s",
+                run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds,
+            ),
             ("The same, the second time, s", run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds),
             ("A small file after that, s", run_process(*small, **cache).seconds),
             ("One row of 30 ids as Sets, microseconds a call", microseconds(gpuoph.Sets([0, 30], range(30)))),

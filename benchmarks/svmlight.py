@@ -22,7 +22,10 @@ def sample(binary: bool) -> bytes:
     values = np.random.default_rng(0).uniform(0.001, 1, rows.shape).tolist()
     lines = (
         ("+1 " if number % 2 else "-1 ")
-        + " ".join(f"{id_}:1" if binary else f"{id_}:{value:.6f}" for id_, value in zip(np.unique(row).tolist(), values[number], strict=False))
+        + " ".join(
+            f"{id_}:1" if binary else f"{id_}:{value:.6f}"
+            for id_, value in zip(np.unique(row).tolist(), values[number], strict=False)
+        )
         for number, row in enumerate(rows)
     )
     return "\n".join(lines).encode() + b"\n"
@@ -50,7 +53,12 @@ def measure(folder: Path, binary: bool, size: int) -> list[object]:
     for path in folder.glob("*.parquet"):
         path.unlink()
     whole = [ours.seconds, theirs.seconds, theirs.seconds / ours.seconds, ours.megabytes]
-    return ["id:1" if binary else "id:0.123456", large.stat().st_size / 1e9, *whole, parsers["theirs"] / parsers["ours"]]
+    return [
+        "id:1" if binary else "id:0.123456",
+        large.stat().st_size / 1e9,
+        *whole,
+        parsers["theirs"] / parsers["ours"],
+    ]
 
 
 def main() -> None:
@@ -60,7 +68,10 @@ def main() -> None:
     print(processor())
     with tempfile.TemporaryDirectory() as folder:
         header = ["Entries", "GB", "gpuoph hash, s", "scikit-learn, s", "Times as fast", "Peak MB"]
-        print_table([*header, "Parser alone on one thread, times as fast"], (measure(Path(folder), binary, size) for binary in (True, False)))
+        print_table(
+            [*header, "Parser alone on one thread, times as fast"],
+            (measure(Path(folder), binary, size) for binary in (True, False)),
+        )
 
 
 if __name__ == "__main__":

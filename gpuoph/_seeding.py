@@ -26,7 +26,7 @@ def mix(words: HostArray) -> HostArray:
     """The SplitMix64 finaliser: a bijection of uint64 in which every output bit depends on every input bit."""
     words = (words ^ (words >> 30)) * MIX_FIRST
     words = (words ^ (words >> 27)) * MIX_SECOND
-    return words ^ (words >> 31)
+    return np.asarray(words ^ (words >> 31))
 
 
 def draw(seed: int, stream: Stream, count: int, bits: int = 64) -> HostArray:

@@ -53,9 +53,41 @@ after_fork(_pool.cache_clear)
 
 
 def run_all(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    if len(items) <= 1 or count() == 1:
-        return [function(item) for item in items]
-    return list(_pool(count()).map(function, items))
+    """This thread takes its share too, so no time is lost while the others wake."""
+    n_threads, results, waiting = count(), {}, collections.deque(enumerate(items))
+
+    def work() -> None:
+        while True:
+            try:
+                number, item = waiting.popleft()
+            except IndexError:
+                return
+            results[number] = function(item)
+
+    helpers = [_pool(n_threads).submit(work) for _ in range(min(n_threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[number] for number in range(len(items))]
+
+
+def consume(function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Call `function` on each item in order, on a thread of its own, while this thread produces the next."""
+    with ThreadPoolExecutor(1, "gpuoph-writer") as executor:
+        running: Future[object] | None = None
+        for item in items:
+            if count() == 1:
+                function(item)
+                continue
+            if running:
+                running.result()
+            running = executor.submit(function, item)
+        if running:
+            running.result()
 
 
 def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead: int = 8) -> Iterator[Result]:

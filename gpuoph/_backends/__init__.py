@@ -10,7 +10,7 @@ from typing import cast
 
 from gpuoph import _arguments, _threads
 from gpuoph._arrays import Array, on_device, to_host
-from gpuoph._backends import reference
+from gpuoph._backends import patience, reference
 from gpuoph._backends.contract import Backend, HostBackend, packed_width
 from gpuoph._errors import BackendError
 from gpuoph._threads import Item, Result
@@ -31,12 +31,7 @@ __all__ = [
 
 NAMES = ("cuda", "cpu", "numpy")
 
-# "auto" stays with NumPy until NumPy would have used about as much time as starting the compiled code costs.
-_LOAD_NS = 20_000_000
-_COMPILE_NS = 300_000_000
-_CALL_NS = 20_000
 _UPLOAD_NS = 2_000_000  # less work than this is over before a GPU has the data
-_numpy_ns_so_far = 0
 
 
 def _installed(module: str) -> bool:
@@ -91,26 +86,13 @@ _threads.after_fork(why_missing.cache_clear)
 _threads.after_fork(load.cache_clear)
 
 
-@functools.cache
-def _start_up_ns() -> int:
-    from gpuoph._backends.cpu import cache
-
-    return _LOAD_NS if cache.is_warm() else _COMPILE_NS
-
-
-def _is_small(numpy_ns: int) -> bool:
-    global _numpy_ns_so_far
-    _numpy_ns_so_far += numpy_ns + _CALL_NS
-    return _numpy_ns_so_far < _LOAD_NS or _numpy_ns_so_far < _start_up_ns()
-
-
 def select(name: str, numpy_ns: int, *, device_input: bool = False, worth_upload: bool = False) -> Backend:
     """The back end for work that would take NumPy about `numpy_ns` nanoseconds."""
     if name != "auto":
         return load(name)
     if device_input or (worth_upload and numpy_ns >= _UPLOAD_NS and not why_missing("cuda")):
         return load("cuda")
-    return reference if _is_small(numpy_ns) or why_missing("cpu") else load("cpu")
+    return patience.for_small_work(numpy_ns) or (reference if why_missing("cpu") else load("cpu"))
 
 
 def for_host(name: str, numpy_ns: int) -> HostBackend:

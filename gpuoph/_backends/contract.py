@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gpuoph._sets import Sets
     from gpuoph._text.strings import Strings
 
-LINE_PADDING = 8
+LINE_PADDING = 32
 NO_QID = -1
 EMPTY_BYTE = 255
 

@@ -20,12 +20,19 @@ def _cause(error: BaseException) -> str:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra, and idle BLAS threads spin
+    import click
+
     from gpuoph._cli.app import app
 
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _stop)
     try:
-        app(prog_name="gpuoph")
+        app.main(prog_name="gpuoph", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        sys.exit(128 + signal.SIGINT)
     except (ValueError, TypeError, OSError, MemoryError, BackendError, ImportError) as error:
         sys.exit(f"gpuoph: error: {printable(_cause(error))}")

@@ -1,131 +1,112 @@
 """The commands' arguments and help."""
 
-from typing import Annotated
+import sys
+from typing import Any
 
-import typer
-from typer import Argument, Option
+import click
 
 import gpuoph
-from gpuoph._cli.options import Common, Estimate, Inputs, ReportOutput, Threshold, Variant, spread
+from gpuoph._cli import options
+from gpuoph._cli.options import Common, Variant
 
-# Plain help, because Rich would triple the time that it takes.
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
-)
+_BITS, _POSITIVE = click.IntRange(1, 16), click.IntRange(1)
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"gpuoph {gpuoph.__version__}")
-        raise typer.Exit
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(gpuoph.__version__, message="%(prog)s %(version)s")
+def app() -> None:
+    """One permutation hashing for similarity search, de-duplication and linear learning.
 
-
-@app.callback()
-def top(
-    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
-) -> None:
-    """One permutation hashing for similarity search, de-duplication and linear learning."""
+    An INPUT is a file in any usual format, a folder, or - for standard input.
+    """
 
 
 @app.command("hash")
-@spread
-def hash_(
-    inputs: Inputs,
-    output: Annotated[str, Option("--output", "-o", metavar="FILE", help="The Parquet file to write.")],
-    variant: Variant,
-    common: Common,
-    b: Annotated[int | None, Option("-b", min=1, max=16, help="Store only this many bits of each bin.")] = None,
-) -> None:
+@options.inputs
+@options.output("The Parquet file to write.")
+@click.option("-b", type=_BITS, help="Store only this many bits of each bin.")
+@options.group(Common)
+@options.group(Variant)
+def hash_(**arguments: Any) -> None:
     """Hash sets or texts to signatures in Parquet."""
     from gpuoph._cli import signing
 
-    signing.hash_(inputs, output, b, variant, common)
+    signing.hash_(**arguments)
 
 
 @app.command()
-@spread
-def features(
-    inputs: Inputs,
-    output: Annotated[str, Option("--output", "-o", metavar="FILE", help="The svmlight file to write.")],
-    variant: Variant,
-    common: Common,
-    b: Annotated[int, Option("-b", min=1, max=16, help="Bits of each bin; there are k x 2^b features.")] = 8,
-    empty: Annotated[str, Option(help="How to code an empty bin: zero or random.")] = "zero",
-) -> None:
+@options.inputs
+@options.output("The svmlight file to write.")
+@click.option("-b", type=_BITS, default=8, help="Bits of each bin, for k x 2^b features: 8.")
+@click.option("--empty", default="zero", help="Code an empty bin as zero (the default) or random.")
+@options.group(Common)
+@options.group(Variant)
+def features(**arguments: Any) -> None:
     """Write b-bit features for a linear model."""
     from gpuoph._cli import signing
 
-    signing.features(inputs, output, b, empty, variant, common)
+    signing.features(**arguments)
 
 
 @app.command()
-@spread
-def pairs(
-    inputs: Inputs, common: Common, threshold: Threshold = 0.8, output: ReportOutput = "-", estimate: Estimate = False
-) -> None:
+@options.inputs
+@options.csv_output
+@options.threshold
+@options.estimate
+@options.group(Common)
+def pairs(**arguments: Any) -> None:
     """List the similar pairs, with exact similarities."""
     from gpuoph._cli import matching
 
-    matching.pairs(inputs, output, threshold, estimate, common)
+    matching.pairs(**arguments)
 
 
 @app.command()
-@spread
-def dedup(
-    inputs: Inputs,
-    output: Annotated[str, Option("--output", "-o", metavar="FILE", help="The kept records, in the input's format.")],
-    common: Common,
-    threshold: Threshold = 0.8,
-    report: Annotated[str | None, Option(metavar="FILE", help="A CSV of the dropped rows.")] = None,
-    against: Annotated[list[str] | None, Option(metavar="OTHER", help="Also drop what resembles this data.")] = None,
-    components: Annotated[bool, Option("--components", help="Keep one row of each connected group.")] = False,
-    estimate: Estimate = False,
-    workers: Annotated[int | None, Option(min=1, help="Start a local Dask cluster of this many processes.")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler's cluster.")] = None,
-) -> None:
+@options.inputs
+@options.output("The kept records, in the input's format.")
+@options.threshold
+@click.option("--report", metavar="FILE", help="A CSV of the dropped rows.")
+@click.option("--against", multiple=True, metavar="OTHER", help="Also drop what resembles this data; may be repeated.")
+@click.option("--components", is_flag=True, help="Keep only one row of each connected group.")
+@options.estimate
+@click.option("--workers", type=_POSITIVE, help="Start a local Dask cluster of this many processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's cluster.")
+@options.group(Common)
+def dedup(output: str, report: str | None, workers: int | None, scheduler: str | None, **arguments: Any) -> None:
     """Drop near-duplicates, keeping the first of each."""
     from gpuoph._cli import matching
 
-    outputs, cluster = matching.Outputs(output, report), matching.Cluster(workers, scheduler)
-    matching.dedup(inputs, against or [], outputs, threshold, estimate, components, cluster, common)
+    matching.dedup(outputs=matching.Outputs(output, report), cluster=matching.Cluster(workers, scheduler), **arguments)
 
 
 @app.command()
-@spread
-def index(
-    inputs: Inputs,
-    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="The index to create or extend.")],
-    common: Common,
-    threshold: Annotated[float | None, Option("--threshold", "-t", help="The similarity to find: 0.8.")] = None,
-    bands: Annotated[int | None, Option(help="Hash tables; chosen from the threshold by default.")] = None,
-    rows: Annotated[int | None, Option(help="Bins in each band.")] = None,
-    bits: Annotated[int | None, Option(help="Bits of each bin that count: 32.")] = None,
-    no_ids: Annotated[bool, Option("--no-ids", help="Number the rows even if they have ids.")] = False,
-) -> None:
+@options.inputs
+@options.output("The index to create or extend.", "DIR")
+@click.option("-t", "--threshold", type=float, help="The similarity to find: 0.8.")
+@click.option("--bands", type=int, help="Hash tables; chosen from the threshold by default.")
+@click.option("--rows", type=int, help="Bins in each band.")
+@click.option("--bits", type=int, help="Bits of each bin that count: 32.")
+@click.option("--no-ids", is_flag=True, help="Number the rows even if they have ids.")
+@options.group(Common)
+def index(inputs: list[str], output: str, no_ids: bool, common: Common, **shape: Any) -> None:
     """Build an index, or add rows to one."""
     from gpuoph._cli import indexing
 
-    indexing.index(inputs, output, {"threshold": threshold, "bands": bands, "rows": rows, "bits": bits}, no_ids, common)
+    indexing.index(inputs, output, shape, no_ids, common)
 
 
 @app.command()
-@spread
-def search(
-    folder: Annotated[str, Argument(metavar="DIR", help="An index.")],
-    queries: Annotated[list[str], Argument(metavar="QUERIES...", help="Files, folders, or - for standard input.")],
-    common: Common,
-    threshold: Annotated[float | None, Option("--threshold", "-t", help="The index's own by default.")] = None,
-    top_k: Annotated[int | None, Option("--top-k", min=1, help="List each query's best candidates instead.")] = None,
-    output: ReportOutput = "-",
-) -> None:
+@click.argument("folder", metavar="DIR")
+@click.argument("queries", nargs=-1, required=True)
+@options.csv_output
+@click.option("-t", "--threshold", type=float, help="The lowest estimate to list: the index's own by default.")
+@click.option("--top-k", type=_POSITIVE, help="List this many of each query's best candidates.")
+@options.group(Common)
+def search(**arguments: Any) -> None:
     """Find the rows of an index that resemble each query."""
     from gpuoph._cli import indexing
 
-    indexing.search(folder, queries, output, threshold, top_k, common)
+    indexing.search(**arguments)
 
 
 @app.command()
@@ -133,4 +114,4 @@ def doctor() -> None:
     """List the back ends, and check each that is present."""
     from gpuoph._cli import diagnosis
 
-    raise typer.Exit(0 if diagnosis.all_is_well() else 1)
+    sys.exit(0 if diagnosis.all_is_well() else 1)

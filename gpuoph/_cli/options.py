@@ -2,65 +2,76 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Argument, Option
+import click
 
-Inputs = Annotated[list[str], Argument(metavar="INPUT...", help="Files, folders, or - for standard input.")]
-Threshold = Annotated[float, Option("--threshold", "-t", help="The lowest Jaccard similarity that counts.")]
-Estimate = Annotated[bool, Option("--estimate", help="Trust r_mat and skip the exact check; needed for signatures.")]
-ReportOutput = Annotated[str, Option("--output", "-o", metavar="FILE", help="The CSV to write; - is standard output.")]
+Command = Callable[..., None]
 
-_FORMATS = "svmlight, sets, text, jsonl, json, csv, tsv, parquet, npz or mtx; recognised by default."
+
+def _option(help: str, *flags: str, default: Any = None, **settings: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"flags": flags, "settings": {"help": help, **settings}})
+
+
+def _flag(help: str, *flags: str) -> Any:
+    return _option(help, *flags, default=False, is_flag=True)
 
 
 @dataclasses.dataclass(frozen=True)
 class Common:
     """A scheme's options are None unless given, so that saved signatures or an index can supply them."""
 
-    k: Annotated[int | None, Option("-k", help="Bins in a signature: 256, or 512 for features.")] = None
-    seed: Annotated[int | None, Option(help="Decides the permutation: 0 by default.")] = None
-    shingle: Annotated[int | None, Option(help="Tokens in a shingle of text: 5 by default.")] = None
-    unit: Annotated[str | None, Option(help="Shingle by word (the default) or by char.")] = None
-    format: Annotated[str | None, Option(help=_FORMATS)] = None
-    column: Annotated[str | None, Option(help="The column of texts or sets, if it is not obvious.")] = None
-    id_column: Annotated[str | None, Option(help="The column that names the rows: id by default.")] = None
-    label_column: Annotated[str | None, Option(help="The column of numeric labels.")] = None
-    encoding: Annotated[str | None, Option(help="The text encoding; recognised by default.")] = None
-    delimiter: Annotated[str | None, Option(help="A table's delimiter; recognised by default.")] = None
-    no_header: Annotated[bool, Option("--no-header", help="A table has no header; columns count from 1.")] = False
-    no_quotes: Annotated[bool, Option("--no-quotes", help="Quotes in a table are ordinary text.")] = False
-    one_based: Annotated[bool, Option("--one-based", help="Subtract 1 from svmlight and set ids.")] = False
-    backend: Annotated[str, Option(help="auto, cuda, cpu or numpy.")] = "auto"
-    threads: Annotated[int | None, Option(help="CPU threads: every core by default.")] = None
-    quiet: Annotated[bool, Option("--quiet", "-q", help="No progress bar and no summary.")] = False
+    k: int | None = _option("Bins in a signature: 256, or 512 for features.", "-k", type=int)
+    seed: int | None = _option("Decides the permutation: 0 by default.", type=int)
+    shingle: int | None = _option("Tokens in a shingle of text: 5 by default.", type=int)
+    unit: str | None = _option("Shingle by word (the default) or by char.")
+    format: str | None = _option("svmlight, sets, text, jsonl, json, csv, tsv, parquet, npz or mtx, if not recognised.")
+    column: str | None = _option("The column of texts or sets, if it is not obvious.")
+    id_column: str | None = _option("The column that names the rows: id by default.")
+    label_column: str | None = _option("The column of numeric labels.")
+    encoding: str | None = _option("The text encoding; recognised by default.")
+    delimiter: str | None = _option("A table's delimiter; recognised by default.")
+    no_header: bool = _flag("A table has no header; its columns count from 1.")
+    no_quotes: bool = _flag("Quotes in a table are ordinary text.")
+    one_based: bool = _flag("Subtract 1 from svmlight and set ids.")
+    backend: str = _option("auto (the default), cuda, cpu or numpy.", default="auto")
+    threads: int | None = _option("CPU threads: every core by default.", type=int)
+    quiet: bool = _flag("No progress bar and no summary.", "-q", "--quiet")
 
 
 @dataclasses.dataclass(frozen=True)
 class Variant:
     """The schemes beyond the default."""
 
-    n_features: Annotated[int | None, Option(help="Permute only this many ids, not 2^32.")] = None
-    n_permutations: Annotated[int | None, Option(help="Share the bins between this many permutations.")] = None
-    bins: Annotated[str | None, Option(help="fixed (the default) or variable.")] = None
-    kind: Annotated[str | None, Option(help="one-permutation (the default) or k-permutation.")] = None
+    n_features: int | None = _option("Permute only this many ids, not 2^32.", type=int)
+    n_permutations: int | None = _option("Share the bins between this many permutations.", type=int)
+    bins: str | None = _option("fixed (the default) or variable.")
+    kind: str | None = _option("one-permutation (the default) or k-permutation.")
 
 
-def spread(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of a command's dataclass parameters as options of their own."""
-    parameters = inspect.signature(command).parameters.values()
-    groups = {one.name: one.annotation for one in parameters if one.annotation in (Common, Variant)}
+def group(kind: Any) -> Callable[[Command], Command]:
+    """Give a command an option for each field of the dataclass, and pass it one instance named after the class."""
 
-    @functools.wraps(command)
-    def run(**values: Any) -> None:
-        for name, group in groups.items():
-            values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
-        command(**values)
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**values: Any) -> None:
+            instance = kind(**{field.name: values.pop(field.name) for field in dataclasses.fields(kind)})
+            command(**values, **{kind.__name__.lower(): instance})
 
-    flat = [one for one in parameters if one.name not in groups]
-    flat += [one for group in groups.values() for one in inspect.signature(group).parameters.values()]
-    run.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])  # type: ignore[attr-defined]
-    run.__annotations__ = {one.name: one.annotation for one in flat}
-    return run
+        for field in reversed(dataclasses.fields(kind)):
+            flags = field.metadata["flags"] or ["--" + field.name.replace("_", "-")]
+            click.option(*flags, default=field.default, **field.metadata["settings"])(run)
+        return run
+
+    return decorate
+
+
+inputs = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+threshold = click.option("-t", "--threshold", default=0.8, help="The lowest Jaccard similarity that counts: 0.8.")
+estimate = click.option("--estimate", is_flag=True, help="Trust r_mat and skip the exact check; needed for signatures.")
+csv_output = click.option("-o", "--output", default="-", metavar="FILE", help="The CSV: standard output by default.")
+
+
+def output(help: str, metavar: str = "FILE") -> Callable[[Command], Command]:
+    return click.option("-o", "--output", required=True, metavar=metavar, help=help)

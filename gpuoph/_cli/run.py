@@ -34,7 +34,7 @@ class Run:
         self._given: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if "n_features" in self._given:
             self._given["universe"] = OnePermutationHasher(n_features=self._given.pop("n_features")).scheme.universe
-        settings = {"k": usual_k, "shingle": 5, "unit": "word"} | self._given
+        settings: dict[str, Any] = {"k": usual_k, "shingle": 5, "unit": "word"} | self._given
         self.scheme = Scheme(**settings)
         if self.scheme.kind == K_PERMUTATION and {"universe", "n_permutations", "bins"} & set(self._given):
             raise ValueError("--n-features, --n-permutations and --bins do not apply to --kind k-permutation")

@@ -7,6 +7,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from gpuoph._files import columns
 from gpuoph._files.decoding import BLOCK, MAX_RECORD
@@ -151,7 +152,7 @@ class CsvReader(TextReader):
                     used.append(text)
                     yield text
 
-        quoting = csv.QUOTE_MINIMAL if self.options.quotes else csv.QUOTE_NONE
+        quoting: Any = csv.QUOTE_MINIMAL if self.options.quotes else csv.QUOTE_NONE
         try:
             for cells in csv.reader(
                 lines(), delimiter=self._delimiter, quoting=quoting, strict=True, skipinitialspace=self._padded

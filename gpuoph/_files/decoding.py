@@ -13,6 +13,7 @@ from gpuoph._files.sources import READ_ERRORS, Source
 
 MAX_RECORD = 256 << 20
 BLOCK = 1 << 20
+_PLAIN_BLOCK = 2 << 20
 _HEAD = 1 << 18
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -92,9 +93,10 @@ class TextFile:
                 line, offset = line + chunk.count(b"\n"), offset - len(chunk)
         return FormatError(f"{self.source.name}, line {line}: {cause}")
 
-    def raw_blocks(self, whole_lines: bool = True) -> Iterator[tuple[int, bytes]]:
+    def raw_blocks(self, whole_lines: bool = True, start: int = 0) -> Iterator[tuple[int, bytes]]:
         """Offsets and blocks in which ASCII stands for itself. Only the last may lack its newline."""
         offset, end = (max(0, edge - len(self.mark)) for edge in self.source.span or (0, 2**63))
+        offset = max(offset, start - len(self.mark))
         try:
             with self._open() as file:
                 if offset:
@@ -119,6 +121,21 @@ class TextFile:
             raise self.error(
                 2**63, 0, f"the {self.source.compression} stream is truncated or damaged ({error})"
             ) from error
+
+    def padded_blocks(self, padding: int) -> Iterator[tuple[int, memoryview]]:
+        """As raw_blocks, each with a final newline and `padding` more bytes of any value. Seldom copies."""
+        start, end = self.source.span or (0, self.source.size)
+        start = max(start, len(self.mark))
+        if not self.source.compression and not self.needs_recoding:
+            with self.source.open() as file:
+                while end - file.seek(start) > _PLAIN_BLOCK:
+                    block = file.read(_PLAIN_BLOCK)
+                    if not (length := block.rfind(b"\n", 0, -padding) + 1):
+                        break
+                    yield start - len(self.mark), memoryview(block)[: length + padding]
+                    start += length
+        for offset, block in self.raw_blocks(start=start):
+            yield offset, memoryview(block + b"\n" * (not block.endswith(b"\n")) + bytes(padding))
 
     def blocks(self, whole_lines: bool = True) -> Iterator[tuple[int, bytes]]:
         """As raw_blocks, in valid UTF-8."""
@@ -155,7 +172,7 @@ class TextFile:
             raise self.error(
                 offset, 0, "UTF-8 follows Windows-1252 from about here; pass --encoding to read it all as one"
             )
-        return codecs.charmap_decode(block, "strict", _WESTERN)[0].encode()  # type: ignore[arg-type]
+        return codecs.charmap_decode(block, "strict", _WESTERN)[0].encode()
 
     def as_stored(self, text: bytes) -> bytes:
         """The inverse of decoding: the file's own bytes for some of its lines."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from gpuoph._arrays import HostArray, dense
 from gpuoph._backends.contract import NO_QID
@@ -23,6 +22,8 @@ def _starts(batch: Batch) -> list[bytes]:
 
 def lines(batch: Batch, indices: HostArray, indptr: HostArray) -> memoryview:
     """All values in a row are equal, so its text is its indices joined by ":value "."""
+    import pyarrow.compute as pc  # here, so that `gpuoph hash` does not wait for it
+
     counts = np.diff(indptr).tolist()
     values = {count: b":%.9g" % count**-0.5 if count else b"" for count in set(counts)}
     starts = strings.from_tokens(

@@ -27,6 +27,8 @@ Record = tuple[Place, int, Any]  # with its size
 
 
 def _is_too_deep(value: Any) -> bool:
+    if type(value) is dict and {dict, list}.isdisjoint(map(type, value.values())):
+        return False
     level = [value]
     for _ in range(MAX_NESTING + 1):
         groups = [item.values() if type(item) is dict else item for item in level if type(item) in (dict, list)]
@@ -105,7 +107,7 @@ class _JsonReader(TextReader):
     def _batch(self, chunk: list[Record], contents: list[Any]) -> Batch:
         for (place, _, _), value in zip(chunk, contents, strict=True):
             if type(value) is dict or (value is not None and (type(value) is list) != (self.holds == "sets")):
-                kind = {dict: "an object", list: "a list"}.get(type(value), "a single value")
+                kind = {"dict": "an object", "list": "a list"}.get(type(value).__name__, "a single value")
                 raise self.text.error(*place, f"found {kind} among {self.holds}; --column names the field to read")
         batch = Batch(texts=from_tokens(map(columns.as_text, contents))) if self.holds == "texts" else Batch()
         if self.holds == "sets":
@@ -138,11 +140,16 @@ class JsonLinesReader(_JsonReader):
     def _records(self) -> Iterator[Record]:
         for offset, block in self.text.blocks():
             for number, line in enumerate(io.BytesIO(block)):
-                if not line.isspace():
-                    try:
-                        yield (offset, number), len(line), _decoder.decode(line.decode().lstrip("\ufeff"))
-                    except (ValueError, RecursionError) as error:
-                        raise self.text.error(offset, number, _cause(error)) from None
+                if line.isspace():
+                    continue
+                text = line.decode().lstrip(" \t\r\ufeff")
+                try:
+                    value, end = _decoder.raw_decode(text)
+                except (ValueError, RecursionError) as error:
+                    raise self.text.error(offset, number, _cause(error)) from None
+                if text[end:].strip():
+                    raise self.text.error(offset, number, "invalid JSON: more follows the record on its line")
+                yield (offset, number), len(line), value
 
     def _pieces(self) -> Iterator[tuple[bool, bytes]]:
         return ((not line.isspace(), line) for _, block in self.text.blocks() for line in io.BytesIO(block))

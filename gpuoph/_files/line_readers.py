@@ -21,12 +21,12 @@ class SetsReader(TextReader):
     holds = "sets"
 
     def jobs(self) -> Iterator[Job]:
-        return (functools.partial(self._parse, offset, block) for offset, block in self.text.raw_blocks())
+        return (
+            functools.partial(self._parse, offset, block) for offset, block in self.text.padded_blocks(LINE_PADDING)
+        )
 
-    def _parse(self, offset: int, block: bytes) -> Batch:
-        ending = (b"" if block.endswith(b"\n") else b"\n") + bytes(LINE_PADDING)
-        lines = np.concatenate([np.frombuffer(block, np.uint8), np.frombuffer(ending, np.uint8)])
-        arguments = lines, self.FORMAT == "svmlight", int(self.options.one_based)
+    def _parse(self, offset: int, block: memoryview) -> Batch:
+        arguments = np.frombuffer(block, np.uint8), self.FORMAT == "svmlight", int(self.options.one_based)
         backend = _backends.for_host(self.options.backend, _PYTHON_NS_PER_BYTE * len(block))
         try:
             sets, labels, qids = backend.parse_lines(*arguments) or reference.parse_lines(*arguments)

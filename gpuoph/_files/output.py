@@ -55,7 +55,7 @@ def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(output).resolve()
     draft = _draft_of(target)
     try:
-        with open(draft, "xb") as file:
+        with open(draft, "xb", buffering=1 << 20) as file:
             yield file
             file.flush()
             if target.exists():

@@ -36,10 +36,12 @@ def _array(batch: Batch, name: str) -> Any:
     if not isinstance(values, strings.Strings):
         valid = np.packbits(values != NO_QID, bitorder="little")
         return pa.Array.from_buffers(pa.int64(), len(values), [pa.py_buffer(valid), pa.py_buffer(values)])
-    import pyarrow.compute as pc
-
     array = values.to_arrow(empty_is_null=name != "id")
-    return (pc.split_pattern(array, ",") if name == "labels" else array).cast(_TYPES[name])
+    if name == "labels":
+        import pyarrow.compute as pc
+
+        array = pc.split_pattern(array, ",")
+    return array if name == "id" else array.cast(_TYPES[name])
 
 
 def read(table: Any) -> dict[str, Any]:

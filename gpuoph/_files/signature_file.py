@@ -1,6 +1,7 @@
 """Signatures in Parquet. docs/formats.md describes the file."""
 
 import dataclasses
+import itertools
 import json
 import os
 import zlib
@@ -11,14 +12,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpuoph._arrays import stack_rows
+from gpuoph import _threads
+from gpuoph._arrays import HostArray, stack_rows
 from gpuoph._backends import packed_width
 from gpuoph._errors import FormatError
 from gpuoph._files import row_columns, sources
 from gpuoph._files.output import whole_file
 from gpuoph._files.reading import Batch
 from gpuoph._files.sources import Source, damage_reported
-from gpuoph._scheme import Scheme
+from gpuoph._scheme import EMPTY, Scheme
 from gpuoph._signatures import PackedSignatures, Signatures, require_comparable
 
 FORMAT_VERSION = 1
@@ -42,38 +44,58 @@ def _values_column(template: Stored) -> str:
     return "packed" if isinstance(template, PackedSignatures) else "signature"
 
 
-def write_batches(file: Any, template: Stored, batches: Iterable[Batch], extras: set[str]) -> int:
-    """Returns the number of rows. Row groups have a fixed size, so the bytes do not depend on the batching."""
-    width, description = template._array.shape[1], _description(template)
-    list_type = pa.list_(pa.field("element", pa.uint32(), nullable=False), width)
-    fields = [pa.field(_values_column(template), list_type, nullable=False), *row_columns.fields(extras)]
-    schema = pa.schema(fields, {SCHEME_KEY: description})
-    group_rows, n_rows, checksum = max(1, _GROUP_WORDS // width), 0, zlib.crc32(description)
+def _tables(template: Stored, batches: Iterable[Batch], schema: Any, extras: set[str]) -> Iterator[Any]:
+    for batch in batches:
+        assert batch.signatures is not None
+        require_comparable(template, batch.signatures, type(template))
+        if not (needed := row_columns.needed_by(batch)) <= extras | {"label" if "labels" in extras else ""}:
+            raise MoreColumns(extras | needed)
+        array = batch.signatures._array
+        words = pa.Array.from_buffers(pa.uint32(), array.size, [None, pa.py_buffer(array.reshape(-1))])
+        lists = pa.FixedSizeListArray.from_arrays(words, type=schema.types[0])
+        yield pa.Table.from_arrays([lists, *row_columns.arrays(batch, extras)], schema=schema)
+
+
+def _row_groups(tables: Iterable[Any], schema: Any, size: int) -> Iterator[Any]:
+    """Of a fixed size, so that the file's bytes do not depend on the batching."""
     pending = pa.Table.from_batches([], schema)
-    options = {
-        "use_dictionary": False,
-        "write_statistics": False,
-        "write_page_checksum": True,
-        "write_batch_size": 1 << 15,
-    }
-    with pq.ParquetWriter(file, schema, compression="snappy", **options) as writer:
-        for batch in batches:
-            assert batch.signatures is not None
-            require_comparable(template, batch.signatures, type(template))
-            if not (needed := row_columns.needed_by(batch)) <= extras | {"label" if "labels" in extras else ""}:
-                raise MoreColumns(extras | needed)
-            array = batch.signatures._array
-            n_rows, checksum = n_rows + len(array), zlib.crc32(array, checksum)
-            words = pa.Array.from_buffers(pa.uint32(), array.size, [None, pa.py_buffer(array.reshape(-1))])
-            arrays = [pa.FixedSizeListArray.from_arrays(words, type=list_type), *row_columns.arrays(batch, extras)]
-            pending = pa.concat_tables([pending, pa.Table.from_arrays(arrays, schema=schema)])
-            while len(pending) >= group_rows:
-                writer.write_table(pending.slice(0, group_rows).combine_chunks(), group_rows)
-                pending = pending.slice(group_rows)
-        if len(pending):
-            writer.write_table(pending.combine_chunks(), group_rows)
-        content = {"rows": n_rows, "crc32": checksum}
-        writer.add_key_value_metadata({_CONTENT_KEY: json.dumps(content)})
+    for table in tables:
+        pending = pa.concat_tables([pending, table])
+        while len(pending) >= size:
+            yield pending.slice(0, size).combine_chunks()
+            pending = pending.slice(size)
+    if len(pending):
+        yield pending.combine_chunks()
+
+
+def _words(table: Any, name: str) -> HostArray:
+    lists = table[name].chunk(0)
+    width, words = lists.type.list_size, lists.values
+    start = 4 * (words.offset + lists.offset * width)
+    return np.frombuffer(words.buffers()[1], np.uint32, len(lists) * width, start).reshape(-1, width)
+
+
+def write_batches(file: Any, template: Stored, batches: Iterable[Batch], extras: set[str]) -> int:
+    """Returns the number of rows."""
+    name, width, description = _values_column(template), template._array.shape[1], _description(template)
+    list_type = pa.list_(pa.field("element", pa.uint32(), nullable=False), width)
+    schema = pa.schema([pa.field(name, list_type, False), *row_columns.fields(extras)], {SCHEME_KEY: description})
+    groups = _row_groups(_tables(template, batches, schema, extras), schema, max(1, _GROUP_WORDS // width))
+    first = list(itertools.islice(groups, 1))
+    # Filled bins are random bits, so compression is worth its time only where most bins are empty.
+    is_sparse = any(np.mean(_words(group, name) == EMPTY) > 0.5 for group in first)
+    options = {"use_dictionary": False, "write_statistics": False, "write_batch_size": 1 << 15}
+    n_rows, checksum = 0, zlib.crc32(description)
+    codec = "snappy" if is_sparse else "none"
+    with pq.ParquetWriter(file, schema, compression=codec, write_page_checksum=True, **options) as writer:
+
+        def write(group: Any) -> None:
+            nonlocal n_rows, checksum
+            writer.write_table(group, len(group))
+            n_rows, checksum = n_rows + len(group), zlib.crc32(_words(group, name).data, checksum)
+
+        _threads.consume(write, itertools.chain(first, groups))
+        writer.add_key_value_metadata({_CONTENT_KEY: json.dumps({"rows": n_rows, "crc32": checksum})})
     return n_rows
 
 
@@ -127,11 +149,8 @@ def read_batches(source: Source, with_extras: bool = True) -> Iterator[Batch]:
         n_rows, checksum = 0, zlib.crc32(metadata[SCHEME_KEY])
         for number in range(file.num_row_groups):
             table = file.read_row_group(number, use_threads=False).combine_chunks()
-            words = table[name].chunk(0).flatten()
-            array = np.frombuffer(words.buffers()[1], np.uint32, len(words), 4 * words.offset).reshape(
-                len(table), width
-            )
-            n_rows, checksum = n_rows + len(array), zlib.crc32(array, checksum)
+            array = _words(table, name).reshape(len(table), width)
+            n_rows, checksum = n_rows + len(array), zlib.crc32(array.data, checksum)
             yield Batch(signatures=template._with_rows(array), **row_columns.read(table) if with_extras else {})
         content = json.loads(metadata[_CONTENT_KEY])
         if (n_rows, checksum) != (content["rows"], content["crc32"]):

@@ -17,7 +17,7 @@ from typing import Any, BinaryIO
 from gpuoph._errors import FormatError
 
 COMPRESSED_SUFFIXES = {".gz": "gzip", ".bz2": "bzip2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
-READ_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError)
+READ_ERRORS: tuple[type[BaseException], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError)
 _ZSTD_SKIPPABLE_FRAME = b"\x50\x2a\x4d\x18"
 
 
@@ -114,7 +114,7 @@ def damage_reported(name: str, *more_errors: type[BaseException]) -> Iterator[No
     """Turn a library's complaint about a file into one that names the file."""
     try:
         yield
-    except (*READ_ERRORS, *more_errors) as error:
+    except READ_ERRORS + more_errors as error:
         if isinstance(error, FormatError | MemoryError) or getattr(error, "filename", None):
             raise
         raise FormatError(f"{name}: the file is truncated or damaged ({str(error).strip() or repr(error)})") from error
@@ -146,7 +146,7 @@ def find(names: Iterable[str | os.PathLike[str]]) -> list[Source]:
     from gpuoph._files import parts
 
     sources = []
-    for name in map(os.fspath, names):
+    for name in (os.fspath(given) for given in names):
         path = Path(name)
         if name == "-":
             sources.append(_spooled("standard input", sys.stdin.buffer))

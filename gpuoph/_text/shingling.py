@@ -4,7 +4,7 @@ from gpuoph import _backends
 from gpuoph._sets import Sets
 from gpuoph._text.strings import Strings
 
-_PYTHON_NS_PER_BYTE = 120
+_PYTHON_NS_PER_BYTE = 200
 
 
 def shingle_sets(texts: Strings, size: int, unit: str, backend: str) -> Sets:

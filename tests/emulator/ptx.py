@@ -33,7 +33,28 @@ _OUTCOMES = {
     "hs": 6,
 }
 _OUTCOMES |= {name + "u": _OUTCOMES[name] | 8 for name in ("lt", "eq", "le", "gt", "ne", "ge")}
-_PLAIN_INTEGER = ["add", "sub", "div", "rem", "min", "max", "abs", "neg", "and", "or", "xor", "not", "shl", "shr", "bfe", "bfi", "prmt", "popc", "clz", "brev"]
+_PLAIN_INTEGER = [
+    "add",
+    "sub",
+    "div",
+    "rem",
+    "min",
+    "max",
+    "abs",
+    "neg",
+    "and",
+    "or",
+    "xor",
+    "not",
+    "shl",
+    "shr",
+    "bfe",
+    "bfi",
+    "prmt",
+    "popc",
+    "clz",
+    "brev",
+]
 _PLAIN_FLOAT = ["add", "sub", "mul", "div", "fma", "min", "max", "abs", "neg", "sqrt", "rcp"]
 
 

@@ -26,6 +26,7 @@ __all__ = [
     "expand",
     "k_permutation",
     "match_counts",
+    "native",
     "one_permutation",
     "pack",
     "packed_counts",

@@ -6,6 +6,7 @@ from gpuoph._arrays import HostArray, dense, row_slices
 from gpuoph._backends.cpu.native import call
 from gpuoph._backends.cpu.scheduling import over_rows
 from gpuoph._plans import KPermutationPlan, OnePermutationPlan
+from gpuoph._scheme import FULL_UNIVERSE
 from gpuoph._sets import Sets
 
 _BLOCK = 256  # ids permuted at a time: few enough that loads from memory overlap the scatter of the block before
@@ -45,11 +46,14 @@ def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[H
     table = _table(plan, sets) if plan.lookup == "array" else None
     ids, weights = sets._unsigned_ids, _comparable_weights(sets)
     signatures = np.empty((len(sets), plan.k), np.uint32)
+    is_usual = table is None and plan.universe == FULL_UNIVERSE and plan.n_bins > 1 and not plan.variable
 
     def task(rows: slice) -> int:
-        indptr, scratch = sets.indptr[rows.start : rows.stop + 1], np.empty((2, _BLOCK), np.uint32)
-        out = signatures[rows]
-        largest = call("hashing.one_permutation", indptr, ids, weights, plan.permutations, table, scratch, out)
+        batch, out = (sets.indptr[rows.start : rows.stop + 1], ids, weights, plan.permutations), signatures[rows]
+        if is_usual:
+            largest = call("full_universe.one_permutation", *batch, np.empty(4 * _BLOCK, np.uint32), out)
+        else:
+            largest = call("hashing.one_permutation", *batch, table, np.empty((2, _BLOCK), np.uint32), out)
         if plan.excess is not None:
             call("hashing.subtract_excess", out.reshape(-1, plan.n_bins), plan.excess)
         return largest

@@ -4,6 +4,7 @@ Importing Numba and loading even one function from its own cache takes 0.6 s, lo
 kept as plain machine code, linked by llvmlite and called through ctypes, which also releases the GIL.
 """
 
+import contextvars
 import ctypes
 import functools
 import hashlib
@@ -23,6 +24,11 @@ from gpuoph._errors import BackendError
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 _loops: dict[tuple[Any, ...], Callable[..., int]] = {}
 _lock = threading.Lock()
+may_compile = contextvars.ContextVar("gpuoph_may_compile", default=True)
+
+
+class NotCompiled(Exception):
+    """A loop has no machine code yet, and `may_compile` is off."""
 
 
 def _renew_lock() -> None:
@@ -56,6 +62,8 @@ def _load(name: str, kinds: tuple[Any, ...]) -> Callable[..., int]:
     symbol = "loop_" + hashlib.sha256(key.encode()).hexdigest()[:16]
     code = None if os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0" else cache.read(key)
     if code is None:
+        if not may_compile.get():
+            raise NotCompiled
         code = compiler().object_code(name, kinds, symbol)
         if code is None:
             return compiler().dispatcher(name)  # type: ignore[no-any-return]

@@ -1,15 +1,14 @@
 """Share a batch's rows between threads."""
 
+import bisect
 import itertools
 from collections.abc import Callable
-
-import numpy as np
 
 from gpuoph import _threads
 from gpuoph._arrays import HostArray
 
 _MIN_TASK = 1 << 18  # elements; a smaller task costs more to hand over than to do
-_TASKS_PER_THREAD = 4
+_TASKS_PER_THREAD = 8
 
 
 def over_rows(
@@ -21,10 +20,10 @@ def over_rows(
     if work < 2 * _MIN_TASK or _threads.count() == 1:
         return [task(slice(0, n_rows))]
     n_tasks = min(work // _MIN_TASK, _TASKS_PER_THREAD * _threads.count(), n_rows)
-    if offsets is None:
-        cuts = np.arange(1, n_tasks) * n_rows // n_tasks
-    else:
-        work_before = np.arange(n_rows) * row_size + (offsets[:-1] - offsets[0]) * id_size
-        cuts = np.searchsorted(work_before, np.arange(1, n_tasks) * (work // n_tasks))
-    bounds = sorted({0, *cuts.tolist(), n_rows})
+
+    def work_before(row: int) -> int:
+        return row * row_size + (0 if offsets is None else int(offsets[row] - offsets[0]) * id_size)
+
+    cuts = (bisect.bisect_left(range(n_rows), number * work // n_tasks, key=work_before) for number in range(n_tasks))
+    bounds = sorted({*cuts, n_rows})
     return _threads.run_all(task, [slice(*pair) for pair in itertools.pairwise(bounds)])

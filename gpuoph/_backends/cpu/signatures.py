@@ -38,8 +38,9 @@ def bin_totals(values: HostArray) -> tuple[HostArray, HostArray]:
 
 
 def _densify_into(values: HostArray, donors: Donors, result: HostArray) -> int:
-    scratch = np.empty(2 * values.shape[1], np.uint32)
-    return call("signatures.densify", values, donors.offsets, donors.salts, scratch, result)
+    k = values.shape[1]
+    scratch = np.empty(2 * k, np.uint32), np.empty(2 * k + 128, np.uint8)
+    return call("densifying.densify", values, donors.offsets, donors.salts, *scratch, result)
 
 
 def densify(values: HostArray, donors: Donors) -> HostArray:
@@ -53,7 +54,7 @@ def band_keys(values: HostArray, donors: Donors, bands: int, rows: int, bits: in
     powers = np.array([pow(GOLDEN, exponent, 2**64) for exponent in reversed(range(rows))], np.uint64)
 
     def task(share: slice) -> int:
-        for span in row_slices(*values[share].shape, budget=1 << 16):  # densified rows stay in the cache
+        for span in row_slices(len(values[share]), values.shape[1], 1 << 16):  # densified rows stay in the cache
             block = values[share][span]
             full = np.empty_like(block)
             _densify_into(block, donors, full)

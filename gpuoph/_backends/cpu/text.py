@@ -36,22 +36,26 @@ def shingle(texts: Strings, size: int, unit: str) -> Sets:
         ids[: len(old)] = old
 
 
-def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
+def _parse_with_room(lines: HostArray, svmlight: bool, base: int, most_rows: int) -> ParsedLines | None:
     length = len(lines) - LINE_PADDING
-    most_rows = length // 2 + 1 if svmlight else length
-    indptr, ids = np.empty(most_rows + 1, np.int64), np.empty(length // 2 + 1, np.uint64)
-    indptr[0] = 0
+    indptr, label_ends, qids = np.empty((3, most_rows + 1), np.int64)
+    ids, labels = np.empty(length // len("1:1 " if svmlight else "1 ") + 2, np.uint64), np.empty(length, np.uint8)
+    indptr[0] = label_ends[0] = 0
     if svmlight:
-        label_ends, labels, qids = np.empty_like(indptr), np.empty(length, np.uint8), np.empty_like(indptr)
-        label_ends[0] = 0
         rows = call("set_lines.svmlight", lines, length, base, indptr, ids, label_ends, labels, qids)
     else:
         rows = call("set_lines.sets", lines, length, base, indptr, ids)
+    if rows > most_rows:
+        return _parse_with_room(lines, svmlight, base, int(np.count_nonzero(lines == ord("\n"))))
     if rows < 0:
         return None
     sets = Sets._unchecked(indptr[: rows + 1], ids[: indptr[rows]])
     if not svmlight:
         return ParsedLines(sets, None, None)
-    return ParsedLines(
-        sets, Strings(label_ends[: rows + 1].copy(), labels[: label_ends[rows]].copy()), qids[:rows].copy()
-    )
+    texts = Strings(label_ends[: rows + 1].copy(), labels[: label_ends[rows]].copy())
+    return ParsedLines(sets, texts, qids[:rows].copy())
+
+
+def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
+    """Counting the lines first would add a quarter to the time, so room is guessed."""
+    return _parse_with_room(lines, svmlight, base, len(lines) // 24)

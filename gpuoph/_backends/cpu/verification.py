@@ -13,9 +13,9 @@ from gpuoph._backends.cpu.native import call
 def _in_steps(loop: str, c: Candidates, row: int, *arguments: Any) -> Iterator[int]:
     """Yields how many pairs each step found. Between steps, pages are handed back and Ctrl-C gets through."""
     n_slots = 1 << max(16, (3 * int(np.diff(c.offsets).max(initial=0))).bit_length())
-    counters = np.zeros(3, np.int64)
+    counters, prints = np.zeros(3, np.int64), np.zeros(len(c.sketches), np.uint64)
     table = np.empty(n_slots, np.uint64), np.zeros(n_slots, np.int64)
-    evidence = c.sketches, c.fewest_matches, c.offsets, c.members, int(c.estimate), *table, counters
+    evidence = c.sketches, c.fewest_matches, c.offsets, c.members, int(c.estimate), *table, counters, prints
     while row < len(c.sketches):
         counters[1:] = 0
         row = call(f"verification.{loop}", row, *arguments, *evidence)

@@ -60,7 +60,7 @@ def densify(values: Array, donors: Donors) -> Array:
 def band_keys(values: Array, donors: Donors, bands: int, rows: int, bits: int) -> Array:
     keys = cupy.empty((bands, len(values)), np.uint64)
     settings = uint32(values.shape[1]), uint32(bands), uint32(rows), uint32(2**bits - 1)
-    for span in row_slices(*values.shape, budget=1 << 24):
+    for span in row_slices(len(values), values.shape[1], 1 << 24):
         full = densify(values[span], donors)
         arguments = full, int64(len(full)), *settings, keys, int64(len(values)), int64(span.start)
         launch(kernel("band_keys"), -(-len(full) * bands // WARP), *arguments)

@@ -1,4 +1,4 @@
-"""Hashing: permute a block of ids in loops that vectorise, then scatter the minima in one without branches."""
+"""Hashing in any scheme: permute a block of ids in loops that vectorise, then scatter the minima without branches."""
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, u32, u64
 from gpuoph._plans import MULTIPLIERS

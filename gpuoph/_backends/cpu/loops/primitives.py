@@ -39,49 +39,32 @@ def _operation(result: Any, arity: int) -> Callable[[Callable[..., Any]], Any]:
         typers = {
             1: lambda context, a: (result(a), generate),
             2: lambda context, a, b: (result(a, b), generate),
-            3: lambda context, a, b, c: (result(a, b, c), generate),
-            4: lambda context, a, b, c, d: (result(a, b, c, d), generate),
         }
         return intrinsic(typers[arity])
 
     return define
 
 
-def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, target: Any, span: int = 0) -> Any:
+def pointer_to(context: Any, builder: Any, signature: Any, arguments: Any, target: Any, span: Any = None) -> Any:
     """The address of array[index] as a pointer to `target`. With bounds checks on, `span` items there must exist."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], signature.args[1], types.int64)
-    if span and context.enable_boundscheck:
-        for position in (index, builder.add(index, _INT64(span - 1))):
-            cgutils.do_boundscheck(context, builder, position, array.nitems)
+    if span is not None and context.enable_boundscheck:
+        for position in (index, builder.add(index, span)):
+            cgutils.do_boundscheck(context, builder, position, builder.add(array.nitems, _INT64(1)))
     return builder.bitcast(builder.gep(array.data, [index]), target.as_pointer())
 
 
 @_operation(types.uint64, 2)
 def load_word(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """load_word(bytes, index): the eight bytes there, little-endian."""
-    return builder.load(_pointer(context, builder, signature, arguments, _INT64, span=8), align=1)
-
-
-@_operation(types.uint64, 4)
-def bytes_between(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """bytes_between(bytes, index, low, high): bit i says whether low <= bytes[index + i] <= high, for 64 bytes."""
-    vector = ir.VectorType(_BYTE, 64)
-
-    def broadcast(position: int) -> Any:
-        byte = context.cast(builder, arguments[position], signature.args[position], types.uint8)
-        first = builder.insert_element(vector(None), byte, _INT32(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INT32, 64)(None))
-
-    block = builder.load(_pointer(context, builder, signature, arguments, vector, span=64), align=1)
-    low, high = broadcast(2), broadcast(3)
-    return builder.bitcast(builder.icmp_unsigned("<=", builder.sub(block, low), builder.sub(high, low)), _INT64)
+    return builder.load(pointer_to(context, builder, signature, arguments, _INT64, span=_INT64(8)), align=1)
 
 
 @_operation(types.none, 2)
 def prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """prefetch(array, index): start loading that cache line. It never faults, so the index may be past the end."""
-    pointer = _pointer(context, builder, signature, arguments, _BYTE)
+    pointer = pointer_to(context, builder, signature, arguments, _BYTE)
     function_type = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
     function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
     builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])
@@ -109,7 +92,7 @@ def mix(word: Word) -> Word:
 
 @inline
 def note_bits(bits: Word, base: int, positions: Buffer, count: int) -> int:
-    """Append base + the position of each set bit. Writing sixteen at a time, needed or not, keeps branches predictable."""
+    """Append base + the position of each set bit, sixteen at a time, needed or not, to keep branches predictable."""
     end = count + count_ones(bits)
     while count < end:
         for i in range(16):

@@ -2,11 +2,11 @@
 
 from gpuoph._backends.contract import NO_QID
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, load_word, loop, trailing_zeros, u8, u64
+from gpuoph._backends.cpu.loops.vectors import lanes_between, load_32
 
 GAVE_UP = -1
 _ZEROS = 0x3030303030303030
 _QID = int.from_bytes(b"qid:", "little")
-_ONE_AND_SPACE = int.from_bytes(b":1 ", "little")
 _TAB, _NEWLINE, _RETURN, _SPACE, _HASH, _PLUS, _COMMA, _MINUS, _POINT, _COLON, _E = b"\t\n\r #+,-.:e"
 
 
@@ -19,12 +19,40 @@ def _leading_digits(data: Buffer, position: Word) -> tuple[Word, Word]:
 
 
 @inline
+def _decimal(digits: Word) -> Word:
+    digits = (digits * u64(10) + (digits >> u64(8))) & u64(0x00FF00FF00FF00FF)
+    digits = (digits * u64(100) + (digits >> u64(16))) & u64(0x0000FFFF0000FFFF)
+    return (digits * u64(10000) + (digits >> u64(32))) & u64(0xFFFFFFFF)
+
+
+@inline
+def _plain_entries(data: Buffer, position: Word, base: int, ids: Buffer, count: Word) -> tuple[Word, Word]:
+    """Reads on while entries look like "123:-4.5 ". Each is checked by bit masks, so the next need not wait for it."""
+    while True:
+        chunk = load_32(data, position, 32)
+        digits, spaces = lanes_between(chunk, 48, 57), lanes_between(chunk, _SPACE, _SPACE)
+        colon, space = ~digits & (digits + u64(1)), spaces & (~spaces + u64(1))  # the lowest bit of each
+        value = space - (colon << u64(1))
+        points = value & ~digits & ~(lanes_between(chunk, _MINUS, _MINUS) & colon << u64(1))
+        odd = points & (points - u64(1) | ~lanes_between(chunk, _POINT, _POINT)) | colon & u64(0xFFFE0001)
+        if odd or not (space and value & digits and colon & lanes_between(chunk, _COLON, _COLON)):
+            return position, count
+        length = trailing_zeros(colon)
+        id_ = _decimal((load_word(data, position) ^ u64(_ZEROS)) << (u64(-8) * length & u64(63)))
+        if length > u64(8):
+            id_ = id_ * u64(10**8) + _decimal(load_word(data, position + length - u64(8)) ^ u64(_ZEROS))
+        if id_ < u64(base):
+            return position, count
+        ids[count] = id_ - u64(base)
+        count += u64(value & lanes_between(chunk, 49, 57) != 0)
+        position += trailing_zeros(spaces) + u64(1)
+
+
+@inline
 def _integer(data: Buffer, position: Word) -> tuple[Word, Word]:
     """The value and the next position, which is unmoved if there is no integer or it might overflow."""
     count, digits = _leading_digits(data, position)
-    digits = (digits * u64(10) + (digits >> u64(8))) & u64(0x00FF00FF00FF00FF)
-    digits = (digits * u64(100) + (digits >> u64(16))) & u64(0x0000FFFF0000FFFF)
-    value, end = (digits * u64(10000) + (digits >> u64(32))) & u64(0xFFFFFFFF), position + count
+    value, end = _decimal(digits), position + count
     while u8(data[end] - u8(48)) < 10:
         if value > u64(1844674407370955160):
             return value, position
@@ -87,7 +115,7 @@ def _next_line(data: Buffer, position: Word) -> Word:
 def svmlight(
     data: Buffer, length: int, base: int, indptr: Buffer, ids: Buffer, label_ends: Buffer, labels: Buffer, qids: Buffer
 ) -> int:
-    """`data` is whole lines and eight more bytes. Returns the number of rows."""
+    """`data` is whole lines and their padding. Returns the number of rows, or one more than there is room for."""
     position, rows, count, label_bytes = u64(0), 0, u64(0), 0
     while position < u64(length):
         position = start = _skip_blanks(data, position)
@@ -111,6 +139,7 @@ def svmlight(
             position, qids[rows] = end, qid
 
         while True:
+            position, count = _plain_entries(data, position, base, ids, count)
             id_, end = _integer(data, position)
             if end == position:
                 if _is_blank(data[position]):
@@ -122,9 +151,6 @@ def svmlight(
             if id_ < u64(base):
                 return GAVE_UP
             ids[count] = id_ - u64(base)
-            if load_word(data, end) & u64(0xFFFFFF) == u64(_ONE_AND_SPACE):
-                position, count = end + u64(3), count + u64(1)
-                continue
             if data[end] != _COLON:
                 return GAVE_UP
             non_zero, position = _number(data, end + u64(1))
@@ -132,6 +158,8 @@ def svmlight(
                 return GAVE_UP
             position, count = position + u64(data[position] == _SPACE), count + u64(non_zero != 0)
         position, rows = _next_line(data, position), rows + 1
+        if rows == len(indptr):
+            break
         indptr[rows], label_ends[rows] = count, label_bytes
     return rows
 
@@ -148,6 +176,8 @@ def sets(data: Buffer, length: int, base: int, indptr: Buffer, ids: Buffer) -> i
             count += u64(1)
         if data[end] == _NEWLINE:
             rows += 1
+            if rows == len(indptr):
+                break
             indptr[rows] = count
         elif not _is_blank(data[end]) and data[end] != _COMMA:
             return GAVE_UP

@@ -3,7 +3,6 @@
 from gpuoph._backends.cpu.loops.primitives import (
     Buffer,
     Word,
-    bytes_between,
     i64,
     inline,
     load_word,
@@ -14,6 +13,7 @@ from gpuoph._backends.cpu.loops.primitives import (
     u64,
 )
 from gpuoph._backends.cpu.loops.unicode import character, decode, encode, normalise
+from gpuoph._backends.cpu.loops.vectors import lanes_between, load_64
 from gpuoph._seeding import GOLDEN
 from gpuoph._text.rule import SOLO, SPACE, WORD
 
@@ -43,8 +43,8 @@ def _ascii_words(folded: Buffer, length: int, edges: Buffer, tokens: Buffer) -> 
     for i in range(length, length + 64):
         folded[i] = 0
     for block in range(0, length + 1, 64):
-        inside = bytes_between(folded, block, 97, 122) | bytes_between(folded, block, 48, 57)
-        inside |= bytes_between(folded, block, 95, 95)
+        chunk = load_64(folded, block, 64)
+        inside = lanes_between(chunk, 97, 122) | lanes_between(chunk, 48, 57) | lanes_between(chunk, 95, 95)
         changes, carry = inside ^ (inside << u64(1) | carry), inside >> u64(63)
         n_edges = note_bits(changes, block, edges, n_edges)
         if n_edges > len(edges) - 96 or block + 64 > length:

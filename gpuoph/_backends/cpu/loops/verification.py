@@ -1,19 +1,20 @@
 """Walking the chains of candidates, and measuring each pair.
 
 Each loop starts at `row`, stops early once it has read WORK_LIMIT ids, and returns the row to go on from. `evidence` is
-(sketches, fewest_matches, offsets, members, estimate, slots, marks, counters).
+(sketches, fewest_matches, offsets, members, estimate, slots, marks, counters, prints).
 """
 
 from typing import Any
 
 from gpuoph._backends.contract import EMPTY_BYTE
-from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, u8, u32, u64
+from gpuoph._backends.cpu.loops.primitives import Buffer, Word, count_ones, i64, inline, loop, u8, u32, u64
 from gpuoph._backends.cpu.loops.signatures import count_matches
 from gpuoph._scheme import EMPTY
 from gpuoph._seeding import GOLDEN
 
 _STAMP, _WORK, _FOUND = range(3)
 _WORK_LIMIT = 1 << 23
+_TINY = 96
 _IDS_PER_FAULT = 1 << 13  # reading one id of a mapped file brings in 64 kB
 
 
@@ -40,7 +41,7 @@ def _jaccard(a: Buffer, b: Buffer, slots: Buffer, marks: Buffer, stamp: Word) ->
 
 @inline
 def _similarity(i: Word, j: Word, evidence: Any) -> Word:
-    _, _, offsets, members, estimate, slots, marks, counters = evidence
+    _, _, offsets, members, estimate, slots, marks, counters, _ = evidence
     a, b = members[offsets[i] : offsets[i + 1]], members[offsets[j] : offsets[j + 1]]
     counters[_STAMP] += 2
     counters[_WORK] += len(a) + len(b) + _IDS_PER_FAULT
@@ -51,9 +52,24 @@ def _similarity(i: Word, j: Word, evidence: Any) -> Word:
 
 
 @inline
-def _if_hopeful(i: Word, j: Word, evidence: Any) -> Word:
-    """The similarity, or 0 if the sketches rule the pair out."""
-    sketches, fewest_matches = evidence[0], evidence[1]
+def _print_of(row: Word, offsets: Buffer, members: Buffer, prints: Buffer) -> Word:
+    """One of 64 bits for each id."""
+    if not prints[row]:
+        for position in range(offsets[row], offsets[row + 1]):
+            prints[row] |= u64(1) << (u64(members[position]) * u64(GOLDEN) >> u64(58))
+    return prints[row]
+
+
+@inline
+def _if_hopeful(i: Word, j: Word, threshold: float, evidence: Any) -> Word:
+    """The similarity, or 0 if something cheaper rules the pair out."""
+    sketches, fewest_matches, offsets, members, estimate, _, _, _, prints = evidence
+    size = offsets[i + 1] - offsets[i] + offsets[j + 1] - offsets[j]
+    if size <= _TINY and not estimate:
+        # Sketches say little about tiny sets. But each bit that differs is an id in only one, which bounds R exactly.
+        unshared = count_ones(_print_of(i, offsets, members, prints) ^ _print_of(j, offsets, members, prints))
+        if (size - unshared) / (size + unshared) < threshold:
+            return 0.0
     matched, empty = count_matches(sketches[i], sketches[j], u8(EMPTY_BYTE))
     return _similarity(i, j, evidence) if matched >= fewest_matches[sketches.shape[1] - empty] else 0.0
 
@@ -69,7 +85,7 @@ def similar_pairs(
             while other >= 0:
                 if seen[other] != row:
                     seen[other] = row
-                    similarity = _if_hopeful(row, i64(other), evidence)
+                    similarity = _if_hopeful(row, i64(other), threshold, evidence)
                     if similarity >= threshold:
                         found = counters[_FOUND]
                         pairs[found, 0], pairs[found, 1], similarities[found] = other, row, similarity
@@ -98,7 +114,7 @@ def survivors(
             while other >= 0 and originals[row] >= n_fixed:
                 if other < originals[row] and seen[other] != row:
                     seen[other] = row
-                    similarity = _if_hopeful(row, i64(other), evidence)
+                    similarity = _if_hopeful(row, i64(other), threshold, evidence)
                     if similarity >= threshold:
                         originals[row], similarities[row] = other, similarity
                 other = links[band, other]
@@ -124,7 +140,7 @@ def components(
             other = i64(links[band, row])
             while other >= 0:
                 ours, theirs = _first_of(parents, row), _first_of(parents, other)
-                if ours != theirs and seen[other] != row and _if_hopeful(row, other, evidence) >= threshold:
+                if ours != theirs and seen[other] != row and _if_hopeful(row, other, threshold, evidence) >= threshold:
                     parents[max(ours, theirs)] = min(ours, theirs)
                     ours = theirs
                 seen[other] = row

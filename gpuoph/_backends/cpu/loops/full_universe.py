@@ -1,0 +1,90 @@
+"""One permutation hashing in the default universe of 2^32 with fixed bins, tuned.
+
+Permuting keeps the vector units busy and scattering the scalar ones, so each step scatters 16 ids of one block while it
+permutes 16 of the next. Blocks run across row boundaries, so short rows vectorise as well as long ones.
+"""
+
+from typing import Any
+
+from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, u64
+from gpuoph._backends.cpu.loops.vectors import larger, largest_lane, load_16, ones_where_zero, store, to_u32, to_u64
+from gpuoph._plans import MULTIPLIERS
+from gpuoph._scheme import EMPTY
+
+_LANES = 16
+_AHEAD = 512  # ids: enough to hide the latency of memory
+
+
+@inline
+def _locate(ids: Buffer, weights: Buffer, first: Word, count: int, p: Any, cells: Buffer, at: Word, seen: Any) -> Any:
+    """Write the bins of `count` ids to cells[at:], and their values after them. Returns a new bound on the ids."""
+    addends, fold, n_bins, shift, width = p
+    wide = to_u64(load_16(ids, first, count))
+    low, high = to_u32(wide), to_u32(wide >> 32)
+    mixed = high * fold[0]
+    word = low + (mixed ^ (mixed >> 16)) * fold[1]
+    for number in range(4):
+        word = word * MULTIPLIERS[number] + addends[number]
+        word = word ^ (word >> 16)
+    if shift < 32:
+        bins, values = word >> shift, word & (width - 1)
+    else:
+        bins = to_u32((to_u64(word) * n_bins) >> 32)
+        values = word - bins * width
+    for line in range(0, _LANES, 8):
+        if not line or ids.itemsize == 8:
+            prefetch(ids, first + _AHEAD + line)
+        if weights is not None:
+            prefetch(weights, first + _AHEAD + line)
+    if weights is not None:
+        values = values | ones_where_zero(load_16(weights, first, count))
+    store(cells, at, bins)
+    store(cells, at + len(cells) // 2, values)
+    return larger(seen[0], low), larger(seen[1], high)
+
+
+@loop
+def one_permutation(
+    indptr: Buffer, ids: Buffer, weights: Buffer, permutations: Buffer, cells: Buffer, signatures: Buffer
+) -> Word:
+    """Returns a bound on the ids. `cells` has room for the bins of two blocks, and then for their values."""
+    n_rows, block = len(signatures), len(cells) // 4
+    bins, values, end = cells[: 2 * block], cells[2 * block :], indptr[n_rows]
+    seen = load_16(cells, 0, 0), load_16(cells, 0, 0)
+    for number in range(len(permutations)):
+        record = permutations[number]
+        keys, n_bins = record.addends, i64(record.n_bins)
+        fold = record.fold[0], record.fold[1]
+        p = (keys[0], keys[1], keys[2], keys[3]), fold, record.n_bins, record.bin_shift, record.bin_width
+        row, row_end, minima = -1, indptr[0], cells[:0]
+        start, count, half = indptr[0], 0, 0  # the block to scatter: at first there is none
+        while start < end:
+            next_id, next_end, next_at = start + count, min(start + count + block, end), block - half
+            done = 0
+            while done < count:
+                while row_end <= start + done:
+                    row += 1
+                    row_end = indptr[row + 1]
+                    minima = signatures[row][number * n_bins : (number + 1) * n_bins]
+                    for j in range(len(minima)):
+                        minima[j] = EMPTY
+                stop = min(count, row_end - start)
+                while done + _LANES <= stop and next_id + _LANES <= next_end:
+                    seen = _locate(ids, weights, next_id, _LANES, p, cells, next_at, seen)
+                    for lane in range(_LANES):
+                        at = u64(half + done + lane)
+                        bin_ = bins[at]
+                        minima[bin_] = min(minima[bin_], values[at])
+                    done, next_id, next_at = done + _LANES, next_id + _LANES, next_at + _LANES
+                for at in range(u64(half + done), u64(half + stop)):
+                    bin_ = bins[at]
+                    minima[bin_] = min(minima[bin_], values[at])
+                done = stop
+            while next_id < next_end:
+                seen = _locate(ids, weights, next_id, min(_LANES, next_end - next_id), p, cells, next_at, seen)
+                next_id, next_at = next_id + _LANES, next_at + _LANES
+            start, count, half = start + count, next_end - start - count, block - half
+        for empty_row in range(row + 1, n_rows):
+            for j in range(n_bins):
+                signatures[empty_row, number * n_bins + j] = EMPTY
+    return i64(u64(largest_lane(seen[1])) << u64(32) | u64(largest_lane(seen[0])))
