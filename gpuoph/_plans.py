@@ -22,6 +22,7 @@ PERMUTATION = np.dtype(
         ("bin_whole", "u4"),
         ("n_bins", "u4"),
         ("bin_width", "u4"),  # floor(U / n_bins); 0 for variable bins
+        ("minus_width", "u4"),  # given, because NVRTC would negate once an id
         ("bin_shift", "u4"),  # log2(bin_width) where U = n_bins x 2^shift, else 32
         ("variable", "u4"),
         ("raise_by", "u4"),  # 2^(32 - n)
@@ -80,6 +81,7 @@ class OnePermutationPlan(_Plan):
         width, remainder = (0, 0) if self.variable else divmod(scheme.universe, n_bins)
         self.permutations = records = _permutations(scheme.seed, scheme.universe, scheme.n_permutations)
         records["n_bins"], records["bin_width"], records["variable"] = n_bins, width % 2**32, self.variable
+        records["minus_width"] = -width % 2**32
         records["bin_whole"], records["bin_fraction"] = divmod(-(-(n_bins << 64) // scheme.universe), 2**64)
         records["bin_shift"] = width.bit_length() - 1 if width.bit_count() == 1 and not remainder else 32
         bin_keys = draw(scheme.seed, Stream.VARIABLE_BINS, 4 * len(records), bits=32).reshape(-1, 4)

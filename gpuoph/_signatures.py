@@ -124,7 +124,9 @@ class Signatures(SignatureBatch):
         visited = total + filled + (n_bins - filled) * width
         # With every bin filled, (m - 1) / (T - 1) is the unbiased form; with few filled, m / T is.
         correction = (filled / n_bins) ** 2 * (n_bins > 1)
-        return positions * (filled - correction) / (visited - correction)
+        # The ratio estimates n + 1 where a permutation has one bin, and n where it has many. This covers both.
+        found = filled * (1 - scheme.n_permutations / n_bins) + scheme.n_permutations
+        return ((positions + 1) * (found - correction) / (visited - correction) - 1) * (filled > 0)
 
     def low_bits(self, b: int, *, backend: str = "auto") -> "PackedSignatures":
         """Keep the lowest b bits of each bin, for b from 1 to 16, and one more bit that marks the empty bins."""

@@ -121,7 +121,7 @@ def hash_collection(
     from dask import delayed
 
     hashing = _settings(hasher, shingle, unit)
-    if hasattr(collection, "columns") or not hasattr(collection, "to_delayed"):
+    if hasattr(collection, "itertuples") or not hasattr(collection, "to_delayed"):
         raise TypeError(
             f"expected a Dask Series, Bag or Array, got {type(collection).__name__}; of a table, pass one column"
         )

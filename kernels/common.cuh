@@ -32,7 +32,7 @@ __device__ inline u64 mix(u64 word) {
 // Laid out as PERMUTATION in gpuoph/_plans.py, which explains the fields.
 struct Permutation {
   u64 bin_fraction;
-  u32 bin_whole, n_bins, bin_width, bin_shift, variable;
+  u32 bin_whole, n_bins, bin_width, minus_width, bin_shift, variable;
   u32 raise_by, lower_by, half, top_mask, n_rounds;
   u32 fold[2], multipliers[4], addends[24], bin_addends[4];
 };

@@ -32,12 +32,12 @@ __device__ inline u32 variable_bin(u32 position, const Permutation& p) {
 __device__ inline Cell locate(u32 id, const Permutation& p, const u32* __restrict__ table, u32 last_entry) {
   if (MODE == COMPUTED) {
     const u32 word = permute<4>(id, p), bin = __umulhi(word, p.n_bins);
-    return {bin, (word >> p.lower_by) + bin * -p.bin_width};
+    return {bin, (word >> p.lower_by) + bin * p.minus_width};
   }
   const u32 position = MODE == ARRAY || table ? table[min(id, last_entry)] : permute<24>(id, p) >> p.lower_by;
   const u32 bin = MODE == GENERAL && p.variable ? variable_bin(position, p)
                                                 : position * p.bin_whole + (u32)__umul64hi(position, p.bin_fraction);
-  const u32 value = position - bin * p.bin_width;
+  const u32 value = position + bin * p.minus_width;
   return {bin, MODE == GENERAL ? min(value, EMPTY - 1) : value};
 }
 

@@ -73,7 +73,7 @@ def looks_like_table(head: str, wanted: str | None) -> bool:
     for delimiter in _DELIMITERS:
         telling, all_names, share = _evidence(head, delimiter, wanted)
         is_prose = f"{delimiter} " in head.partition("\n")[0] or head.strip().count("\n") < 1
-        if (telling and all_names and share > 0.5) or (all_names and share > 0.95 and not is_prose):
+        if all_names and ((telling and share > 0.5) if is_prose else (telling or share > 0.95)):
             return True
     return False
 

@@ -1,0 +1,148 @@
+"""What can be counted of the hashing kernels without a GPU: from the SASS, and from counters in the emulator.
+
+Run it as `python -m tests.emulator benchmarks/gpu_counts.py`. Nothing here is a measurement of a GPU's speed.
+"""
+
+import collections
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from common import SHAPES, print_table
+
+import gpuoph
+from gpuoph._backends.cuda import kernels
+from tests import emulator
+
+TABLE_COLUMNS = 2**18  # small enough to tabulate under emulation, large enough that a warp's lookups never coincide
+FORMS = {
+    "computed": ("one_permutation", {"ID": "u32", "MODE": "COMPUTED", "SHARED_BINS": 1}),
+    "computed, 64-bit ids": ("one_permutation", {"ID": "u64", "MODE": "COMPUTED", "SHARED_BINS": 1}),
+    "computed, global bins": ("one_permutation", {"ID": "u32", "MODE": "COMPUTED", "SHARED_BINS": 0}),
+    "array": ("one_permutation", {"ID": "u32", "MODE": "ARRAY", "SHARED_BINS": 1}),
+    "k permutations": ("k_permutation", {"ID": "u32", "PER_LANE": 8}),
+}
+
+
+class Card(NamedTuple):
+    """From NVIDIA's data sheets. A multiprocessor has 65,536 registers, 64 warps, and issues 128 lanes a cycle."""
+
+    name: str
+    architecture: int
+    multiprocessors: int
+    gigahertz: float
+    gigabytes_a_second: float
+    shared_kilobytes: int
+
+
+CARDS = Card("A100 SXM 80 GB", 80, 108, 1.41, 2039, 164), Card("H100 SXM", 90, 132, 1.98, 3350, 228)
+
+
+def nvdisasm() -> str:
+    installed = (path for folder in sys.path for path in Path(folder).glob("nvidia/*/bin/nvdisasm"))
+    return str(next(installed, None) or shutil.which("nvdisasm") or sys.exit("this needs nvidia-cuda-nvdisasm"))
+
+
+def compiled(form: str, architecture: int) -> tuple[int, str]:
+    """Registers a thread, and the SASS."""
+    from cupy.cuda import nvrtc
+
+    name, defines = FORMS[form]
+    program = nvrtc.createProgram(kernels.source(name), f"{name}.cu", [], [])
+    nvrtc.compileProgram(program, [*kernels.options(**defines), f"-arch=sm_{architecture}", "--ptxas-options=-v"])
+    (registers,) = re.findall(r"Used (\d+) registers", nvrtc.getProgramLog(program))
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(nvrtc.getCUBIN(program) + b"\0")
+        file.flush()
+        return int(registers), subprocess.run(
+            [nvdisasm(), "-c", file.name], capture_output=True, text=True, check=True
+        ).stdout
+
+
+def instructions_per_id(form: str, sass: str, k: int) -> float:
+    """In the innermost loop that takes the most ids a turn, for one lane's id."""
+    marker, loops = "SHFL" if form == "k permutations" else r"ATOMS|RED\w*\.|ATOMG", []
+    for label in re.finditer(r"^(\.L_x_\d+):", sass, re.M):
+        body = re.match(rf".*?BRA[^\n]*{re.escape(label[1])}\)", sass[label.end() :], re.S)
+        if body and len(re.findall(r"BRA(?!\.DIV)", body[0])) == 1:
+            loops.append((len(re.findall(marker, body[0])), len(re.findall(r"/\*[0-9a-f]{4}\*/", body[0]))))
+    ids, instructions = max(loops)
+    return instructions / ids * (k / 8 if form == "k permutations" else 1)
+
+
+def occupancy(card: Card, registers: int, shared_bytes_a_warp: int) -> float:
+    """For blocks of four warps, each of which also takes 1 kB of shared memory for itself."""
+    by_registers = 16_384 // (-(-registers // 8) * 8 * 32)
+    by_shared = card.shared_kilobytes * 1024 // (4 * shared_bytes_a_warp + 1024)
+    return min(16, by_registers, by_shared) / 16
+
+
+def counted(form: str, lengths: Any, k: int) -> dict[str, float]:
+    import cupy
+
+    columns = TABLE_COLUMNS if form == "array" else 2**24
+    ids = np.random.default_rng(0).integers(columns, size=lengths.sum(), dtype="u8" if "64" in form else "u4")
+    sets = gpuoph.Sets(cupy.asarray(np.concatenate([[0], lengths.cumsum()])), cupy.asarray(ids))
+    settings = {"n_features": columns, "lookup": "array"} if form == "array" else {"lookup": "computed"}
+    hasher = gpuoph.KPermutationHasher(k) if form == "k permutations" else gpuoph.OnePermutationHasher(k, **settings)
+    hasher.hash(gpuoph.Sets(sets.indptr[:1], sets.ids[:0]))  # the first use checks the device and builds the array
+    device: Any = emulator.cuda
+    device.counting, device.counters = True, collections.Counter()
+    signatures = hasher.hash(sets).to_host()
+    device.counting, counts = False, device.counters
+    sectors = counts["load_sectors"] + counts["store_sectors"]
+    return {
+        "PTX instructions an id": 32 * counts["warp_instructions"] / len(ids),
+        "Sectors an id": sectors / len(ids),
+        "Times the sectors needed": 32 * sectors / (ids.nbytes + signatures.nbytes),
+        "Shared atomics an id": counts["shared_atomics"] / len(ids),
+        "Idle lanes, %": 100 - 100 * counts["lane_instructions"] / counts["warp_instructions"] / 32,
+    }
+
+
+def workloads() -> Iterator[tuple[str, str, dict[str, float]]]:
+    long, short = SHAPES[0], SHAPES[3]
+    rows = {
+        "long": (long.ids_per_row + np.arange(-8, 8), long.k),  # so that rows start anywhere in a sector
+        "short": (np.full(512, short.ids_per_row), short.k),
+        "skewed": (np.array([10] * 200 + [100_000] + [10] * 200), short.k),
+    }
+    for form in FORMS:
+        for name, (lengths, k) in rows.items():
+            if name == "long" or "," not in form:
+                yield form, name, counted(form, lengths, 8192 if "global" in form else k)
+
+
+def main() -> None:
+    if emulator.cuda is None:
+        sys.exit(__doc__)
+    k, static, bounds = SHAPES[0].k, [], []
+    counts = list(workloads())
+    for form, _, long_rows in (row for row in counts if row[1] == "long"):
+        static.append([form])
+        bounds.append([form])
+        for card in CARDS:
+            registers, sass = compiled(form, card.architecture)
+            instructions, shared = instructions_per_id(form, sass, k), 4 * k * FORMS[form][1].get("SHARED_BINS", 0)
+            static[-1] += [registers, f"{occupancy(card, registers, shared):.0%}", instructions]
+            by_memory = card.gigabytes_a_second / (32 * long_rows["Sectors an id"])
+            bounds[-1] += [by_memory, card.multiprocessors * card.gigahertz * 128 / instructions]
+    print(f"From the SASS, at k = {k}:")
+    columns = "registers", "occupancy", "instructions an id"
+    print_table(["Kernel", *(f"sm_{card.architecture} {column}" for card in CARDS for column in columns)], static)
+    print("From the emulator's counters:")
+    print_table(["Kernel", "Rows", *counts[0][2]], ([form, name, *values.values()] for form, name, values in counts))
+    print("A model, not a measurement: billions of ids a second on long rows, were each limit the only one.")
+    print_table(
+        ["Kernel", *(f"{card.name}, by {limit}" for card in CARDS for limit in ("memory", "instructions"))], bounds
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import gpuoph
+
+ROOT = Path(__file__).parents[1]
+GPUOPH = sys.executable, "-m", "gpuoph"
+FIGURE_1 = [[2, 4, 7, 13], [0, 6, 13], [0, 1, 10, 12]]  # the paper's three sets, already permuted
+
+
+def figure_1(backend="auto"):
+    return gpuoph.OnePermutationHasher(k=4, permutation=range(16), backend=backend).hash(FIGURE_1)
+
+
+def random_rows(lengths, high=2**32, seed=0):
+    random = np.random.default_rng(seed)
+    return [random.integers(high, size=length, dtype=np.uint64).tolist() for length in lengths]
+
+
+def as_sets(rows, dtype=np.uint64):
+    return gpuoph.Sets(np.cumsum([0, *map(len, rows)]), np.array([id_ for row in rows for id_ in row], dtype))
+
+
+def documents(count, seed=0):
+    """Texts of 3 to 60 words. About half are an earlier one with a few words changed."""
+    random, rows = np.random.default_rng(seed), []
+    for _ in range(count):
+        if rows and random.random() < 0.5:
+            words = list(rows[random.integers(len(rows))])
+            for _ in range(random.integers(3)):
+                words[random.integers(len(words))] = f"w{random.integers(5000)}"
+        else:
+            words = [f"w{number}" for number in random.integers(5000, size=random.integers(3, 60))]
+        rows.append(words)
+    return [" ".join(words) for words in rows]
+
+
+def write_jsonl(path, texts, prefix="d"):
+    Path(path).write_text(
+        "".join(json.dumps({"id": f"{prefix}{row}", "text": text}) + "\n" for row, text in enumerate(texts))
+    )
+
+
+def read_csv(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-20000:] + result.stderr[-5000:]
+    return result.stdout
+
+
+def standard_errors_off(samples, expected):
+    samples = np.asarray(samples, float)
+    return abs(samples.mean() - expected) / (samples.std() / len(samples) ** 0.5 + 1e-12)

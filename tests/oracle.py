@@ -1,0 +1,97 @@
+"""docs/scheme.md in Python integers. It shares no code with the product."""
+
+import unicodedata
+
+from benchmarks import brute_force
+
+GOLDEN, EMPTY, WORD = 0x9E3779B97F4A7C15, 2**32 - 1, 2**64
+MULTIPLIERS = 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35, 0x6A09E667
+
+
+def mix(z):
+    z = (z % WORD ^ z % WORD >> 30) * 0xBF58476D1CE4E5B9 % WORD
+    z = (z ^ z >> 27) * 0x94D049BB133111EB % WORD
+    return z ^ z >> 31
+
+
+def draw(seed, stream, i):
+    return mix(mix(mix(seed) + stream * GOLDEN) + (i + 1) * GOLDEN)
+
+
+def fold(id_, seed):
+    high = (id_ >> 32) * (draw(seed, 2, 0) >> 32 | 1) % 2**32
+    return (id_ + (high ^ high >> 16) * (draw(seed, 2, 1) >> 32 | 1)) % 2**32
+
+
+def rounds(x, n, keys):
+    for number, key in enumerate(keys):
+        x = (x + (key >> (64 - n))) * (MULTIPLIERS[number % 4] >> (32 - n) | 1) % 2**n
+        x ^= x >> (n + 1) // 2
+    return x
+
+
+def position(id_, seed, n=32, permutation=0):
+    count = 4 if n >= 24 else 8 if n >= 12 else 24
+    return rounds(fold(id_, seed), n, [draw(seed, 1, 24 * permutation + number) for number in range(count)])
+
+
+def one_permutation(ids, k=256, seed=0, n_features=2**32, n_permutations=1, bins="fixed"):
+    n, n_bins, signature = (n_features - 1).bit_length(), k // n_permutations, [EMPTY] * k
+    for number in range(n_permutations):
+        for p in (position(id_, seed, n, number) for id_ in ids):
+            if bins == "fixed":
+                bin_ = p * n_bins >> n
+                p += bin_ * -(2**n) // n_bins
+            else:
+                bin_ = rounds(p, 32, [draw(seed, 3, 4 * number + r) for r in range(4)]) * n_bins >> 32
+            signature[number * n_bins + bin_] = min(signature[number * n_bins + bin_], p, EMPTY - 1)
+    return signature
+
+
+def k_permutation(ids, k, seed):
+    premixed, words = [position(id_, seed) for id_ in ids], [draw(seed, 4, j) for j in range(k)]
+    return [min((min(((w >> 32 | 1) * p + w) % 2**32, EMPTY - 1) for p in premixed), default=EMPTY) for w in words]
+
+
+def densify(row, seed):
+    k = len(row)
+    offsets = [0, *sorted(range(1, k), key=lambda offset: draw(seed, 5, offset - 1))]
+    salts = [0, *(draw(seed, 6, step) >> 32 for step in range(1, k))]
+
+    def filled(j):
+        offers = ((row[(j + offset) % k], salt) for offset, salt in zip(offsets, salts, strict=True))
+        return next((min((value + salt) % 2**32, EMPTY - 1) for value, salt in offers if value != EMPTY), EMPTY)
+
+    return [filled(j) for j in range(k)]
+
+
+def band_key(values, bits):
+    key = 0
+    for value in values:
+        key = key * GOLDEN + value % 2**bits
+    return mix(key) | 1
+
+
+def columns(row, b, seed, empty):
+    codes = [value if value == EMPTY else value % 2**b for value in row]
+    digest = mix(sum(mix(code + (j + 1) * GOLDEN) for j, code in enumerate(codes)) + (draw(seed, 7, 0) >> 1))
+    if empty == "random":
+        codes = [mix(digest + (j + 1) * GOLDEN) >> (64 - b) if code == EMPTY else code for j, code in enumerate(codes)]
+    return [j * 2**b + 2**b - 1 - code for j, code in enumerate(codes) if code != EMPTY]
+
+
+def token_id(token):
+    data = token if isinstance(token, bytes) else token.encode("utf-8", "surrogatepass")
+    id_ = (len(data) + 1) * GOLDEN % WORD
+    for start in range(0, len(data), 8):
+        id_ = mix(id_ ^ int.from_bytes(data[start : start + 8], "little"))
+    return id_
+
+
+def shingle_ids(text, size=5, unit="word"):
+    folded = unicodedata.normalize("NFKC", text).casefold()
+    tokens = [
+        token_id(token) for token in (brute_force.tokens(text) if unit == "word" else folded * bool(folded.strip()))
+    ]
+    runs = (tokens[start : start + size] for start in range(max(len(tokens) - size + 1, bool(tokens))))
+    return [sum(id_ * pow(GOLDEN, power, WORD) for power, id_ in enumerate(reversed(run))) % WORD for run in runs]

@@ -1,0 +1,156 @@
+"""What only the emulated device can show: sanitizers, launches, copies, and that it is strict."""
+
+import re
+
+import numpy as np
+import pytest
+
+from gpuoph import OnePermutationHasher, _backends
+from gpuoph._backends import checks
+from tests import emulator
+from tests.test_device import HOST, MATRIX, cupy, uploaded  # noqa: F401
+
+pytestmark = pytest.mark.emulated
+CHECKS = dict(checks.every_check())
+FILL = 'extern "C" __global__ void fill(int* cells, int value) { cells[threadIdx.x] = value; }'
+
+
+@pytest.fixture
+def device(cupy):  # noqa: F811
+    OnePermutationHasher(backend="cuda").hash([[1]])  # so that the check on first use is over
+    emulator.cuda.launches.clear()
+    emulator.cuda.copied.clear()
+    yield emulator.cuda
+    emulator.cuda.sanitizer = None
+
+
+@pytest.fixture
+def exact_buffers(cupy):  # noqa: F811
+    """CuPy's pool rounds sizes up, which would hide a small overrun."""
+    with cupy.cuda.using_allocator(None):
+        yield
+
+
+def launched(device):
+    return [launch.program.name for launch, _ in device.launches]
+
+
+@pytest.mark.usefixtures("exact_buffers")
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_every_kernel_under_the_sanitizers(device, sanitizer):
+    from gpuoph._backends.cuda import kernels
+
+    device.sanitizer = sanitizer
+    assert [name for name, check in CHECKS.items() if not checks.agrees(_backends.load("cuda"), check)] == []
+    assert set(launched(device)) == {path.stem for path in kernels.FOLDER.glob("*.cu")}
+
+
+@pytest.mark.usefixtures("exact_buffers")
+@pytest.mark.parametrize(
+    ("sanitizer", "check", "old", "new", "report"),
+    [
+        ("thread", "one_permutation, computed, k=100, 32-bit ids", "__syncwarp();  // cleared", "", "data race"),
+        ("thread", "one_permutation, computed, k=100, 32-bit ids", "__syncwarp();  // filled", "", "data race"),
+        ("thread", "pairwise_counts", "__syncthreads();  // staged", "", "data race"),
+        ("thread", "pairwise_counts", "__syncthreads();  // used", "", "data race"),
+        ("address", "one_permutation, computed, k=100, 32-bit ids", "i < left;", "i <= left;", "heap-buffer-overflow"),
+        (
+            "address",
+            "one_permutation, computed, k=100, 32-bit ids",
+            "bin < p.n_bins;",
+            "bin <= p.n_bins;",
+            "heap-buffer-overflow",
+        ),
+    ],
+)
+def test_the_sanitizers_see_a_planted_fault(device, monkeypatch, sanitizer, check, old, new, report):
+    from gpuoph._backends.cuda import kernels
+
+    source = kernels.source
+    monkeypatch.setattr(kernels, "source", lambda name: source(name).replace(old, new))
+    kernels.kernel.cache_clear()
+    device.sanitizer = sanitizer
+    try:
+        with pytest.raises(RuntimeError, match=report):
+            checks.agrees(_backends.load("cuda"), CHECKS[check])
+    finally:
+        kernels.kernel.cache_clear()
+
+
+def test_arguments_are_checked(cupy):  # noqa: F811
+    kernel, cells = cupy.RawKernel(FILL, "fill"), cupy.zeros(32, np.int32)
+    with pytest.raises(RuntimeError, match=re.escape("takes arguments of [8, 4] bytes, but was given [8, 8]")):
+        kernel((1,), (32,), (cells, 7))
+    with pytest.raises(RuntimeError, match="host pointer"):
+        kernel((1,), (32,), (np.uint64(np.zeros(32).ctypes.data), np.int32(7)))
+
+
+def test_a_missing_synchronisation_shows(cupy):  # noqa: F811
+    cells, stream = cupy.asarray(np.zeros(32, np.int32)), cupy.cuda.Stream(non_blocking=True)
+    cupy.cuda.Device().synchronize()
+    with stream:
+        cupy.RawKernel(FILL, "fill")((1,), (32,), (cells, np.int32(7)))
+    assert not cells.get().any()
+    stream.synchronize()
+    assert cells.get().all()
+
+
+def test_lanes_run_in_shuffled_order(cupy):  # noqa: F811
+    race = cupy.RawKernel('extern "C" __global__ void race(int* cell) { atomicExch(cell, threadIdx.x); }', "race")
+    cells = cupy.zeros(20, np.int32)
+    for number in range(20):
+        race((1,), (32,), (cells[number:],))
+    assert len(set(cells.get().tolist())) > 5
+
+
+def test_the_permutation_array_is_built_on_the_device_once(device):
+    hasher = OnePermutationHasher(backend="cuda")
+    hasher.hash(MATRIX), hasher.hash(MATRIX)
+    assert launched(device).count("tabulate") == 1
+    assert device.copied["to device"] <= 2 * (MATRIX.indices.nbytes + 8 * len(MATRIX.indptr))  # and no stored values
+
+
+def test_device_input_uses_the_callers_device_and_stream(device, cupy):  # noqa: F811
+    hasher = OnePermutationHasher(n_features=2**14)
+    with cupy.cuda.Device(1):
+        hasher.hash(uploaded(cupy))
+        with cupy.cuda.Stream(non_blocking=True) as stream:
+            sets = uploaded(cupy)
+            device.launches.clear()
+            device.copied.clear()
+            signatures = hasher.hash(sets)
+            assert {used for _, used in device.launches} == {device._stream(stream.ptr)}
+            assert device.copied["to host"] < 100
+            assert signatures.values.device.id == 1
+            assert np.array_equal(
+                signatures.values.get(), OnePermutationHasher(n_features=2**14, backend="numpy").hash(HOST).values
+            )
+    with pytest.raises(ValueError, match="on GPU 1 but the current device is GPU 0"):
+        hasher.hash(sets)
+
+
+def test_host_batches_alternate_between_two_streams(device, monkeypatch):
+    from gpuoph._backends.cuda import streaming
+
+    monkeypatch.setattr(streaming, "BATCH_BYTES", 4096)
+    OnePermutationHasher(backend="cuda").hash(HOST)
+    streams = [stream for _, stream in device.launches]
+    assert len(streams) > 4
+    assert streams[0] is not streams[1]
+    assert streams[2:] == streams[:-2]
+
+
+def test_auto_takes_the_gpu_for_large_work_only(device):
+    OnePermutationHasher().hash([[1, 2]])
+    assert not device.launches
+    OnePermutationHasher().hash([np.arange(200_000)])
+    assert "one_permutation" in launched(device)
+
+
+def test_a_dask_task_uses_its_workers_gpu(device, tmp_path):
+    import dask.bag
+
+    from gpuoph.dask import hash_collection
+
+    hash_collection(dask.bag.from_sequence([np.arange(200_000)]), tmp_path, client="synchronous")
+    assert "one_permutation" in launched(device)

@@ -1,0 +1,44 @@
+"""Runs the tests that need a device in a process that has the emulated one, and compiles for every architecture."""
+
+import re
+
+import pytest
+
+from gpuoph import _backends
+from tests.helpers import python
+
+pytestmark = pytest.mark.usefixtures("needs_emulator")
+FORMS = {
+    "one_permutation": [
+        {"ID": id_, "MODE": mode, "SHARED_BINS": shared}
+        for id_ in ("u32", "u64")
+        for mode in ("COMPUTED", "ARRAY", "GENERAL")
+        for shared in (0, 1)
+    ],
+    "k_permutation": [{"ID": id_, "PER_LANE": count} for id_ in ("u32", "u64") for count in (1, 2, 4, 8)],
+    "expand": [{"INDEX": "int"}, {"INDEX": "i64"}],
+}
+
+
+@pytest.mark.parametrize("marker", ["cuda", "emulated"])
+def test_on_the_emulated_device(marker):
+    if marker == "cuda" and _backends.why_missing("cuda") is None:
+        pytest.skip("these run on this machine's GPU instead")
+    out = python("-m", "tests.emulator", "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tb=short", "-m", marker)
+    assert int(re.search(r"(\d+) passed", out)[1]) > 10
+
+
+@pytest.mark.parametrize("architecture", [70, 75, 80, 86, 89, 90, 100, 120])
+def test_every_kernel_compiles_without_spills(architecture):
+    from cupy.cuda import nvrtc
+
+    from gpuoph._backends.cuda import kernels
+
+    for name in (path.stem for path in kernels.FOLDER.glob("*.cu")):
+        for defines in FORMS.get(name, [{}]):
+            program = nvrtc.createProgram(kernels.source(name), f"{name}.cu", [], [])
+            nvrtc.compileProgram(
+                program, [*kernels.options(**defines), f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+            )
+            spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", nvrtc.getProgramLog(program))
+            assert set(spills) == {"0"}, (name, defines)

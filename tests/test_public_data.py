@@ -1,0 +1,48 @@
+"""On real files, where they are present."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_svmlight_file
+
+import gpuoph
+from benchmarks import brute_force
+
+
+@pytest.mark.parametrize("name", ["agaricus.txt.train", "heart_scale", "rank.train", "sample_libsvm_data.txt"])
+def test_svmlight_files_hash_as_scikit_learn_loads_them(cli, public_data, backend, name):
+    path = public_data / "svmlight" / name
+    cli("hash", path, "-o", "sig.parquet", "--backend", backend)
+    X, y = load_svmlight_file(path, zero_based=True)
+    assert np.array_equal(
+        gpuoph.load("sig.parquet").values, gpuoph.OnePermutationHasher(backend="numpy").hash(X).values
+    )
+    assert np.array_equal(pd.read_parquet("sig.parquet")["label"], y)
+
+
+def rows_of(path):
+    if ".jsonl" in path.suffixes:
+        return pd.read_json(path, lines=True)["text"].tolist()
+    with path.open(encoding="cp1252", newline="") as file:
+        return (
+            [row[1] for row in csv.reader(file)][1:]
+            if path.suffix == ".csv"
+            else [list(map(int, line.split())) for line in file]
+        )
+
+
+@pytest.mark.parametrize("name", ["newsgroups.jsonl.gz", "zh_reviews.jsonl.gz", "spam.csv", "retail.dat"])
+def test_precision_and_recall(cli, public_data, name):
+    rows = rows_of(public_data / name)[:6000]
+    exact = brute_force.similar_pairs([brute_force.shingles(row) if isinstance(row, str) else row for row in rows], 0.5)
+    cli("pairs", public_data / name, "-o", "pairs.csv")
+    from_file = pd.read_csv("pairs.csv").query("right < 6000")
+    for threshold, (left, right) in (
+        (0.8, (from_file["left"], from_file["right"])),
+        (0.5, gpuoph.similar_pairs(rows, 0.5)[:2]),
+    ):
+        truth, found = {pair for pair, value in exact.items() if value >= threshold}, set(zip(left, right, strict=True))
+        assert found <= truth
+        assert len(found) >= 0.995 * len(truth) > 50
