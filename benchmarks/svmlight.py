@@ -16,9 +16,9 @@ from gpuoph._files import formats, reading, sources
 SAMPLE_BYTES = 20_000_000
 
 
-def sample(binary: bool) -> bytes:
+def sample(binary: bool, size: int) -> bytes:
     """Rows of the document shape, with values of 1 or of six decimals."""
-    rows = SHAPES[2].sets(SAMPLE_BYTES // (10 if binary else 17)).ids.reshape(-1, SHAPES[2].ids_per_row)
+    rows = SHAPES[2].sets(min(size, SAMPLE_BYTES) // (10 if binary else 17)).ids.reshape(-1, SHAPES[2].ids_per_row)
     values = np.random.default_rng(0).uniform(0.001, 1, rows.shape).tolist()
     lines = (
         ("+1 " if number % 2 else "-1 ")
@@ -38,7 +38,12 @@ def parse(path: Path) -> None:
 
 
 def measure(folder: Path, binary: bool, size: int) -> list[object]:
-    small, large, output, text = folder / "small.svm", folder / "large.svm", folder / "sig.parquet", sample(binary)
+    small, large, output, text = (
+        folder / "small.svm",
+        folder / "large.svm",
+        folder / "sig.parquet",
+        sample(binary, size),
+    )
     small.write_bytes(text)
     run_process(*GPUOPH, "hash", small, "-o", output, "-q")
     expected = gpuoph.OnePermutationHasher().hash(load_svmlight_file(small, zero_based=True)[0])

@@ -36,6 +36,13 @@ def host_backend(request):
     return request.param
 
 
+@pytest.fixture
+def cupy():
+    import cupy
+
+    return cupy
+
+
 @pytest.fixture(scope="session")
 def public_data():
     folder = Path(os.environ.get("GPUOPH_DATA", ROOT.parent / "shared" / "data"))

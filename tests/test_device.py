@@ -13,13 +13,6 @@ HOST = as_sets(random_rows([0, 5, 40, 700, 9000, 3, 0], 2**14), np.int32)
 MATRIX = sp.csr_matrix((np.arange(len(HOST.ids)) % 3 * 1.0, HOST.ids, HOST.indptr), (len(HOST), 2**14))
 
 
-@pytest.fixture
-def cupy():
-    import cupy
-
-    return cupy
-
-
 def uploaded(cupy, sets=HOST):
     return Sets(cupy.asarray(sets.indptr), cupy.asarray(sets.ids))
 

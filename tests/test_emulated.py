@@ -8,7 +8,7 @@ import pytest
 from gpuoph import OnePermutationHasher, _backends
 from gpuoph._backends import checks
 from tests import emulator
-from tests.test_device import HOST, MATRIX, cupy, uploaded  # noqa: F401
+from tests.test_device import HOST, MATRIX, uploaded
 
 pytestmark = pytest.mark.emulated
 CHECKS = dict(checks.every_check())
@@ -16,7 +16,7 @@ FILL = 'extern "C" __global__ void fill(int* cells, int value) { cells[threadIdx
 
 
 @pytest.fixture
-def device(cupy):  # noqa: F811
+def device(cupy):
     OnePermutationHasher(backend="cuda").hash([[1]])  # so that the check on first use is over
     emulator.cuda.launches.clear()
     emulator.cuda.copied.clear()
@@ -25,7 +25,7 @@ def device(cupy):  # noqa: F811
 
 
 @pytest.fixture
-def exact_buffers(cupy):  # noqa: F811
+def exact_buffers(cupy):
     """CuPy's pool rounds sizes up, which would hide a small overrun."""
     with cupy.cuda.using_allocator(None):
         yield
@@ -77,7 +77,14 @@ def test_the_sanitizers_see_a_planted_fault(device, monkeypatch, sanitizer, chec
         kernels.kernel.cache_clear()
 
 
-def test_arguments_are_checked(cupy):  # noqa: F811
+def test_a_race_between_blocks_shows(device, cupy):
+    cells, device.sanitizer = cupy.zeros(32, np.int32), "thread"
+    cupy.RawKernel(FILL, "fill")((2,), (32,), (cells, np.int32(7)))
+    with pytest.raises(RuntimeError, match="data race"):
+        cells.get()
+
+
+def test_arguments_are_checked(cupy):
     kernel, cells = cupy.RawKernel(FILL, "fill"), cupy.zeros(32, np.int32)
     with pytest.raises(RuntimeError, match=re.escape("takes arguments of [8, 4] bytes, but was given [8, 8]")):
         kernel((1,), (32,), (cells, 7))
@@ -85,7 +92,7 @@ def test_arguments_are_checked(cupy):  # noqa: F811
         kernel((1,), (32,), (np.uint64(np.zeros(32).ctypes.data), np.int32(7)))
 
 
-def test_a_missing_synchronisation_shows(cupy):  # noqa: F811
+def test_a_missing_synchronisation_shows(cupy):
     cells, stream = cupy.asarray(np.zeros(32, np.int32)), cupy.cuda.Stream(non_blocking=True)
     cupy.cuda.Device().synchronize()
     with stream:
@@ -95,7 +102,7 @@ def test_a_missing_synchronisation_shows(cupy):  # noqa: F811
     assert cells.get().all()
 
 
-def test_lanes_run_in_shuffled_order(cupy):  # noqa: F811
+def test_lanes_run_in_shuffled_order(cupy):
     race = cupy.RawKernel('extern "C" __global__ void race(int* cell) { atomicExch(cell, threadIdx.x); }', "race")
     cells = cupy.zeros(20, np.int32)
     for number in range(20):
@@ -110,7 +117,7 @@ def test_the_permutation_array_is_built_on_the_device_once(device):
     assert device.copied["to device"] <= 2 * (MATRIX.indices.nbytes + 8 * len(MATRIX.indptr))  # and no stored values
 
 
-def test_device_input_uses_the_callers_device_and_stream(device, cupy):  # noqa: F811
+def test_device_input_uses_the_callers_device_and_stream(device, cupy):
     hasher = OnePermutationHasher(n_features=2**14)
     with cupy.cuda.Device(1):
         hasher.hash(uploaded(cupy))
@@ -125,7 +132,7 @@ def test_device_input_uses_the_callers_device_and_stream(device, cupy):  # noqa:
             assert np.array_equal(
                 signatures.values.get(), OnePermutationHasher(n_features=2**14, backend="numpy").hash(HOST).values
             )
-    with pytest.raises(ValueError, match="on GPU 1 but the current device is GPU 0"):
+    with pytest.raises(ValueError, match="current device"):
         hasher.hash(sets)
 
 

@@ -17,7 +17,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import gpuoph
-from gpuoph._files import csv_reader, decoding, json_readers, matrix_readers
+from gpuoph._files import csv_reader, decoding, json_readers, matrix_readers, parquet_readers
 
 TEXTS = ["Le café, c'est “très” bon; n'est-ce pas", 'She said "no", and left the room', "a third one, quite short"]
 TEXTS.append(TEXTS[0])
@@ -140,6 +140,7 @@ def test_small_blocks_and_standard_input(cli, name, monkeypatch):
     ):
         monkeypatch.setattr(module, size, 51)
     monkeypatch.setattr(matrix_readers, "_PIECE", 3)
+    monkeypatch.setattr(parquet_readers, "BLOCK", 32)
     data = BINARY_FILES.get(name) or (TEXT_FILES | SET_FILES)[name].encode()
     check_hash_and_dedup(cli, name, data)
     if name not in ("strings.jsonl", "title.csv", "obvious.csv"):  # without their names these could be plain text

@@ -31,7 +31,7 @@ __all__ = [
 
 NAMES = ("cuda", "cpu", "numpy")
 
-_UPLOAD_NS = 2_000_000  # less work than this is over before a GPU has the data
+_UPLOAD_NS = 500_000  # less work than this is over before a GPU has the data
 
 
 def _installed(module: str) -> bool:

@@ -8,10 +8,12 @@ import numpy as np
 
 from gpuoph._arrays import Array, HostArray, offsets_from, to_host
 from gpuoph._backends import Backend, reference, upload
+from gpuoph._backends.contract import LINE_PADDING
 from gpuoph._plans import KPermutationPlan, OnePermutationPlan
 from gpuoph._scheme import K_PERMUTATION, Scheme
 from gpuoph._seeding import Stream, donors, draw
 from gpuoph._sets import Sets
+from gpuoph._text.strings import from_tokens
 
 Place = Callable[[HostArray], Array]
 Check = Callable[[Backend, Place], Sequence[Any]]
@@ -67,9 +69,9 @@ def _signature_checks() -> dict[str, Check]:
     }
 
 
-def every_check(every_form: bool = True) -> Iterator[tuple[str, Check]]:
-    """Between them they run every kernel in every form that it is compiled in, or only for 64-bit ids."""
-    for id_type, id_bits in (("u4", 32), ("u8", 64))[not every_form :]:
+def every_check() -> Iterator[tuple[str, Check]]:
+    """Between them they run every kernel in every form that it is compiled in."""
+    for id_type, id_bits in (("u4", 32), ("u8", 64)):
         for k in (100, 5000):
             modes = {
                 "computed": ("computed", Scheme(k=k)),
@@ -82,6 +84,22 @@ def every_check(every_form: bool = True) -> Iterator[tuple[str, Check]]:
         for k in (20, 50, 100, 300):
             yield f"k_permutation, k={k}, {id_bits}-bit ids", functools.partial(_k_permutation, id_bits, k)
     yield from _signature_checks().items()
+
+
+def _parse(line: bytes, svmlight: bool, backend: Any, place: Place) -> Sequence[Any]:
+    sets = backend.parse_lines(np.frombuffer(line * 3 + bytes(LINE_PADDING), np.uint8), svmlight, 0).sets
+    return sets.indptr, sets.ids
+
+
+def _shingle(backend: Any, place: Place) -> Sequence[Any]:
+    texts = from_tokens(["One, two; THREE four", "", "Stra\u00dfe \u6587\u5b57 e\u0301"])
+    return [backend.shingle(texts, 2, "word").ids]
+
+
+def host_checks() -> Iterator[tuple[str, Check]]:
+    yield "svmlight", functools.partial(_parse, b"-1 qid:2 3:1 123456789:0.5 7:0 8:1e3\n", True)
+    yield "sets", functools.partial(_parse, b"3 1 4\n", False)
+    yield "shingles", _shingle
 
 
 def agrees(backend: Any, check: Check) -> bool:

@@ -11,7 +11,7 @@ from gpuoph._backends import checks
 
 def _passes(name: str) -> bool:
     backend, failures, total = _backends.load(name), 0, 0
-    for title, check in checks.every_check(every_form=name == "cuda"):
+    for title, check in (*checks.every_check(), *(checks.host_checks() if name == "cpu" else ())):
         try:
             fault = None if checks.agrees(backend, check) else "differs from NumPy"
         except Exception as error:

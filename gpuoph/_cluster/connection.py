@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
@@ -32,5 +33,7 @@ def client_for(workers: int | None, scheduler: str | None, threads: int | None) 
             raise BackendError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
         try:
             yield client
+        except CancelledError as error:
+            raise BackendError(f"the cluster cancelled the job, or the connection to it was lost: {error}") from error
         except KilledWorker as error:
             raise BackendError(f"workers kept dying, perhaps for want of memory: {error}") from error

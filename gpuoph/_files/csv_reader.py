@@ -44,12 +44,11 @@ def _header_position(rows: list[list[str]], wanted: str | None) -> int:
     usual = collections.Counter(filled).most_common(1)[0][0] if rows else 0
     first_full = next((number for number in range(len(top)) if filled[number] >= usual), 0)
     for number, cells in enumerate(top[: first_full + 3]):
-        if any(
-            columns.folded(cell) == columns.folded(wanted) if wanted else columns.is_content_name(cell)
-            for cell in cells
-        ):
-            if number <= first_full or all(_NAME.fullmatch(cell.strip()) for cell in cells if cell):
-                return number
+        is_telling = (
+            columns.folded(wanted) in map(columns.folded, cells) if wanted else any(map(columns.is_content_name, cells))
+        )
+        if is_telling and (number <= first_full or all(_NAME.fullmatch(cell.strip()) for cell in cells if cell)):
+            return number
     return first_full
 
 

@@ -1,5 +1,6 @@
 """Parquet: a table with a column of texts or lists, or our own signatures."""
 
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -75,11 +76,10 @@ class ParquetReader(Reader):
     @classmethod
     def write_kept(cls, readers: Sequence[Self], keeps: Sequence[HostArray], file: Any) -> None:
         schema = readers[0]._schema
-        if index := (schema.pandas_metadata or {}).get("index_columns"):
-            if isinstance(index[0], dict):  # a range of row numbers, which no longer holds
-                schema = schema.with_metadata(
-                    {key: value for key, value in schema.metadata.items() if key != b"pandas"}
-                )
+        index = (schema.pandas_metadata or {}).get("index_columns")
+        if index and isinstance(index[0], dict):  # a range of row numbers, which no longer holds
+            described = json.dumps(schema.pandas_metadata | {"index_columns": []})
+            schema = schema.with_metadata(schema.metadata | {b"pandas": described})
         with pq.ParquetWriter(file, schema, write_page_checksum=True) as writer:
             for reader, keep in zip(readers, keeps, strict=True):
                 for table in reader._batches(None, 32 * BLOCK):

@@ -31,7 +31,7 @@ class Banding(NamedTuple):
 
 
 def for_threshold(threshold: float, k: int, miss: float, bits: int = 32) -> Banding:
-    """The longest bands that miss a pair at the threshold with a chance of at most `miss`, or the best that k allows."""
+    """The longest bands that miss at most this share of pairs at the threshold, or the best that k allows."""
     agreement = threshold + (1 - threshold) / 2**bits
     for rows in range(min(k // _FEWEST_BANDS, 64), 0, -1):
         collision = agreement**rows

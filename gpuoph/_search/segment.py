@@ -78,7 +78,7 @@ class Segment:
         return positions[here], rows[here]
 
     def candidates(self, tags: HostArray) -> Iterator[tuple[HostArray, HostArray]]:
-        """Queries and rows that share a band, each pair once, in batches of whole queries. `tags` is bands x queries."""
+        """Each query and row that share a band, once, in batches of whole queries. `tags` is bands x queries."""
         starts = np.array([table.searchsorted(band) for table, band in zip(self.tables, tags, strict=False)])
         ends = np.array(
             [table.searchsorted(band, "right") for table, band in zip(self.tables, tags | _ROW, strict=False)]

@@ -27,6 +27,7 @@ def install():
     from tests.emulator.api import Api
 
     os.environ.update(CUPY_COMPILE_WITH_PTX="1", CUPY_ACCELERATORS="", CUPY_CACHE_DIR=str(engine.CACHE / "cupy"))
+    engine.load_driver_stub()
     cuda = Api()
     bindings.replace_function_tables(cuda)
     bindings.record_argument_sizes(cuda)

@@ -2,6 +2,7 @@
 
 import collections
 import ctypes
+import functools
 import threading
 
 import numpy as np
@@ -15,6 +16,7 @@ OUT_OF_MEMORY, INVALID_DEVICE, NOT_READY, LAUNCH_FAILURE = 2, 101, 600, 719
 _ERROR_NAMES = {OUT_OF_MEMORY: "cudaErrorMemoryAllocation", INVALID_DEVICE: "cudaErrorInvalidDevice"}
 _HOST_TO_DEVICE, _DEVICE_TO_HOST, _DEVICE_TO_DEVICE, _INFERRED = 1, 2, 3, 4
 _MAX_THREADS, _MAX_SHARED = 1024, 49152
+_WARP_SIZE_OFFSET = 308  # in cudaDeviceProp
 # By cudaDeviceAttr: an sm_80 device, with two multiprocessors so that small inputs make warps loop.
 _ATTRIBUTES = {1: _MAX_THREADS, 8: _MAX_SHARED, 10: 32, 16: 2, 36: 1_000_000, 37: 64, 39: 2048, 75: 8, 76: 0}
 
@@ -25,6 +27,10 @@ def _write(address, value, kind=ctypes.c_uint64):
 
 def _write_int(address, value):
     _write(address, value, ctypes.c_int)
+
+
+def _raise(fault):
+    raise fault
 
 
 def _int(word):
@@ -108,6 +114,10 @@ class Api:
     def cudaGetDeviceProperties(self, out, device):
         ctypes.memset(out, 0, 700)
         ctypes.memmove(out, b"Emulated device", 15)
+        _write_int(out + _WARP_SIZE_OFFSET, 32)
+
+    def cudaDeviceCanAccessPeer(self, out, device, peer):
+        _write_int(out, 0)
 
     def cudaDeviceSynchronize(self):
         self.device.synchronize()
@@ -129,7 +139,11 @@ class Api:
     def cudaFree(self, address):
         if address:
             for device in self.devices:
-                device.synchronize()
+                try:
+                    device.synchronize()
+                except Fault as fault:  # a destructor would swallow it, so the next wait gets it
+                    device.streams[0].submit(functools.partial(_raise, fault))
+                    return
             (self._owner(address) or self.device.memory).free(address)
 
     cudaFreeHost = cudaFree

@@ -9,6 +9,7 @@ import itertools
 import os
 import struct
 import subprocess
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +54,15 @@ def _built(sanitizer):
         subprocess.run([*compiler, *inputs, *_SOURCES, "-o", f"{target}.new"], check=True)
         os.replace(f"{target}.new", target)
     return target
+
+
+def load_driver_stub():
+    """cuSPARSE's loader opens the driver by name, only to ask its version."""
+    source = 'extern "C" int cuDriverGetVersion(int* version) { *version = 12090; return 0; }'
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["g++", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", "-x", "c++", "-", "-o", f"{folder}/driver.so"]
+        subprocess.run(command, input=source.encode(), check=True)
+        ctypes.CDLL(f"{folder}/driver.so")
 
 
 @functools.cache
@@ -102,9 +112,11 @@ class Launch:
         parts = self._struct(np.empty(0)), *(array.tobytes() for array in arrays), struct.pack("Q", len(buffers))
         environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0", "TSAN_OPTIONS": "halt_on_error=1"}
         command = [*_without_address_randomisation(), _built(sanitizer)]
-        result = subprocess.run(command, input=b"".join([*parts, *buffers]), capture_output=True, env=environment)
-        if result.returncode:
-            raise Fault(f"{self.program.name}: {result.stderr.decode()[:600]}")
+        data = b"".join([*parts, *buffers])
+        for mode in ({}, {"FIBER_FOR_EACH_BLOCK": "1"}) if sanitizer == "thread" else ({},):
+            result = subprocess.run(command, input=data, capture_output=True, env=environment | mode)
+            if result.returncode:
+                raise Fault(f"{self.program.name}: {result.stderr.decode()[:600]}")
 
 
 @functools.cache

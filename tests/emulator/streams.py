@@ -15,8 +15,13 @@ class Operation:
                 continue
             pending.pop()
             action, operation.action, operation.after, operation.done = operation.action, None, [], True
-            if action:
-                action()
+            try:
+                if action:
+                    action()
+            except Exception:
+                for abandoned in pending:  # their callers get the error, and may free what they were to write
+                    abandoned.action = None
+                raise
 
 
 class Stream:

@@ -1,4 +1,4 @@
-"""The definition of svmlight and set lines. The compiled parser accepts a subset, and leaves every error to this one."""
+"""The definition of svmlight and set lines. The compiled parser takes a subset, and leaves all errors to this."""
 
 import re
 

@@ -6,18 +6,32 @@
 #ifdef WATCH_RACES
 #include <sanitizer/tsan_interface.h>
 
+#include <algorithm>
+#include <cstdlib>
+
 class Races {
  public:
-  // Two sets of fibers take turns, so that races between one block and the next show as well.
-  explicit Races(u32 n_threads) : host(__tsan_get_current_fiber()), fibers(2 * n_threads) {
+  // The sanitizer tells at most 256 fibers apart, and beyond that misses races in silence. So a launch is replayed
+  // twice: with a fiber for each thread (in a large block, for a few lanes of a warp), then with one for each block.
+  Races(u32 n_threads, u64 n_blocks)
+      : host(__tsan_get_current_fiber()),
+        by_block(getenv("FIBER_FOR_EACH_BLOCK")),
+        fibers(std::min<u64>(128, by_block ? n_blocks : n_threads)),
+        lanes(std::min(32u, 128 / ((n_threads + 31) / 32))) {
     for (void*& fiber : fibers) fiber = __tsan_create_fiber(0);
   }
 
-  void next_block() { bank = fibers.size() / 2 - bank; }
-  void enter(u32 thread) { __tsan_switch_to_fiber(fibers[bank + thread], __tsan_switch_to_fiber_no_sync); }
+  void next_block() { block = (block + 1) % fibers.size(); }
+
+  void enter(u32 thread) {
+    const u32 number = by_block ? block : thread / 32 * lanes + thread % 32 % lanes;
+    __tsan_switch_to_fiber(fibers[number], __tsan_switch_to_fiber_no_sync);
+  }
+
   void leave() { __tsan_switch_to_fiber(host, __tsan_switch_to_fiber_no_sync); }
 
   void barrier(const std::vector<Thread*>& threads) {
+    if (by_block) return;
     void* const token = new char;  // never freed: a reused address would carry an old barrier's ordering
     for (auto operation : {__tsan_release, __tsan_acquire}) {
       for (const Thread* thread : threads) {
@@ -30,12 +44,14 @@ class Races {
 
  private:
   void* host;
+  const bool by_block;
   std::vector<void*> fibers;
-  size_t bank = 0;
+  const u32 lanes;
+  u32 block = 0;
 };
 #else
 struct Races {
-  explicit Races(u32) {}
+  Races(u32, u64) {}
   void next_block() {}
   void enter(u32) {}
   void leave() {}

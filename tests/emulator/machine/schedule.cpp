@@ -28,7 +28,7 @@ class Scheduler {
         last_hit(launch.n_instructions),
         threads(n_threads),
         profile(launch.counters ? std::make_unique<Profile>(*launch.counters, n_threads) : nullptr),
-        races(n_threads) {
+        races(n_threads, n_blocks) {
     for (u32 index = 0; index < n_threads; ++index) {
       u64* const r = threads[index].registers = &registers[index * launch.n_registers];
       std::copy_n(launch.registers, launch.n_registers, r);

@@ -1,0 +1,48 @@
+"""The wheel works away from the source, and the benchmarks run."""
+
+import zipfile
+
+import pytest
+
+from tests.helpers import ROOT, documents, python, write_jsonl
+
+
+@pytest.mark.usefixtures("needs_emulator")
+def test_the_wheel_runs_its_own_kernels(tmp_path):
+    python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert not [name for name in wheel.namelist() if "emulator" in name]
+        wheel.extractall(tmp_path / "site")
+    (tmp_path / "site" / "script.py").write_text("""
+import gpuoph
+from gpuoph._backends.cuda import kernels
+hashers = (gpuoph.OnePermutationHasher(backend=name) for name in ("cuda", "numpy"))
+ours, theirs = (hasher.hash_text(["naïve 文字"]).values for hasher in hashers)
+print(kernels.FOLDER, (ours == theirs).all())
+""")
+    assert python("-m", "tests.emulator", tmp_path / "site" / "script.py") == f"{tmp_path}/site/gpuoph/_kernels True\n"
+
+
+@pytest.mark.usefixtures("needs_emulator")
+def test_gpu_benchmarks_under_the_emulator_print_no_speed():
+    out = python("-m", "tests.emulator", "benchmarks/schemes.py", "--backend", "cuda")
+    assert out == "cuda: the device is emulated. Its results agree with NumPy, and no speed is reported.\n"
+    assert "A model, not a measurement" in python("-m", "tests.emulator", "benchmarks/gpu_counts.py")
+
+
+@pytest.mark.parametrize(
+    ("command", "heading"),
+    [
+        ("schemes.py --ids 4000 --backend numpy", "k / computed"),
+        ("rivals.py --ids 20000 --plot plot.png", "Geometric mean"),
+        ("svmlight.py --gigabytes 0.001", "Peak MB"),
+        ("duplicates.py a.jsonl", "A script with rensa"),
+        ("word_pairs.py --seeds 20 --largest-k 16 --plot plot.png", "MSE(r_mat)"),
+        ("learning.py baskets.svm -k 16 -b 2 --plot plot.png", "random coding"),
+    ],
+)
+def test_benchmarks_run(tmp_path, command, heading):
+    write_jsonl(tmp_path / "a.jsonl", documents(50))
+    (tmp_path / "baskets.svm").symlink_to(ROOT / "examples" / "baskets.svm")
+    script, *arguments = command.split()
+    assert heading in python(ROOT / "benchmarks" / script, *arguments, cwd=tmp_path)
