@@ -41,6 +41,7 @@ def nanoseconds_per_id(shape: Shape, n_ids: int) -> dict[str, float]:
             "and densify": lambda: one.hash(sets).densify(backend="cpu", n_threads=1),
             "two threads": lambda: two.hash(sets),
             "reading": lambda: sets.ids.max(),
+            "fresh pages for the signatures": lambda: np.empty(len(sets) * k, np.uint32)[::1024].fill(0),
             "rensa": lambda: rensa.RMinHash.digest_matrix_from_flat_token_hashes(wide, offsets, k, 0),
             "FastSketchLSH": lambda: FastSimilaritySketch(k, 0).batch_csr(wide, offsets, prehashed=True, num_threads=1),
             "datasketch": lambda: datasketch.MinHash.bulk(some_rows, num_perm=k, hashfunc=int),

@@ -31,7 +31,7 @@ def write_documents(path: Path, count: int, words: int) -> None:
 
 def growth(folder: Path, count: int) -> Iterator[list[object]]:
     source, output = folder / "input.jsonl", folder / "kept.jsonl"
-    for words, small, thresholds in ((100, count, (0.8, 0.5)), (2000, count // 20, (0.8,))):
+    for words, small, thresholds in ((100, count, (0.8, 0.5)), (2000, count // 5, (0.8,))):
         usages = {}
         for size in (small, 10 * small):
             write_documents(source, size, words)

@@ -90,9 +90,9 @@ def consume(function: Callable[[Item], object], items: Iterable[Item]) -> None:
             running.result()
 
 
-def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead: int = 8) -> Iterator[Result]:
+def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead: int = 16) -> Iterator[Result]:
     """Like map, in order, with a bounded number of items in flight so that memory is bounded too."""
-    n_threads = count()
+    n_threads = min(count(), most_ahead - 1)
     if n_threads == 1:
         yield from map(function, items)
         return
@@ -100,7 +100,7 @@ def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead
     try:
         for item in items:
             pending.append(_pool(n_threads).submit(function, item))
-            if len(pending) >= min(n_threads + 1, most_ahead):
+            if len(pending) > n_threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -70,6 +70,7 @@ TEXT_FILES = {
     "blank.csv": table().replace("\n", "\n\n,\n"),
     "ragged.csv": table(("id", "text", "note")).replace('short"\n', 'short",x,y,z\n'),
     "breaks.csv": table(texts=[text.replace(" ", "\n", 1) for text in TEXTS]),
+    "one-column.csv": lines(["text", *TEXTS]),
     "a.txt": lines(TEXTS),
 }
 SET_FILES = {
@@ -143,7 +144,12 @@ def test_small_blocks_and_standard_input(cli, name, monkeypatch):
     monkeypatch.setattr(parquet_readers, "BLOCK", 32)
     data = BINARY_FILES.get(name) or (TEXT_FILES | SET_FILES)[name].encode()
     check_hash_and_dedup(cli, name, data)
-    if name not in ("strings.jsonl", "title.csv", "obvious.csv"):  # without their names these could be plain text
+    if name not in (
+        "strings.jsonl",
+        "title.csv",
+        "obvious.csv",
+        "one-column.csv",
+    ):  # without their names these could be plain text
         assert hashed(cli, "-", stdin=data) == expected(name)
 
 
@@ -232,6 +238,7 @@ def test_the_base_of_ids_is_never_guessed(cli):
             ["--column", "ANSWER"],
         ),
         ("a.csv", "1,it is me, is it not? It is.\n2,b,c\n", "--no-header", ["--no-header", "--column", 2]),
+        ("a.csv", "see you\nat ten\n", "'see you' does not look like", ["--no-header", "--column", 1]),
         ("a.tsv", 'id\ttext\n1\t"never closed\n2\tb\n', "line 2: a quote is never closed", ["--no-quotes"]),
         ("a.txt", "привет мир\n".encode("cp1251"), "--encoding", ["--encoding", "cp1251"]),
         (

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuoph import _arguments
 from gpuoph._cli.options import Common
 from gpuoph._cli.run import Run, counted
 from gpuoph._files import index_file, report_file
@@ -49,9 +50,7 @@ def _open_or_create(folder: str, shape: dict[str, Any], backend: str) -> LSHInde
 def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, common: Common) -> None:
     with Run(common) as run, index_file.locked(folder):
         target = _open_or_create(folder, shape, common.backend)
-        readers, before = run.open(inputs, [], needs_labels=False), len(target)
-        if any(os.path.exists(folder) and os.path.samefile(one.source.path.parent, folder) for one in readers):
-            raise ValueError(f"{folder} is both an input and the output; write to another folder")
+        readers, before = run.open(inputs, []), len(target)
         if target.scheme is None and any(reader.holds for reader in readers):
             target.add(template_of(readers, run.hashing))
         for batch in _batches_for(target, run, readers):
@@ -70,6 +69,7 @@ def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, c
 def search(
     folder: str, queries: list[str], output: str, threshold: float | None, top_k: int | None, common: Common
 ) -> None:
+    least = _arguments.fraction("threshold", threshold or 0, allow_zero=True)
     with Run(common) as run:
         target = LSHIndex.load(folder, backend=common.backend)
         if os.path.realpath(output) == os.path.realpath(os.path.join(folder, index_file.FILE_NAME)):
@@ -81,7 +81,7 @@ def search(
             file.write(b"query,key,similarity" + b",query_id" * has_ids + b"\n")
             for batch in _batches_for(target, run, readers):
                 found = target.top_k(batch.signatures, top_k) if top_k else target.query(batch.signatures, threshold)
-                query, key, similarity = (array[found.similarity >= (threshold or 0)] for array in found)
+                query, key, similarity = (array[found.similarity >= least] for array in found)
                 columns: report_file.Columns = {"query": query + n_queries, "key": key, "similarity": similarity}
                 if has_ids:
                     columns["query_id"] = (

@@ -125,7 +125,10 @@ class CsvReader(TextReader):
         except ValueError as error:
             raise self._error(f"{error}{hint * (not all(_NAME.fullmatch(name) for name in names if name))}") from None
         self.column, self.has_ids = self._columns.content, bool(self._columns.name)
-        if self.options.header and self.options.column is None and not _NAME.fullmatch(self.column):
+        is_phrase = (
+            len(names) == 1 and " " in self.column and not any(map(columns.is_content_name, self.column.split()))
+        )
+        if self.options.header and self.options.column is None and (is_phrase or not _NAME.fullmatch(self.column)):
             raise self._error(
                 f"{self.column[:40]!r} does not look like a column's name; confirm it with --column{hint}"
             )
@@ -176,6 +179,8 @@ class CsvReader(TextReader):
         oddities: dict[str, list[int]] = {}
         chunk, size = [], 0
         for line, cells, text in filter(self._is_record, self._rows()):
+            if len(self._header) == 1:
+                cells = [self._delimiter.join(cells)]  # with one column, a delimiter can only be part of the text
             if len(cells) > width and not _is_blank(cells[width:]):
                 oddities.setdefault("have cells beyond the named columns, which are not hashed", [0, line + 1])[0] += 1
             if len(cells) <= (self._numbers[0] or 0):

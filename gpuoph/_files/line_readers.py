@@ -27,7 +27,7 @@ class SetsReader(TextReader):
 
     def _parse(self, offset: int, block: memoryview) -> Batch:
         arguments = np.frombuffer(block, np.uint8), self.FORMAT == "svmlight", int(self.options.one_based)
-        backend = _backends.for_host(self.options.backend, _PYTHON_NS_PER_BYTE * len(block))
+        backend = _backends.for_host(self.options.backend, _PYTHON_NS_PER_BYTE * max(len(block), self.source.size))
         try:
             sets, labels, qids = backend.parse_lines(*arguments) or reference.parse_lines(*arguments)
         except BadLine as error:

@@ -75,11 +75,11 @@ class NpzReader(_MatrixReader):
 
     @contextlib.contextmanager
     def _archive(self) -> Iterator[Any]:
-        with self.source.open() as file, damage_reported(self.source.name, zipfile.BadZipFile, KeyError):
-            with np.load(file) as archive:
-                if not {"format", "shape"} <= set(archive.files):
-                    raise self._error(f"not a sparse matrix from scipy.sparse.save_npz: it holds {archive.files[:10]}")
-                yield archive
+        reported = damage_reported(self.source.name, zipfile.BadZipFile, KeyError)
+        with self.source.open() as file, reported, np.lib.npyio.NpzFile(file) as archive:
+            if not {"format", "shape"} <= set(archive.files):
+                raise self._error(f"not a sparse matrix from scipy.sparse.save_npz: it holds {archive.files[:10]}")
+            yield archive
 
     def _matrix(self) -> Any:
         import scipy.sparse

@@ -19,6 +19,7 @@ from gpuoph._signatures import Signatures, require_comparable
 from gpuoph._text.shingling import shingle_sets
 
 _MOST_BINS = 1 << 20  # in a batch: a block of short lines would otherwise become gigabytes of signatures
+_MOST_AHEAD = 5  # reading and writing take a thread each, and cannot keep more workers busy
 
 Progress = Callable[[Reader], None]
 
@@ -67,7 +68,7 @@ def _set_batches(reader: Reader, hashing: Hashing) -> Iterator[tuple[int, Batch]
         return dataclasses.replace(batch, texts=None, sets=sets)
 
     first_row = 0
-    for batch in _threads.stream(parse, reader.jobs()):
+    for batch in _threads.stream(parse, reader.jobs(), _MOST_AHEAD):
         width = hashing.hasher.k if batch.signatures is None else batch.signatures.scheme.k
         slices = row_slices(len(batch), width, _MOST_BINS)
         for rows in slices:
@@ -96,6 +97,6 @@ def hashed(
 
     for number, reader in enumerate(readers):
         with blamed_on(reader.source):
-            for result in _threads.stream(_backends.on_this_device(work), _set_batches(reader, hashing)):
+            for result in _threads.stream(_backends.on_this_device(work), _set_batches(reader, hashing), _MOST_AHEAD):
                 progress(reader)
                 yield number, result

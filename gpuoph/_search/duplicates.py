@@ -17,7 +17,7 @@ from gpuoph._signatures import PackedSignatures, Signatures
 from gpuoph._text import rule, strings
 from gpuoph._text.shingling import shingle_sets
 
-_PYTHON_NS_PER_LINK = 30_000
+_PYTHON_NS_PER_STEP = 3000
 _PIECE = 1 << 18
 
 
@@ -38,11 +38,19 @@ class Deduplication:
     in_against: HostArray
 
 
+def _steps_along(links: HostArray, enough: int = 10**6) -> int:
+    """How many steps it takes to walk every row's chains, counted only until it is plainly many."""
+    steps = 0
+    for band in links:
+        front = band
+        while steps < enough and len(front := front[front >= 0]):
+            steps, front = steps + len(front), band[front]
+    return steps
+
+
 def _verifier(corpus: Corpus) -> tuple[HostBackend, Candidates]:
     candidates = corpus.candidates()
-    linked = sum(int(np.count_nonzero(links >= 0)) for links in candidates.links)
-    # All of the linked rows might be in one bucket.
-    numpy_ns = _PYTHON_NS_PER_LINK * linked * (1 + linked // len(candidates.links) // 32)
+    numpy_ns = _PYTHON_NS_PER_STEP * _steps_along(candidates.links)
     return _backends.for_host(corpus.search.backend, numpy_ns), candidates
 
 

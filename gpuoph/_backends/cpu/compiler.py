@@ -10,6 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from gpuoph._backends.cpu.loops.primitives import inline
+
 _C_LIBRARY = ("llvm.", "memset", "memcpy", "memmove")
 
 
@@ -56,7 +58,7 @@ def object_code(name: str, kinds: Sequence[Any], symbol: str) -> bytes | None:
     """`int64 symbol(const int64 *arguments)`, or None if the loop needs Numba's runtime, as with bounds checks on."""
     if numba.config.BOUNDSCHECK or numba.config.DISABLE_JIT:
         return None
-    loop, read_arguments = dispatcher(name), _argument_reader([_numba_type(kind) for kind in kinds])
+    loop, read_arguments = inline(dispatcher(name).py_func), _argument_reader([_numba_type(kind) for kind in kinds])
     compile_entry = numba.cfunc(types.int64(types.CPointer(types.int64)), error_model="numpy", _nrt=False)
     entry = compile_entry(lambda block: loop(*read_arguments(block)))
 

@@ -57,6 +57,7 @@ def _offer_filled_bins(row: Buffer, offsets: Buffer, salts: Buffer, filled: Buff
 @loop
 def densify(values: Buffer, offsets: Buffer, salts: Buffer, scratch: Buffer, flags: Buffer, result: Buffer) -> int:
     k = values.shape[1]
+    second_copy, second_flags = scratch[k:], flags[k:]
     for number in range(len(values)):
         row, full, missing = values[number], result[number], i32(0)
         for j in range(k):
@@ -67,10 +68,10 @@ def densify(values: Buffer, offsets: Buffer, salts: Buffer, scratch: Buffer, fla
         if k > _UNFOUND and (k - missing) * _SPARSE < k:
             _offer_filled_bins(row, offsets, salts, scratch, full)
             continue
-        for half in range(2):
-            copy, marks = scratch[half * k :], flags[half * k :]
-            for j in range(k):
-                copy[j], marks[j] = row[j], u8(_UNFOUND) if row[j] == EMPTY else u8(0)
+        for j in range(k):
+            scratch[j] = second_copy[j] = row[j]
+        for j in range(k):
+            flags[j] = second_flags[j] = u8(_UNFOUND) if row[j] == EMPTY else u8(0)
         _search_from_empty_bins(scratch, offsets, salts, flags, full)
         for j in range(k):
             full[j] = min(full[j], u32(EMPTY - 1))

@@ -29,7 +29,13 @@ def loop(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """For helpers, which only loops call: leaving out the Python wrapper halves the time to compile."""
     options = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    helper = numba.njit(**options)(function)
+    # Numba would compile it again for each constant argument, which LLVM folds anyway.
+    template_for = helper.get_call_template
+    helper.get_call_template = lambda arguments, keywords: template_for(
+        tuple(map(types.unliteral, arguments)), keywords
+    )
+    return cast(Function, helper)
 
 
 def _operation(result: Any, arity: int) -> Callable[[Callable[..., Any]], Any]:

@@ -13,7 +13,7 @@ from gpuoph._scheme import EMPTY
 from gpuoph._seeding import GOLDEN
 
 _STAMP, _WORK, _FOUND = range(3)
-_WORK_LIMIT = 1 << 23
+_WORK_LIMIT = 1 << 21
 _TINY = 96
 _IDS_PER_FAULT = 1 << 13  # reading one id of a mapped file brings in 64 kB
 
