@@ -45,11 +45,18 @@ def processor() -> str:
 
 
 def best_seconds(jobs: Mapping[Any, Callable[[], object]], repeats: int = 5, patience: float = 4.0) -> dict[Any, float]:
-    """The jobs take turns, so that a busy spell slows them all. One that has used its patience runs no more."""
+    """The jobs take turns, so that a busy spell slows them all. One that has used its patience runs no more.
+
+    A turn is several runs in a row: a virtual machine may hand idle memory back to its host, and the first run after a
+    pause then pays ten times over for every page.
+    """
     times: dict[Any, list[float]] = {name: [] for name in jobs}
     for _ in range(repeats):
         for name, job in jobs.items():
-            if sum(times[name][1:]) < patience:
+            turn_ends = time.perf_counter() + 3
+            for _ in range(3):
+                if sum(times[name][1:]) >= patience or time.perf_counter() > turn_ends:
+                    break
                 start = time.perf_counter()
                 job()
                 times[name].append(time.perf_counter() - start)
@@ -59,13 +66,14 @@ def best_seconds(jobs: Mapping[Any, Callable[[], object]], repeats: int = 5, pat
 class Usage(NamedTuple):
     seconds: float
     megabytes: float
+    user_seconds: float
 
 
 _LAUNCHER = """
 import os, subprocess, sys, time
 start = time.perf_counter()
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
-print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6)
+print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6, usage.ru_utime)
 sys.exit(status != 0)
 """
 

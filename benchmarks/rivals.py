@@ -6,6 +6,7 @@ All get the same pre-hashed 64-bit ids, and all run on one thread. `Sets` of 32-
 import argparse
 import os
 import statistics
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,7 @@ def nanoseconds_per_id(shape: Shape, n_ids: int) -> dict[str, float]:
     for data in (sets, wide_sets, matrix):
         require(np.array_equal(two.hash(data).values[:100], expected), shape.name)
     some_rows = wide.reshape(len(sets), -1)[::DATASKETCH_SHARE].tolist()
+    pool = ThreadPoolExecutor(2)
     seconds = best_seconds(
         {
             "gpuoph": lambda: one.hash(sets),
@@ -40,6 +42,7 @@ def nanoseconds_per_id(shape: Shape, n_ids: int) -> dict[str, float]:
             "64-bit ids": lambda: one.hash(wide_sets),
             "and densify": lambda: one.hash(sets).densify(backend="cpu", n_threads=1),
             "two threads": lambda: two.hash(sets),
+            "two separate jobs at once": lambda: list(pool.map(one.hash, (sets, sets))),
             "reading": lambda: sets.ids.max(),
             "fresh pages for the signatures": lambda: np.empty(len(sets) * k, np.uint32)[::1024].fill(0),
             "rensa": lambda: rensa.RMinHash.digest_matrix_from_flat_token_hashes(wide, offsets, k, 0),
@@ -47,8 +50,9 @@ def nanoseconds_per_id(shape: Shape, n_ids: int) -> dict[str, float]:
             "datasketch": lambda: datasketch.MinHash.bulk(some_rows, num_perm=k, hashfunc=int),
         },
         repeats=15,
-        patience=2,
+        patience=6,
     )
+    seconds["two separate jobs at once"] /= 2
     seconds["datasketch"] *= len(sets) / len(some_rows)
     return {name: 1e9 * time / len(wide) for name, time in seconds.items()}
 
@@ -83,6 +87,7 @@ def main() -> None:
         "Hashing and densifying, times as fast": ("rival", "and densify"),
         "A float64 matrix, times as long as its Sets": ("float64 matrix", "gpuoph"),
         "Two threads, times as fast as one": ("gpuoph", "two threads"),
+        "The most that the machine allows: two separate jobs": ("gpuoph", "two separate jobs at once"),
         "Hashing, times as long as reading the ids": ("gpuoph", "reading"),
     }
     ratios = {title: [row[a] / row[b] for row in times] for title, (a, b) in comparisons.items()}

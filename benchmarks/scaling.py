@@ -37,11 +37,12 @@ def growth(folder: Path, count: int) -> Iterator[list[object]]:
             write_documents(source, size, words)
             for threshold in thresholds:
                 command = *GPUOPH, "dedup", source, "-t", threshold, "-q", "-o", output
-                usages[threshold, size] = min((run_process(*command), output.unlink())[0] for _ in range(2))
+                usages[threshold, size] = min((run_process(*command), output.unlink())[0] for _ in range(3))
         for threshold in thresholds:
             few, many = usages[threshold, small], usages[threshold, 10 * small]
             extra = 1e6 * (many.megabytes - few.megabytes) / (9 * small)
-            yield [words, threshold, f"{small:,}", *few, *many, many.seconds / few.seconds, round(extra)]
+            ratios = many.seconds / few.seconds, many.user_seconds / few.user_seconds
+            yield [words, threshold, f"{small:,}", *few[:2], *many[:2], *ratios, round(extra)]
 
 
 def index_rows(count: int) -> Iterator[list[object]]:
@@ -83,7 +84,7 @@ def main() -> None:
     print(processor())
     with tempfile.TemporaryDirectory() as folder:
         header = "Words", "Threshold", "Documents", "s", "MB", "Ten times as many, s", "MB", "Times as long"
-        print_table([*header, "Bytes for each added document"], growth(Path(folder), count))
+        print_table([*header, "In user CPU time", "Bytes for each added document"], growth(Path(folder), count))
         header = (
             "Threshold",
             "Rows",

@@ -20,9 +20,9 @@ CHECKED_ROWS = 3
 
 
 def hashers(k: int, backend: str) -> dict[str, Any]:
-    one = functools.partial(gpuoph.OnePermutationHasher, k, n_features=COLUMNS, backend=backend, n_threads=1)
+    one = functools.partial(gpuoph.OnePermutationHasher, k, backend=backend, n_threads=1)
     many = gpuoph.KPermutationHasher(k, backend=backend, n_threads=1)
-    return {"computed": one(lookup="computed"), "array": one(lookup="array"), "k": many}
+    return {"computed": one(lookup="computed"), "array": one(n_features=COLUMNS, lookup="array"), "k": many}
 
 
 def check(hasher: Any, data: gpuoph.Sets, host: gpuoph.Sets) -> None:

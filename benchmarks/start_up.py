@@ -14,11 +14,18 @@ LARGE_HASH = """
 import numpy, gpuoph
 gpuoph.OnePermutationHasher().hash(gpuoph.Sets(numpy.arange(40_001) * 1000, numpy.arange(40_000_000, dtype="u4")))
 """
+LARGE_TEXT = "import gpuoph; gpuoph.OnePermutationHasher().hash_text(['many words ' * 100] * 10_000)"
+LARGE_DEDUP = "import gpuoph; gpuoph.deduplicate(['many words ' * 100] * 10_000)"
 
 
 def microseconds(data: object) -> float:
     hasher = gpuoph.OnePermutationHasher()
     return 1e6 * min(timeit.repeat(lambda: hasher.hash(data), number=5000, repeat=8)) / 5000
+
+
+def from_nothing(script: str) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        return run_process(sys.executable, "-c", script, GPUOPH_CACHE_DIR=cache).seconds
 
 
 def main() -> None:
@@ -35,6 +42,8 @@ def main() -> None:
             ),
             ("The same, the second time, s", run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds),
             ("A small file after that, s", run_process(*small, **cache).seconds),
+            ("11 MB of text, nothing compiled yet, s", from_nothing(LARGE_TEXT)),
+            ("De-duplicating it, nothing compiled yet, s", from_nothing(LARGE_DEDUP)),
             ("One row of 30 ids as Sets, microseconds a call", microseconds(gpuoph.Sets([0, 30], range(30)))),
             ("The same as a list", microseconds([list(range(30))])),
         ]

@@ -5,6 +5,7 @@ import importlib
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -64,6 +65,21 @@ def test_shell_examples(page):
         if "liblinear" not in command or shutil.which("liblinear-train"):
             result = subprocess.run(command, shell=True, capture_output=True, text=True)
             assert (result.returncode, result.stdout) == (0, shown), result.stderr
+
+
+@pytest.mark.usefixtures("beside_examples")
+def test_the_example_of_a_scheduler_and_workers():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    *servers, command = blocks(ROOT / "docs" / "dask.md", "sh")[0].replace("8786", str(port)).splitlines()
+    started = [subprocess.Popen(line.removesuffix("&").split()) for line in servers]
+    try:
+        subprocess.run(command.split(), check=True, timeout=200)
+    finally:
+        for process in reversed(started):
+            process.terminate()
+            process.wait()
+    assert Path("kept.jsonl").read_text().count("\n") == 5
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

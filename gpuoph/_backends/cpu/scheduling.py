@@ -8,7 +8,7 @@ from gpuoph import _threads
 from gpuoph._arrays import HostArray
 
 _MIN_TASK = 1 << 18  # elements; a smaller task costs more to hand over than to do
-_TASKS_PER_THREAD = 8
+_TASKS_PER_THREAD = 4
 
 
 def over_rows(
