@@ -57,6 +57,11 @@ with pytest.raises(gpuoph.BackendError, match="pip install numba"):
     python("-c", script)
 
 
+def test_with_numba_switched_off():
+    script = "import gpuoph; print(gpuoph.deduplicate(['many words ' * 100] * 4000).keep.sum())"
+    assert python("-c", script, NUMBA_DISABLE_JIT="1") == "1\n"
+
+
 def test_a_loop_compiles_once_and_a_damaged_copy_is_not_run(tmp_path):
     def run():
         return python("-c", f"{HASH}; {LOADED}", GPUOPH_CACHE_DIR=str(tmp_path))

@@ -1,5 +1,7 @@
 """The "cpu" back end: Numba loops on our own thread pool."""
 
+import os
+
 from gpuoph._backends.cpu import cache, native
 from gpuoph._backends.cpu.hashing import k_permutation, one_permutation
 from gpuoph._backends.cpu.signatures import (
@@ -41,6 +43,8 @@ __all__ = [
 
 def probe() -> None:
     """Raise if this back end cannot run."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        raise RuntimeError("NUMBA_DISABLE_JIT is set, and the loops cannot run uncompiled")
     native.linker()
     if not cache.is_warm():
         native.compiler()

@@ -56,7 +56,7 @@ def _argument_reader(argument_types: Sequence[Any]) -> Any:
 
 def object_code(name: str, kinds: Sequence[Any], symbol: str) -> bytes | None:
     """`int64 symbol(const int64 *arguments)`, or None if the loop needs Numba's runtime, as with bounds checks on."""
-    if numba.config.BOUNDSCHECK or numba.config.DISABLE_JIT:
+    if numba.config.BOUNDSCHECK:
         return None
     loop, read_arguments = inline(dispatcher(name).py_func), _argument_reader([_numba_type(kind) for kind in kinds])
     compile_entry = numba.cfunc(types.int64(types.CPointer(types.int64)), error_model="numpy", _nrt=False)
