@@ -25,8 +25,9 @@ def device(cupy):
 
 
 @pytest.fixture
-def exact_buffers(cupy):
-    """CuPy's pool rounds sizes up, which would hide a small overrun."""
+def exposed(cupy, monkeypatch):
+    """CuPy's pool rounds sizes up, which would hide a small overrun. With few blocks, a warp takes row after row."""
+    monkeypatch.setattr("gpuoph._backends.cuda.kernels._most_blocks", lambda device: 2)
     with cupy.cuda.using_allocator(None):
         yield
 
@@ -35,7 +36,7 @@ def launched(device):
     return [launch.program.name for launch, _ in device.launches]
 
 
-@pytest.mark.usefixtures("exact_buffers")
+@pytest.mark.usefixtures("exposed")
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
 def test_every_kernel_under_the_sanitizers(device, sanitizer):
     from gpuoph._backends.cuda import kernels
@@ -45,12 +46,14 @@ def test_every_kernel_under_the_sanitizers(device, sanitizer):
     assert set(launched(device)) == {path.stem for path in kernels.FOLDER.glob("*.cu")}
 
 
-@pytest.mark.usefixtures("exact_buffers")
+@pytest.mark.usefixtures("exposed")
 @pytest.mark.parametrize(
     ("sanitizer", "check", "old", "new", "report"),
     [
         ("thread", "one_permutation, computed, k=100, 32-bit ids", "__syncwarp();  // cleared", "", "data race"),
         ("thread", "one_permutation, computed, k=100, 32-bit ids", "__syncwarp();  // filled", "", "data race"),
+        ("thread", "densify", "__syncwarp();  // listed", "", "data race"),
+        ("thread", "densify", "__syncwarp();  // the list is free again", "", "data race"),
         ("thread", "pairwise_counts", "__syncthreads();  // staged", "", "data race"),
         ("thread", "pairwise_counts", "__syncthreads();  // used", "", "data race"),
         ("address", "one_permutation, computed, k=100, 32-bit ids", "i < left;", "i <= left;", "heap-buffer-overflow"),
