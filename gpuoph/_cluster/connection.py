@@ -2,8 +2,11 @@
 
 import contextlib
 import logging
+import signal
+import sys
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -13,20 +16,34 @@ from gpuoph._errors import BackendError
 
 
 @contextlib.contextmanager
+def _ctrl_c_ignored() -> Iterator[None]:
+    """Workers inherit this, so that Ctrl-C reaches only the client, which then stops them without tracebacks."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform == "linux":  # where a blocked signal waits, even if ignored, so that one sent now is not lost
+            resource_tracker.ensure_running()  # starting it later would unblock the signal
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN))
+        yield
+
+
+@contextlib.contextmanager
 def client_for(workers: int | None, scheduler: str | None, threads: int | None) -> Iterator[Any]:
     """Failures reach the user as exceptions, so Dask's own log of them is silenced."""
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if workers:
             stack.enter_context(dask.config.set({"logging.distributed": "critical"}))
-            logging.getLogger("distributed").setLevel(logging.CRITICAL)
+            logging.disable()
+            stack.callback(logging.disable, logging.NOTSET)
             on_loopback = {
                 "host": "127.0.0.1",
                 "dashboard_address": None,
                 "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
             }
             shape = {"n_workers": workers, "threads_per_worker": threads or 1}
-            address = stack.enter_context(LocalCluster(**shape, **on_loopback, silence_logs=logging.CRITICAL))
+            with _ctrl_c_ignored():
+                address = stack.enter_context(LocalCluster(**shape, **on_loopback, silence_logs=logging.CRITICAL))
         try:
             client = stack.enter_context(Client(address))
         except (OSError, ValueError) as error:
