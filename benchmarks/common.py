@@ -1,5 +1,6 @@
 """What the benchmarks share: the four shapes, timing, and tables."""
 
+import csv
 import gzip
 import json
 import os
@@ -103,6 +104,18 @@ def require(condition: object, failure: str) -> None:
 def read_records(path: Path) -> list[dict[str, Any]]:
     with (gzip.open if path.suffix == ".gz" else open)(path, "rt", encoding="utf-8") as file:
         return [json.loads(line) for line in file]
+
+
+def read_rows(path: Path) -> list[Any]:
+    """Texts from JSON Lines or from the second column of a .csv, or else a set of integers from each line."""
+    if ".jsonl" in path.suffixes:
+        return [record["text"] for record in read_records(path)]
+    with path.open(encoding="cp1252", newline="") as file:
+        return (
+            [row[1] for row in csv.reader(file)][1:]
+            if path.suffix == ".csv"
+            else [list(map(int, line.split())) for line in file]
+        )
 
 
 def pyplot() -> Any:

@@ -5,7 +5,6 @@ the text in the second column, or one set of integers a line.
 """
 
 import argparse
-import csv
 import functools
 import json
 import sys
@@ -16,7 +15,7 @@ from typing import Any
 
 import brute_force
 import rival_pairs
-from common import GPUOPH, best_seconds, print_table, processor, read_records, require, run_process
+from common import GPUOPH, best_seconds, print_table, processor, read_records, read_rows, require, run_process
 
 import gpuoph
 
@@ -27,17 +26,6 @@ RIVALS = {
     "FastSketchLSH": rival_pairs.with_fastsketch,
     "datasketch": rival_pairs.with_datasketch,
 }
-
-
-def read_rows(path: Path) -> list[Any]:
-    if ".jsonl" in path.suffixes:
-        return [record["text"] for record in read_records(path)]
-    with path.open(encoding="cp1252", newline="") as file:
-        return (
-            [row[1] for row in csv.reader(file)][1:]
-            if path.suffix == ".csv"
-            else [list(map(int, line.split())) for line in file]
-        )
 
 
 def scores(path: Path, with_rivals: bool) -> Iterator[list[object]]:

@@ -1,7 +1,5 @@
 """On real files, where they are present."""
 
-import csv
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,7 @@ from sklearn.datasets import load_svmlight_file
 
 import gpuoph
 from benchmarks import brute_force
+from benchmarks.common import read_rows
 
 
 @pytest.mark.parametrize("name", ["agaricus.txt.train", "heart_scale", "rank.train", "sample_libsvm_data.txt"])
@@ -22,20 +21,9 @@ def test_svmlight_files_hash_as_scikit_learn_loads_them(cli, public_data, backen
     assert np.array_equal(pd.read_parquet("sig.parquet")["label"], y)
 
 
-def rows_of(path):
-    if ".jsonl" in path.suffixes:
-        return pd.read_json(path, lines=True)["text"].tolist()
-    with path.open(encoding="cp1252", newline="") as file:
-        return (
-            [row[1] for row in csv.reader(file)][1:]
-            if path.suffix == ".csv"
-            else [list(map(int, line.split())) for line in file]
-        )
-
-
 @pytest.mark.parametrize("name", ["newsgroups.jsonl.gz", "zh_reviews.jsonl.gz", "spam.csv", "retail.dat"])
 def test_precision_and_recall(cli, public_data, name):
-    rows = rows_of(public_data / name)[:6000]
+    rows = read_rows(public_data / name)[:6000]
     exact = brute_force.similar_pairs([brute_force.shingles(row) if isinstance(row, str) else row for row in rows], 0.5)
     cli("pairs", public_data / name, "-o", "pairs.csv")
     from_file = pd.read_csv("pairs.csv").query("right < 6000")

@@ -29,7 +29,7 @@ class Part(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def _part(folder: Path, number: int, settings: object, content: Iterable[Any], write: Callable[[Path], object]) -> Part:
+def _part(folder: Path, number: int, settings: object, content: Iterable[Any], write: Callable[[Path], int]) -> Part:
     digest = hashlib.sha256(repr(settings).encode())
     for chunk in content:
         digest.update(chunk)
@@ -38,8 +38,7 @@ def _part(folder: Path, number: int, settings: object, content: Iterable[Any], w
         return Part(path.name, sum(map(len, signature_file.read_batches(Source(path.name, path), False))), True)
     except (FileNotFoundError, FormatError):
         with _threads.Limit(1):  # Dask's own threads and processes fill the cores
-            write(path)
-    return Part(path.name, signature_file.read_content(Source(path.name, path))["rows"], False)
+            return Part(path.name, write(path), False)
 
 
 def _bytes_of(source: Source) -> Iterator[bytes]:
@@ -51,11 +50,11 @@ def _bytes_of(source: Source) -> Iterator[bytes]:
 
 
 def from_file(reader: Reader, number: int, folder: Path, hashing: Hashing) -> Part:
-    reader = own = portable(reader)
+    own = portable(reader)
     options = dataclasses.replace(reader.options, notify=print, backend="")
     settings = template_of([reader], hashing).scheme, reader.FORMAT, reader.column, reader.has_ids, options
     part = _part(
-        folder, number, settings, _bytes_of(reader.source), lambda path: write_signatures([reader], hashing, path)
+        folder, number, settings, _bytes_of(reader.source), lambda path: write_signatures([own], hashing, path)
     )
     try:
         reader.source.require_unchanged()
@@ -69,19 +68,17 @@ def from_file(reader: Reader, number: int, folder: Path, hashing: Hashing) -> Pa
 def from_memory(data: Any, number: int, folder: Path, hashing: Hashing, is_text: bool) -> Part:
     hasher = hashing.hasher
     if is_text:
-        batches = list(strings.text_batches(data))
-        arrays = [
-            array
-            for one in batches
-            for array in (one.offsets - one.offsets[0], one.data[one.offsets[0] : one.offsets[-1]])
-        ]
+        batches = (batch.trimmed() for batch in strings.text_batches(data))
+        arrays = [array for batch in batches for array in (batch.offsets, batch.data)]
     else:
         data = as_sets(data, hasher._backend)
         members = data._to_host()._without_zeros()
         arrays = [members.indptr, members.ids]
 
-    def write(path: Path) -> None:
-        (hasher.hash_text(data, hashing.shingle, hashing.unit) if is_text else hasher.hash(data)).save(path)
+    def write(path: Path) -> int:
+        signatures = hasher.hash_text(data, hashing.shingle, hashing.unit) if is_text else hasher.hash(data)
+        signatures.save(path)
+        return len(signatures)
 
     settings = hashing.scheme_for("texts" if is_text else "sets"), [(array.dtype.str, len(array)) for array in arrays]
     return _part(folder, number, settings, (dense(array).data for array in arrays), write)

@@ -42,12 +42,8 @@ def _arrays(segment: Segment) -> list[HostArray]:
     keys = segment.keys
     if not isinstance(keys, Strings):
         return [segment.values, segment.tables, keys]
-    return [
-        segment.values,
-        segment.tables,
-        keys.offsets - keys.offsets[0],
-        keys.data[keys.offsets[0] : keys.offsets[-1]],
-    ]
+    keys = keys.trimmed()
+    return [segment.values, segment.tables, keys.offsets, keys.data]
 
 
 def _body(segments: list[Segment]) -> Iterator[Any]:

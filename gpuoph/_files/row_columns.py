@@ -15,8 +15,7 @@ _TYPES = {"id": pa.large_string(), "label": pa.float64(), "labels": pa.list_(pa.
 def needed_by(batch: Batch) -> set[str]:
     needed = {"id"} if batch.names is not None else set()
     if batch.labels is not None and batch.labels.nbytes:
-        text = batch.labels.data[batch.labels.offsets[0] : batch.labels.offsets[-1]]
-        needed.add("labels" if (text == ord(",")).any() else "label")
+        needed.add("labels" if (batch.labels.trimmed().data == ord(",")).any() else "label")
     return needed | ({"qid"} if batch.qids is not None else set())
 
 

@@ -130,11 +130,6 @@ def read_template(source: Source) -> Stored:
         return _template(source, pq.read_metadata(source.path).metadata)
 
 
-def read_content(source: Source) -> dict[str, Any]:
-    with _damage_reported(source):
-        return dict(json.loads(pq.read_metadata(source.path).metadata[_CONTENT_KEY]))
-
-
 def extra_columns(source: Source) -> set[str]:
     return set(pq.read_schema(source.path).names[1:])
 

@@ -36,6 +36,10 @@ class Strings:
     def nbytes(self) -> int:
         return int(self.offsets[-1] - self.offsets[0])
 
+    def trimmed(self) -> "Strings":
+        """With offsets from 0, and a view of only the bytes that they cover."""
+        return Strings(self.offsets - self.offsets[0], self.data[self.offsets[0] : self.offsets[-1]])
+
     def to_arrow(self, empty_is_null: bool = False) -> Any:
         import pyarrow as pa
 
@@ -50,7 +54,7 @@ def blank(count: int) -> Strings:
 
 def joined(pieces: Sequence[Strings]) -> Strings:
     lengths = np.concatenate([np.zeros(0, np.int64), *(np.diff(piece.offsets) for piece in pieces)])
-    data = [piece.data[piece.offsets[0] : piece.offsets[-1]] for piece in pieces]
+    data = [piece.trimmed().data for piece in pieces]
     return Strings(offsets_from(lengths), np.concatenate([np.zeros(0, np.uint8), *data]))
 
 

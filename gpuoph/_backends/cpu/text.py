@@ -16,8 +16,8 @@ _MOST_BYTES_PER_BYTE = 11
 
 def token_ids(tokens: Strings) -> HostArray:
     ids = np.empty(len(tokens), np.uint64)
-    padded = np.concatenate([tokens.data[tokens.offsets[0] : tokens.offsets[-1]], np.zeros(8, np.uint8)])
-    call("text.token_ids", tokens.offsets - tokens.offsets[0], padded, ids)
+    tokens = tokens.trimmed()
+    call("text.token_ids", tokens.offsets, np.concatenate([tokens.data, np.zeros(8, np.uint8)]), ids)
     return ids
 
 
