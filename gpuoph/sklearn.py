@@ -18,6 +18,10 @@ from gpuoph._sets import Sets
 __all__ = ["OPHTransformer"]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Swap a wide binary matrix for one of k x 2^b columns, whose rows' inner products estimate resemblance.
 
