@@ -67,6 +67,7 @@ def from_file(reader: Reader, number: int, folder: Path, hashing: Hashing) -> Pa
 
 def from_memory(data: Any, number: int, folder: Path, hashing: Hashing, is_text: bool) -> Part:
     hasher = hashing.hasher
+    data = list(data) if isinstance(data, Iterator) else data  # it is read twice, for the digest and for the hashing
     if is_text:
         batches = (batch.trimmed() for batch in strings.text_batches(data))
         arrays = [array for batch in batches for array in (batch.offsets, batch.data)]
