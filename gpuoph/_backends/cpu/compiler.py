@@ -10,7 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from gpuoph._backends.cpu.loops.primitives import inline
+from gpuoph._backends.cpu.loops.primitives import i64, inline
+from gpuoph._backends.cpu.translation import translate
 
 _C_LIBRARY = ("llvm.", "memset", "memcpy", "memmove")
 
@@ -27,6 +28,13 @@ def _numba_type(kind: Any) -> Any:
     return {None: types.none, bool: types.int64, int: types.int64, float: types.float64}[kind]
 
 
+def _parameter_types(function: Any, kinds: Sequence[Any]) -> list[Any]:
+    """Numba takes a function's *arguments as one tuple."""
+    argument_types, n_named = [_numba_type(kind) for kind in kinds], function.__code__.co_argcount
+    named, rest = argument_types[:n_named], argument_types[n_named:]
+    return [*named, types.Tuple(rest)] if rest else named
+
+
 def _argument_reader(argument_types: Sequence[Any]) -> Any:
     """Reads a tuple of arguments from 8-byte words: a scalar is one word, an array its address and then its shape."""
     result_type = types.Tuple(argument_types)
@@ -38,6 +46,8 @@ def _argument_reader(argument_types: Sequence[Any]) -> Any:
         def read(kind: Any) -> Any:
             if kind == types.none:
                 return context.get_dummy_value()
+            if isinstance(kind, types.BaseTuple):
+                return context.make_tuple(builder, kind, [read(member) for member in kind])
             if not isinstance(kind, types.Array):
                 return builder.bitcast(next(words), context.get_value_type(kind))
             array = context.make_array(kind)(context, builder)
@@ -49,7 +59,7 @@ def _argument_reader(argument_types: Sequence[Any]) -> Any:
             context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
             return array._getvalue()
 
-        return context.make_tuple(builder, result_type, [read(kind) for kind in argument_types])
+        return read(result_type)
 
     return intrinsic(lambda typing_context, block: (result_type(block), generate))
 
@@ -58,25 +68,26 @@ def object_code(name: str, kinds: Sequence[Any], symbol: str) -> bytes | None:
     """`int64 symbol(const int64 *arguments)`, or None if the loop needs Numba's runtime, as with bounds checks on."""
     if numba.config.BOUNDSCHECK:
         return None
-    loop, read_arguments = inline(dispatcher(name).py_func), _argument_reader([_numba_type(kind) for kind in kinds])
-    compile_entry = numba.cfunc(types.int64(types.CPointer(types.int64)), error_model="numpy", _nrt=False)
-    entry = compile_entry(lambda block: loop(*read_arguments(block)))
+    function = dispatcher(name).py_func
+    loop, read_arguments = inline(function), _argument_reader(_parameter_types(function, kinds))
+    entry = translate(lambda block: i64(loop(*read_arguments(block))), (types.CPointer(types.int64),), for_c=True)
 
-    module = llvm.parse_assembly(entry.inspect_llvm())
+    module = llvm.parse_assembly(entry.library.get_llvm_str())
     for value in (*module.functions, *module.global_variables):
-        if value.name == entry.native_name:
+        if value.name == entry.fndesc.llvm_cfunc_wrapper_name:
             value.name = symbol
         elif not value.is_declaration:
             value.linkage = "internal"
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=3, reloc="pic"
     )
-    passes = llvm.create_new_module_pass_manager()
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
+    passes = builder.getModulePassManager()
     # A loop that cannot raise always returns Numba's status 0; propagating that removes the calls into Python.
     passes.add_ipsccp_pass()
     passes.add_simplify_cfg_pass()
     passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    if any(function.is_declaration and not function.name.startswith(_C_LIBRARY) for function in module.functions):
+    passes.run(module, builder)
+    if any(callee.is_declaration and not callee.name.startswith(_C_LIBRARY) for callee in module.functions):
         return None
     return bytes(machine.emit_object(module))

@@ -9,6 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from gpuoph._backends.cpu.translation import translate
 from gpuoph._seeding import MIX_FIRST, MIX_SECOND
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -18,24 +19,27 @@ Word: TypeAlias = Any  # a machine integer
 # Numba widens all arithmetic to 64 bits and makes a float of signed with unsigned, so the loops cast often.
 u8, u32, u64, i32, i64 = numba.uint8, numba.uint32, numba.uint64, numba.int32, numba.int64
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _BYTE, _INT32, _INT64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 
 
 def loop(function: Function) -> Function:
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return cast(Function, numba.njit(nogil=True, error_model="numpy", _nrt=False)(function))
 
 
 def inline(function: Function) -> Function:
-    """For helpers, which only loops call: leaving out the Python wrapper halves the time to compile."""
-    options = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    helper = numba.njit(**options)(function)
-    # Numba would compile it again for each constant argument, which LLVM folds anyway.
-    template_for = helper.get_call_template
-    helper.get_call_template = lambda arguments, keywords: template_for(
-        tuple(map(types.unliteral, arguments)), keywords
-    )
-    return cast(Function, helper)
+    """For helpers, which only loops call."""
+
+    def typer(typing_context: Any, *argument_types: Any) -> Any:
+        helper = translate(function, tuple(map(types.unliteral, argument_types)))
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            context.add_linking_libs([helper.library])
+            values = cgutils.unpack_tuple(builder, arguments[0])
+            return context.call_internal(builder, helper.fndesc, helper.signature, values)
+
+        return helper.signature.return_type(types.StarArgTuple.from_types(helper.signature.args)), generate
+
+    return cast(Function, intrinsic(typer))
 
 
 def _operation(result: Any, arity: int) -> Callable[[Callable[..., Any]], Any]:
