@@ -143,6 +143,14 @@ def test_no_rows(backend):
         assert OnePermutationHasher(8, backend=backend).hash(data).densify(backend=backend).values.shape == (0, 8)
 
 
+def test_a_result_of_many_megabytes():
+    """The cpu back end moves those to the edge of a huge page."""
+    sets = Sets(np.arange(5001) * 3, np.arange(15_000))
+    ours, expected = (OnePermutationHasher(1001, backend=name).hash(sets) for name in ("cpu", "numpy"))
+    assert np.array_equal(ours.values, expected.values)
+    assert np.array_equal(ours.densify(backend="cpu").values[-20:], expected[-20:].densify(backend="numpy").values)
+
+
 def test_threads_make_no_difference():
     sets = as_sets(random_rows([3] * 2000 + [600_000] + [500] * 2000), np.uint32)
     expected = OnePermutationHasher(backend="numpy").hash(sets).values

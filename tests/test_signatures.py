@@ -23,9 +23,21 @@ def test_one_id_fills_4096_bins(backend):
     assert not (values[0] == values[2]).any()
 
 
-def test_a_borrowed_value_is_never_empty(backend):
-    row = [EMPTY, EMPTY - (oracle.draw(0, 6, 1) >> 32)]
-    assert Signatures([row], Scheme(k=2)).densify(backend=backend).values.tolist() == [[EMPTY - 1, row[1]]]
+@pytest.mark.parametrize("k", [7, 64, 100, 248, 249, 250, 257, 1000])
+def test_densify_follows_the_numpy_back_end_at_every_fill(k):
+    """The loop changes its method with the share of filled bins, and falls back when one leaves a bin empty."""
+    rng = np.random.default_rng(k)
+    filled = rng.random((1500, k)) < np.geomspace(0.5 / k, 1, 1500)[:, None]
+    signatures = Signatures(np.where(filled, rng.integers(EMPTY, size=filled.shape), EMPTY), Scheme(k=k))
+    assert np.array_equal(signatures.densify(backend="cpu").values, signatures.densify(backend="numpy").values)
+
+
+@pytest.mark.parametrize(("k", "n_filled"), [(2, 1), (128, 127), (128, 9), (600, 2)])
+def test_a_borrowed_value_is_never_empty(backend, k, n_filled):
+    row = [EMPTY - (oracle.draw(0, 6, 1) >> 32)] * n_filled + [EMPTY] * (k - n_filled)
+    (full,) = Signatures([row], Scheme(k=k)).densify(backend=backend).values.tolist()
+    assert full == oracle.densify(row, 0)
+    assert max(full) == EMPTY - 1
 
 
 @pytest.mark.parametrize("n_features", [None, 16, 64])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuoph._arrays import HostArray, dense, row_slices
+from gpuoph._backends.cpu.memory import new_signatures
 from gpuoph._backends.cpu.native import call
 from gpuoph._backends.cpu.scheduling import over_rows
 from gpuoph._plans import KPermutationPlan, OnePermutationPlan
@@ -45,7 +46,7 @@ def _exceeds(largest_ids: list[int], limit: int) -> bool:
 def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[HostArray, bool]:
     table = _table(plan, sets) if plan.lookup == "array" else None
     ids, weights = sets._unsigned_ids, _comparable_weights(sets)
-    signatures = np.empty((len(sets), plan.k), np.uint32)
+    signatures = new_signatures(len(sets), plan.k)
     is_usual = table is None and plan.universe == FULL_UNIVERSE and plan.n_bins > 1 and not plan.variable
 
     def task(rows: slice) -> int:
@@ -64,7 +65,7 @@ def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[H
 
 def k_permutation(sets: Sets, plan: KPermutationPlan, limit: int) -> tuple[HostArray, bool]:
     members = sets._without_zeros()
-    ids, signatures = members._unsigned_ids, np.empty((len(sets), plan.k), np.uint32)
+    ids, signatures = members._unsigned_ids, new_signatures(len(sets), plan.k)
 
     def task(rows: slice) -> int:
         indptr, words = members.indptr[rows.start : rows.stop + 1], np.empty(_BLOCK + 8, np.uint32)

@@ -4,9 +4,12 @@ import numpy as np
 
 from gpuoph._arrays import HostArray, row_slices
 from gpuoph._backends.contract import counts_shape, packed_width
+from gpuoph._backends.cpu.memory import new_signatures
 from gpuoph._backends.cpu.native import call
 from gpuoph._backends.cpu.scheduling import over_rows
 from gpuoph._seeding import GOLDEN, Donors
+
+_SPARE_STEPS = 8  # the loop takes steps in groups of eight, so it may pass the last one
 
 
 def _count_pairs(loop: str, n_counts: int, a: HostArray, b: HostArray, cross: bool, *settings: int) -> HostArray:
@@ -39,12 +42,13 @@ def bin_totals(values: HostArray) -> tuple[HostArray, HostArray]:
 
 def _densify_into(values: HostArray, donors: Donors, result: HostArray) -> int:
     k = values.shape[1]
-    scratch = np.empty(2 * k, np.uint32), np.empty(2 * k + 128, np.uint8)
-    return call("densifying.densify", values, donors.offsets, donors.salts, *scratch, result)
+    scratch = np.empty(2 * k, np.uint32), np.zeros(3 * k + 128, np.uint8)
+    offsets = np.append(donors.offsets, np.zeros(_SPARE_STEPS, np.uint32))
+    return call("densifying.densify", values, offsets, donors.salts, *scratch, result)
 
 
 def densify(values: HostArray, donors: Donors) -> HostArray:
-    result = np.empty_like(values)
+    result = new_signatures(*values.shape)
     over_rows(lambda rows: _densify_into(values[rows], donors, result[rows]), *values.shape)
     return result
 

@@ -130,6 +130,15 @@ def ones_where_zero(context: Any, vector: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def where_equal(context: Any, vector: Any, value: Any, if_equal: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes, wanted, *choices = _operands(context, builder, signature, arguments)
+        return builder.select(builder.icmp_unsigned("==", lanes, wanted), *choices)
+
+    return vector(vector, value, if_equal, otherwise), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def lanes_between(context: Any, vector: Any, low: Any, high: Any) -> Any:
     """A uint64 whose bit i says whether low <= lane i <= high."""
 
