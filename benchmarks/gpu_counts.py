@@ -24,6 +24,7 @@ TABLE_COLUMNS = 2**18  # small enough to tabulate under emulation, large enough 
 FORMS = {
     "computed": ("one_permutation", {"ID": "u32", "MODE": "COMPUTED", "SHARED_BINS": 1}),
     "computed, 64-bit ids": ("one_permutation", {"ID": "u64", "MODE": "COMPUTED", "SHARED_BINS": 1}),
+    "computed, in 2^24": ("one_permutation", {"ID": "u32", "MODE": "SMALLER", "SHARED_BINS": 1}),
     "computed, global bins": ("one_permutation", {"ID": "u32", "MODE": "COMPUTED", "SHARED_BINS": 0}),
     "array": ("one_permutation", {"ID": "u32", "MODE": "ARRAY", "SHARED_BINS": 1}),
     "k permutations": ("k_permutation", {"ID": "u32", "PER_LANE": 8}),
@@ -89,7 +90,8 @@ def counted(form: str, lengths: Any, k: int) -> dict[str, float]:
     columns = TABLE_COLUMNS if form == "array" else 2**24
     ids = np.random.default_rng(0).integers(columns, size=lengths.sum(), dtype="u8" if "64" in form else "u4")
     sets = gpuoph.Sets(cupy.asarray(np.concatenate([[0], lengths.cumsum()])), cupy.asarray(ids))
-    settings = {"n_features": columns, "lookup": "array"} if form == "array" else {"lookup": "computed"}
+    universe = columns if form == "array" or "2^24" in form else None
+    settings = {"n_features": universe, "lookup": "array" if form == "array" else "computed"}
     hasher = gpuoph.KPermutationHasher(k) if form == "k permutations" else gpuoph.OnePermutationHasher(k, **settings)
     hasher.hash(gpuoph.Sets(sets.indptr[:1], sets.ids[:0]))  # the first use checks the device and builds the array
     device: Any = emulator.cuda

@@ -32,6 +32,13 @@ def test_a_malformed_matrix_names_its_fault(backend, arrays, cause):
             hasher.hash(damaged(**arrays))
 
 
+@pytest.mark.parametrize("bad", [2**24, 2**32 + 1])
+def test_a_64_bit_id_outside_a_large_universe(backend, bad):
+    hasher = OnePermutationHasher(n_features=2**24, lookup="computed", backend=backend)
+    with pytest.raises(ValueError, match=f"id {bad} in row 0 is too large"):
+        hasher.hash(Sets([0, 2], np.array([1, bad], np.uint64)))
+
+
 @pytest.mark.parametrize("settings", [{"n_features": 10}, {"permutation": range(16)}])
 def test_an_id_outside_the_universe(backend, settings):
     with pytest.raises(ValueError, match="id 16 in row 1 is too large: it is outside the universe, 0 to 15"):

@@ -121,4 +121,4 @@ def test_a_device_that_disagrees_with_numpy_is_refused(monkeypatch):
 def test_doctor_checks_every_kernel(cli):
     out = cli("doctor").out
     assert "cuda: available: GPU 0" in out
-    assert "30 of 30 checks agree" in out
+    assert "34 of 34 checks agree" in out

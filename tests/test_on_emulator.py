@@ -12,7 +12,7 @@ FORMS = {
     "one_permutation": [
         {"ID": id_, "MODE": mode, "SHARED_BINS": shared}
         for id_ in ("u32", "u64")
-        for mode in ("COMPUTED", "ARRAY", "GENERAL")
+        for mode in ("COMPUTED", "SMALLER", "ARRAY", "GENERAL")
         for shared in (0, 1)
     ],
     "k_permutation": [{"ID": id_, "PER_LANE": count} for id_ in ("u32", "u64") for count in (1, 2, 4, 8)],

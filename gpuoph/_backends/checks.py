@@ -75,6 +75,7 @@ def every_check() -> Iterator[tuple[str, Check]]:
         for k in (100, 5000):
             modes = {
                 "computed": ("computed", Scheme(k=k)),
+                "computed in 2^25": ("computed", Scheme(k=k, universe=2**25)),
                 "array": ("array", Scheme(k=k, universe=2**14)),
                 "variable bins": ("computed", Scheme(k=k, universe=2**14, bins="variable")),
             }

@@ -11,6 +11,7 @@ from gpuoph._arrays import Array, on_device
 from gpuoph._backends.cuda import device, streaming
 from gpuoph._backends.cuda.kernels import WARP, kernel, launch
 from gpuoph._plans import MAX_AUTO_TABLE, KPermutationPlan, OnePermutationPlan
+from gpuoph._scheme import FULL_UNIVERSE
 from gpuoph._sets import Sets
 
 _HEAD, _TILE = 8192, 4096  # as in kernels/common.cuh
@@ -61,7 +62,9 @@ def _mode(plan: OnePermutationPlan, table: Array) -> str:
         return "GENERAL"
     if table is not None:
         return "ARRAY"
-    return "COMPUTED" if plan.permutations["n_rounds"][0] == 4 else "GENERAL"
+    if plan.universe == FULL_UNIVERSE:
+        return "COMPUTED"
+    return "SMALLER" if plan.permutations["n_rounds"][0] == 4 else "GENERAL"
 
 
 def _launch_one(plan: OnePermutationPlan, table: Array, limit: int, sets: Sets, flags: Array, out: Array) -> None:
