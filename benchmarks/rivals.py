@@ -14,6 +14,7 @@ import scipy.sparse
 from common import COLUMNS, SHAPES, Shape, best_seconds, print_table, processor, pyplot, require
 
 import gpuoph
+from gpuoph._backends.cpu.memory import new_signatures
 
 os.environ["RAYON_NUM_THREADS"] = "1"
 RIVALS = "rensa", "FastSketchLSH", "datasketch"
@@ -44,7 +45,7 @@ def nanoseconds_per_id(shape: Shape, n_ids: int) -> dict[str, float]:
             "two threads": lambda: two.hash(sets),
             "two separate jobs at once": lambda: list(pool.map(one.hash, (sets, sets))),
             "reading": lambda: sets.ids.max(),
-            "fresh pages for the signatures": lambda: np.empty(len(sets) * k, np.uint32)[::1024].fill(0),
+            "fresh pages for the signatures": lambda: new_signatures(len(sets), k).ravel()[::1024].fill(0),
             "rensa": lambda: rensa.RMinHash.digest_matrix_from_flat_token_hashes(wide, offsets, k, 0),
             "FastSketchLSH": lambda: FastSimilaritySketch(k, 0).batch_csr(wide, offsets, prehashed=True, num_threads=1),
             "datasketch": lambda: datasketch.MinHash.bulk(some_rows, num_perm=k, hashfunc=int),

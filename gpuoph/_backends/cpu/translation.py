@@ -1,7 +1,7 @@
 """Translate Python to LLVM code with Numba, and stop there.
 
 Numba would optimise each helper and emit its machine code, and then do both again for each of its callers. Doing them
-once, for the whole loop, halves the time to compile.
+once, for the whole loop, saves a third of the time to compile.
 """
 
 import functools
