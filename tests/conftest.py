@@ -45,7 +45,7 @@ def cupy():
 
 @pytest.fixture(scope="session")
 def public_data():
-    folder = Path(os.environ.get("GPUOPH_DATA", ROOT.parent / "shared" / "data"))
+    folder = Path(os.environ.get("GPUOPH_DATA", ROOT.parent / "shared" / "data")).resolve()
     if not (folder / "newsgroups.jsonl.gz").exists():
         pytest.skip("the public data sets are absent; GPUOPH_DATA names their folder")
     return folder
