@@ -86,17 +86,8 @@ def _converter(dtype: Any) -> Any:
     return intrinsic(lambda context, vector: (_Vector(dtype, vector.lanes)(vector), generate))
 
 
-def _extreme(name: str) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a, b = _operands(context, builder, signature, arguments)
-        return _call(builder, f"llvm.{name}.{_suffix(a.type)}", a.type, a, b)
-
-    return intrinsic(lambda context, a, b: (a(a, b), generate))
-
-
 load_16, load_32, load_64 = map(_loader, (16, 32, 64))
 to_u32, to_u64 = map(_converter, (types.uint32, types.uint64))
-smaller, larger = map(_extreme, ("umin", "umax"))
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -107,6 +98,15 @@ def store(context: Any, array: Any, index: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index, vector), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def larger(context: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b = _operands(context, builder, signature, arguments)
+        return _call(builder, f"llvm.umax.{_suffix(a.type)}", a.type, a, b)
+
+    return first(first, second), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
