@@ -4,6 +4,7 @@ import os
 import signal
 from pathlib import Path
 
+import dask
 import dask.array as da
 import dask.bag as db
 import dask.dataframe as dd
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpuoph
+from gpuoph._cluster.connection import KEEP_LOST_WORKERS, client_for
 from gpuoph.dask import Summary, hash_collection, hash_files
 from tests.helpers import documents, random_rows, write_jsonl
 
@@ -26,6 +28,7 @@ EXPECTED = HASHER.hash_text(TEXTS)
 def client():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set(KEEP_LOST_WORKERS),
         LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
         Client(cluster, set_as_default=False) as joined,
     ):
@@ -145,13 +148,20 @@ class DieOnce(WorkerPlugin):
 @pytest.mark.parametrize("task", ["from_file", "shuffle", "linked_members", "_write"])
 def test_a_worker_killed_in_mid_run(cli, client, tmp_path, task):
     write_jsonl("a.jsonl", TEXTS)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     client.register_plugin(DieOnce(task, tmp_path / "killed"))
     if task == "from_file":
         hash_files("a.jsonl", "parts", HASHER, partition_bytes=100_000, client=client)
         assert_holds("parts", EXPECTED)
     else:
         assert_same_as_one_process(cli, ["--scheduler", client.scheduler.address], "a.jsonl")
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     client.unregister_worker_plugin(DieOnce.name)
     assert Path("killed").exists()
+
+
+def test_our_own_cluster_waits_for_a_worker_that_is_slow_to_restart():
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"}), client_for(1, None, None) as own:
+        killed = own.submit(os.getpid, pure=False).result()
+        os.kill(killed, signal.SIGKILL)
+        assert own.submit(os.getpid, pure=False).result(timeout=60) != killed

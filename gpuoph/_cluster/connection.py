@@ -14,6 +14,10 @@ from distributed import Client, KilledWorker, LocalCluster
 
 from gpuoph._errors import BackendError
 
+# Otherwise a local cluster closes a worker for good if it is down 15 s after any of its deaths. A job left with no
+# worker would wait for ever.
+KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365 days"}
+
 
 @contextlib.contextmanager
 def _ctrl_c_ignored() -> Iterator[None]:
@@ -33,7 +37,7 @@ def client_for(workers: int | None, scheduler: str | None, threads: int | None) 
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if workers:
-            stack.enter_context(dask.config.set({"logging.distributed": "critical"}))
+            stack.enter_context(dask.config.set({"logging.distributed": "critical"} | KEEP_LOST_WORKERS))
             logging.disable()
             stack.callback(logging.disable, logging.NOTSET)
             on_loopback = {
