@@ -3,7 +3,6 @@
 Run it as `python -m tests.emulator benchmarks/gpu_counts.py`. Nothing here is a measurement of a GPU's speed.
 """
 
-import collections
 import re
 import shutil
 import subprocess
@@ -17,17 +16,28 @@ import numpy as np
 from common import SHAPES, print_table
 
 import gpuoph
-from gpuoph._backends.cuda import kernels
+from gpuoph._backends.cuda import kernels, spans
 from tests import emulator
 
 TABLE_COLUMNS = 2**18  # small enough to tabulate under emulation, large enough that a warp's lookups never coincide
+SETS = {
+    "HEAD": spans.HEAD,
+    "TILE": spans.TILE,
+    "TAILS": 0,
+    "OFFSET": "u64",
+    "ID": "u32",
+    "ZEROS": "ABSENT",
+    "VALUE": "u8",
+}
+COMPUTED = SETS | {"MODE": "COMPUTED", "SHARED_BINS": 1}
 FORMS = {
-    "computed": ("one_permutation", {"ID": "u32", "MODE": "COMPUTED", "SHARED_BINS": 1}),
-    "computed, 64-bit ids": ("one_permutation", {"ID": "u64", "MODE": "COMPUTED", "SHARED_BINS": 1}),
-    "computed, in 2^24": ("one_permutation", {"ID": "u32", "MODE": "SMALLER", "SHARED_BINS": 1}),
-    "computed, global bins": ("one_permutation", {"ID": "u32", "MODE": "COMPUTED", "SHARED_BINS": 0}),
-    "array": ("one_permutation", {"ID": "u32", "MODE": "ARRAY", "SHARED_BINS": 1}),
-    "k permutations": ("k_permutation", {"ID": "u32", "PER_LANE": 8}),
+    "computed": ("one_permutation", COMPUTED),
+    "computed, float32 matrix": ("one_permutation", COMPUTED | {"OFFSET": "u32", "ZEROS": "STORED", "VALUE": "u32"}),
+    "computed, 64-bit ids": ("one_permutation", COMPUTED | {"ID": "u64"}),
+    "computed, in 2^24": ("one_permutation", COMPUTED | {"MODE": "SMALLER"}),
+    "computed, global bins": ("one_permutation", COMPUTED | {"SHARED_BINS": 0}),
+    "array": ("one_permutation", COMPUTED | {"MODE": "ARRAY"}),
+    "k permutations": ("k_permutation", SETS | {"PER_LANE": 8}),
 }
 
 
@@ -86,6 +96,7 @@ def occupancy(card: Card, registers: int, shared_bytes_a_warp: int) -> float:
 
 def counted(form: str, lengths: Any, k: int) -> dict[str, float]:
     import cupy
+    import cupyx.scipy.sparse
 
     columns = TABLE_COLUMNS if form == "array" else 2**24
     ids = np.random.default_rng(0).integers(columns, size=lengths.sum(), dtype="u8" if "64" in form else "u4")
@@ -93,16 +104,21 @@ def counted(form: str, lengths: Any, k: int) -> dict[str, float]:
     universe = columns if form == "array" or "2^24" in form else None
     settings = {"n_features": universe, "lookup": "array" if form == "array" else "computed"}
     hasher = gpuoph.KPermutationHasher(k) if form == "k permutations" else gpuoph.OnePermutationHasher(k, **settings)
-    hasher.hash(gpuoph.Sets(sets.indptr[:1], sets.ids[:0]))  # the first use checks the device and builds the array
+    data, needed = sets, ids.nbytes
+    if "matrix" in form:
+        data = cupyx.scipy.sparse.csr_matrix((cupy.ones(len(ids), "f4"), sets.ids, sets.indptr), (len(sets), columns))
+        needed += data.data.nbytes
+    hasher.hash(data)  # the first use checks the device and builds the array
     device: Any = emulator.cuda
-    device.counting, device.counters = True, collections.Counter()
-    signatures = hasher.hash(sets).to_host()
+    device.clear()
+    device.counting = True
+    signatures = hasher.hash(data).to_host()
     device.counting, counts = False, device.counters
     sectors = counts["load_sectors"] + counts["store_sectors"]
     return {
         "PTX instructions an id": 32 * counts["warp_instructions"] / len(ids),
         "Sectors an id": sectors / len(ids),
-        "Times the sectors needed": 32 * sectors / (ids.nbytes + signatures.nbytes),
+        "Times the sectors needed": 32 * sectors / (needed + signatures.nbytes),
         "Shared atomics an id": counts["shared_atomics"] / len(ids),
         "Idle lanes, %": 100 - 100 * counts["lane_instructions"] / counts["warp_instructions"] / 32,
     }
@@ -117,7 +133,7 @@ def workloads() -> Iterator[tuple[str, str, dict[str, float]]]:
     }
     for form in FORMS:
         for name, (lengths, k) in rows.items():
-            if name == "long" or "," not in form:
+            if name == "long" or "," not in form or "matrix" in form:
                 yield form, name, counted(form, lengths, 8192 if "global" in form else k)
 
 

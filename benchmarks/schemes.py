@@ -1,6 +1,6 @@
 """One permutation against k permutations, and array against computed lookup, on each back end that is present.
 
-On a GPU, CUDA events time the kernels apart from the transfers. An emulated device only has its results checked.
+On a GPU, CUDA events time the kernels and the clock times whole calls. Under emulation results are only checked.
 """
 
 import argparse
@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from common import COLUMNS, SHAPES, best_seconds, print_table, processor, require
 
 import gpuoph
 from gpuoph import _backends
+from gpuoph._convert import as_sets
 
 KS = 32, 128, 512, 1024, 4096
 CHECKED_ROWS = 3
@@ -25,7 +27,7 @@ def hashers(k: int, backend: str) -> dict[str, Any]:
     return {"computed": one(lookup="computed"), "array": one(n_features=COLUMNS, lookup="array"), "k": many}
 
 
-def check(hasher: Any, data: gpuoph.Sets, host: gpuoph.Sets) -> None:
+def check(hasher: Any, host: gpuoph.Sets) -> None:
     is_one = isinstance(hasher, gpuoph.OnePermutationHasher)
     kind = (
         functools.partial(gpuoph.OnePermutationHasher, n_features=hasher.scheme.universe)
@@ -33,7 +35,7 @@ def check(hasher: Any, data: gpuoph.Sets, host: gpuoph.Sets) -> None:
         else gpuoph.KPermutationHasher
     )
     expected = kind(hasher.k, backend="numpy").hash(host._slice(max(0, len(host) - CHECKED_ROWS), len(host)))
-    require(np.array_equal(hasher.hash(data)[-CHECKED_ROWS:].to_host().values, expected.values), repr(hasher))
+    require(np.array_equal(hasher.hash(host)[-CHECKED_ROWS:].values, expected.values), repr(hasher))
 
 
 def sized(shape: Any, k: int, n_ids: int) -> gpuoph.Sets:
@@ -48,7 +50,7 @@ def host_rows(backend: str, n_ids: int) -> Iterator[list[object]]:
         for shape in SHAPES:
             sets = sized(shape, k, n_ids)
             for hasher in made.values():
-                check(hasher, sets, sets)
+                check(hasher, sets)
             seconds = best_seconds(
                 {name: functools.partial(one.hash, sets) for name, one in made.items()}, patience=0.5
             )
@@ -70,48 +72,63 @@ def device_milliseconds(job: Callable[[], object], repeats: int = 5) -> float:
     return min(times)
 
 
-def device_row(made: dict[str, Any], host: gpuoph.Sets, repeats: int) -> list[float]:
+def kernel_milliseconds(hasher: Any, matrix: Any, repeats: int) -> float:
+    """The launches alone, without the call around them."""
     import cupy
-    import cupyx
 
-    sets = gpuoph.Sets(cupy.asarray(host.indptr), cupy.asarray(host.ids))
-    for hasher in made.values():
-        check(hasher, sets, host)
-    # Not hash(), which first runs CuPy's kernels to check the offsets.
-    kernels = {name: device_milliseconds(functools.partial(one._values, sets), repeats) for name, one in made.items()}
-    values = made["computed"].hash(sets).values
-    pinned_ids, pinned_values = cupyx.empty_like_pinned(host.ids), cupyx.empty_pinned(values.shape, values.dtype)
-    pinned_ids[:] = host.ids
-    transfers = device_milliseconds(lambda: (sets.ids.set(pinned_ids), values.get(out=pinned_values)), repeats)
-    streamed = device_milliseconds(lambda: made["computed"].hash(host), repeats)
-    rates = [(sets.ids.nbytes + values.nbytes) / kernels[name] / 1e6 for name in ("computed", "array")]
-    return [*kernels.values(), kernels["k"] / kernels["computed"], *rates, transfers, streamed]
+    from gpuoph._backends.cuda import hashing, spans
+
+    sets, out = as_sets(matrix), cupy.empty((matrix.shape[0], hasher.k), np.uint32)
+    batch = spans.Spans(sets, matrix.shape[1] - 1, cupy.zeros(len(spans.Flag), np.uint32))
+    return device_milliseconds(functools.partial(hashing.launcher(hasher._plan, sets), batch, out), repeats)
+
+
+def device_row(k: int, sets: gpuoph.Sets, columns: int, repeats: int) -> list[float]:
+    """For a float32 matrix with stored zeros, whose last row takes in a quarter of the others."""
+    import cupyx.scipy.sparse
+
+    indptr = np.append(sets.indptr[: max(1, 3 * len(sets) // 4)], len(sets.ids))
+    values = np.resize(np.arange(100, dtype=np.float32), len(sets.ids))
+    host = scipy.sparse.csr_matrix((values, sets.ids % columns, indptr), (len(indptr) - 1, columns))
+    matrix, one = cupyx.scipy.sparse.csr_matrix(host), functools.partial(gpuoph.OnePermutationHasher, k)
+    made = {"computed": one(lookup="computed"), "array": one(lookup="array"), "k": gpuoph.KPermutationHasher(k)}
+    calls = {
+        "default": functools.partial(one().hash, matrix),
+        **{name: functools.partial(one(backend=name).hash, host) for name in ("cuda", "auto", "cpu")},
+    }
+    expected = one(backend="cpu").hash(host)
+    for job in (*calls.values(), *(functools.partial(made[name].hash, matrix) for name in ("computed", "array"))):
+        require(np.array_equal(job(), expected), f"k={k}")
+    calls["k"] = functools.partial(made["k"].hash, matrix)
+    require(np.array_equal(calls["k"](), gpuoph.KPermutationHasher(k, backend="cpu").hash(host)), f"{k} permutations")
+
+    kernels = {name: kernel_milliseconds(hasher, matrix, repeats) for name, hasher in made.items()}
+    whole = {name: 1e3 * seconds for name, seconds in best_seconds(calls, repeats, patience=0.1 * repeats).items()}
+    rate = (host.indices.nbytes + values.nbytes + expected.nbytes) / kernels["computed"] / 1e6
+    return [*kernels.values(), rate, *(whole[name] for name in ("default", "k", "cuda", "auto", "cpu"))]
 
 
 def on_device(n_ids: int | None) -> None:
     import cupy
 
     if math.isnan(device_milliseconds(lambda: None)):
-        for k in KS[:2]:
-            made = hashers(k, "cuda")
-            made["array"] = gpuoph.OnePermutationHasher(k, n_features=2**12, backend="cuda", lookup="array")
-            for shape in SHAPES:
-                sets = shape.sets(n_ids or 1000)
-                device_row(made, gpuoph.Sets(sets.indptr, sets.ids % 2**12), repeats=1)
+        for shape in (SHAPES[0], SHAPES[-1]):
+            device_row(KS[0], shape.sets(n_ids or 36_000), 2**12, repeats=1)
         print("cuda: the device is emulated. Its results agree with NumPy, and no speed is reported.")
         return
     runtime, number = cupy.cuda.runtime, cupy.cuda.runtime.getDevice()
     kilohertz, bits = (runtime.deviceGetAttribute(code, number) for code in (36, 37))  # memory clock, bus width
     name = runtime.getDeviceProperties(number)["name"].decode()
-    print(f"cuda: {name}, whose memory can move {kilohertz * bits / 4e6:.0f} GB/s")
-    header = ["Shape", "k", "Computed, ms", "Array, ms", "k permutations, ms", "k / computed", "Computed, GB/s"]
+    print(f"cuda: {name}, whose memory can move {kilohertz * bits / 4e6:.0f} GB/s; {processor()}; milliseconds")
+    kernels = ["Kernel, computed", "Kernel, array", "Kernel, k permutations", "Computed, GB/s"]
+    calls = ["Device call", "Device call, k permutations", "Host call, cuda", "Host call, auto", "Host call, cpu"]
     rows = (
-        [shape.name, k, *device_row(made, sized(shape, k, n_ids or 32_000_000), repeats=5)]
+        [shape.name, k, columns, *device_row(k, sized(shape, k, n_ids or 32_000_000), columns, repeats=3)]
         for k in KS
-        for made in [hashers(k, "cuda")]
         for shape in SHAPES
+        for columns in (2**18, COLUMNS)
     )
-    print_table([*header, "Array, GB/s", "Transfers, ms", "From host to host, ms"], rows)
+    print_table(["Shape", "k", "Columns", *kernels, *calls], rows)
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ if _typing.TYPE_CHECKING:
     from gpuoph._search.duplicates import Deduplication, deduplicate, similar_pairs
     from gpuoph._search.index import LSHIndex, Matches
     from gpuoph._sets import Sets
-    from gpuoph._signatures import PackedSignatures, Signatures
+    from gpuoph._signatures import PackedSignatures, Signatures, concatenate
 
 __version__ = "1.0.0"
 
@@ -29,6 +29,7 @@ __all__ = [
     "Scheme",
     "Sets",
     "Signatures",
+    "concatenate",
     "deduplicate",
     "estimators",
     "load",
@@ -50,6 +51,7 @@ _HOMES = {
     "Scheme": "_scheme",
     "Sets": "_sets",
     "Signatures": "_signatures",
+    "concatenate": "_signatures",
     "deduplicate": "_search.duplicates",
     "load": "_files.signature_file",
     "similar_pairs": "_search.duplicates",

@@ -1,5 +1,7 @@
 """Arrays that may live on the host (NumPy) or on a GPU (CuPy), without importing CuPy."""
 
+import bisect
+import functools
 import sys
 from collections.abc import Iterable
 from typing import Any, TypeAlias
@@ -7,8 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuoph import _threads
+
 HostArray: TypeAlias = NDArray[Any]
 Array: TypeAlias = Any  # NumPy or CuPy
+
+_HUGE_PAGE = 1 << 19  # bins
+_WORTH_ALIGNING = 8 * _HUGE_PAGE
 
 
 def on_device(array: object) -> bool:
@@ -25,6 +32,10 @@ def to_host(array: Array) -> HostArray:
     return np.asarray(array.get() if on_device(array) else array)
 
 
+def to_device(array: Array) -> Array:
+    return array if on_device(array) else sys.modules["cupy"].asarray(array)
+
+
 def dense(array: Array, dtype: Any = None) -> Array:
     """The array without strides, which compiled code would ignore. Copies only if it must."""
     if on_device(array):
@@ -33,10 +44,67 @@ def dense(array: Array, dtype: Any = None) -> Array:
     return array if array.flags.aligned else array.copy()
 
 
-def offsets_from(lengths: Array) -> Array:
-    xp = namespace(lengths)
-    offsets = xp.zeros(len(lengths) + 1, np.int64)
-    xp.cumsum(lengths, dtype=np.int64, out=offsets[1:])
+@functools.cache
+def _any_less_kernel() -> Any:
+    return sys.modules["cupy"].ElementwiseKernel("T a, T b", "raw uint8 found", "if (a < b) found[0] = 1", "any_less")
+
+
+def any_less(a: Any, b: Any) -> bool:
+    """(a < b).any() for integers of one type. CuPy's own reductions can take many seconds to compile."""
+    array = b if isinstance(a, int) else a
+    if not on_device(array):
+        return bool(array.min(initial=b) < b if isinstance(b, int) else np.count_nonzero(a < b))
+    if not array.size:
+        return False
+    found = namespace(array).zeros(1, np.uint8)
+    _any_less_kernel()(*(array.dtype.type(side) if isinstance(side, int) else side for side in (a, b)), found)
+    return bool(found.get()[0])
+
+
+def all_within(array: Array, low: int, high: int) -> bool:
+    kind = np.iinfo(array.dtype)
+    return not (low > kind.min and any_less(array, low)) and not (high < kind.max and any_less(high, array))
+
+
+def bits_needed(array: Array) -> int:
+    """The bit length of the largest of some unsigned integers."""
+    if not on_device(array):
+        return int(array.max(initial=0)).bit_length()
+    return bisect.bisect_left(range(8 * array.itemsize), True, key=lambda bits: all_within(array, 0, 2**bits - 1))
+
+
+def new_signatures(n_rows: int, k: int, beside: Array = None) -> Array:
+    """On short rows, getting this room from the operating system costs as much as hashing.
+
+    NumPy asks for huge pages, but an array's unaligned ends would still fault in 4 kB at a time.
+    """
+    size = n_rows * k
+    if size < _WORTH_ALIGNING or on_device(beside):
+        return namespace(beside).empty((n_rows, k), np.uint32)
+    room = np.empty(size + 2 * _HUGE_PAGE, np.uint32)
+    start = -(room.ctypes.data // room.itemsize) % _HUGE_PAGE
+    return room[start : start + size].reshape(n_rows, k)
+
+
+def copy_rows(source: Array, target: Array) -> None:
+    """Between contiguous arrays of one shape and type, wherever each is."""
+    if source is target or not source.size:
+        return
+    if on_device(source) and on_device(target):
+        target.data.copy_from_device_async(source.data, source.nbytes)
+    elif on_device(source):
+        source.get(out=target)
+    elif on_device(target):
+        target.set(source)
+        namespace(target).cuda.get_current_stream().synchronize()  # the source may be freed or reused from now on
+    else:
+        spans = row_slices(len(source), source.shape[1], budget=_HUGE_PAGE)
+        _threads.run_all(lambda rows: np.copyto(target[rows], source[rows]), spans)
+
+
+def offsets_from(lengths: HostArray) -> HostArray:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, dtype=np.int64, out=offsets[1:])
     return offsets
 
 

@@ -6,25 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph import _backends
-from gpuoph._arrays import Array, HostArray, dense, namespace, offsets_from, on_device
+from gpuoph import _backends, _foreign
+from gpuoph._arrays import Array, HostArray, all_within, any_less, dense, namespace, offsets_from, on_device, to_host
 from gpuoph._sets import Sets, integer_array
 from gpuoph._text import strings
 
 
 def as_sets(data: Any, backend: str = "auto") -> Sets:
-    """Sets with sound offsets. Their ids are checked later, by the pass that hashes them."""
+    """Their ids are checked later, by the pass that hashes them, and on the device their offsets too."""
     if isinstance(data, Sets):
-        data._check_offsets()  # the caller still owns the arrays, and may have changed them
+        if not on_device(data.ids):
+            data._check_offsets()  # the caller still owns the arrays, and may have changed them
         return data
     if isinstance(data, list | tuple):
         return _from_rows(data, backend)
     if hasattr(data, "tocsr"):
         return _from_sparse(data)
+    if _foreign.is_sparse_tensor(data):
+        return _from_sparse(_foreign.as_csr(data))
     if strings.is_arrow_like(data):
         return from_arrow_lists(data, backend)
-    if on_device(data) or hasattr(data, "__array__"):
-        array = data if on_device(data) else np.asarray(data)
+    if _foreign.is_array(data) and not hasattr(data, "scheme"):  # signatures are no matrix of sets
+        array = _foreign.as_array(data)
         return _from_rows(array, backend) if array.ndim == 1 and array.dtype.kind in "OUST" else _from_dense(array)
     if isinstance(data, str | bytes | Mapping) or not isinstance(data, Iterable):
         raise TypeError(
@@ -42,9 +45,13 @@ def _from_sparse(matrix: Any) -> Sets:
         sets = _compressed_pattern(matrix)
         if matrix.format == "csr":
             return sets
-        sets._check_ids(None)
+        sets._check_offsets()
+        if not all_within(sets.ids, 0, sets._largest_allowed(None)):
+            sets._to_host()._check_ids(None)
     entries = matrix.tocoo()
     # Not tocsr(): it adds up repeated entries, and 1 and -1 would cancel.
+    if on_device(entries.data):
+        return from_coordinates(entries.row, entries.col, matrix.shape, entries.data)
     members = entries.data != 0
     return from_coordinates(entries.row[members], entries.col[members], matrix.shape)
 
@@ -58,24 +65,25 @@ def _compressed_pattern(matrix: Any) -> Sets:
         raise ValueError(f"indptr holds {len(indptr)} offsets, but shape {matrix.shape} needs {n_rows + 1}")
     if len(matrix.data) != len(ids):
         raise ValueError(f"the matrix has {len(ids)} indices but {len(matrix.data)} values")
-    used = max(int(indptr[-1]), 0)  # SciPy allows spare room after the last row
-    sets = Sets._unchecked(indptr, ids[:used], matrix.data[:used] if matrix.format == "csr" else None, width)
-    sets._check_offsets()
+    used = slice(None if on_device(ids) else max(int(indptr[-1]), 0))  # SciPy allows spare room after the last row
+    sets = Sets._unchecked(indptr, ids[used], matrix.data[used] if matrix.format == "csr" else None, width)
+    if not on_device(ids):
+        sets._check_offsets()
     if not width:
-        sets._check_ids(None)
+        sets._to_host()._check_ids(None)
     return sets
 
 
-def from_coordinates(rows: Array, columns: Array, shape: tuple[int, int]) -> Sets:
-    xp = namespace(rows)
-    if len(rows):
-        for extreme in (int(rows.min()), int(rows.max())):
-            if not 0 <= extreme < shape[0]:
-                raise ValueError(f"row index {extreme} is outside a matrix of {shape[0]} rows")
-        if (rows[1:] < rows[:-1]).any():
-            columns = columns[xp.argsort(rows)]
-    lengths = xp.bincount(rows, minlength=shape[0]) if len(rows) else xp.zeros(shape[0], np.int64)
-    return Sets._unchecked(offsets_from(lengths), columns, None, shape[1])
+def from_coordinates(rows: Array, columns: Array, shape: tuple[int, int], values: Array = None) -> Sets:
+    xp, n_rows = namespace(rows), shape[0]
+    if not all_within(rows, 0, n_rows - 1):
+        lowest, highest = to_host(rows).min(), to_host(rows).max()
+        raise ValueError(f"row index {lowest if lowest < 0 else highest} is outside a matrix of {n_rows} rows")
+    if any_less(rows[1:], rows[:-1]):
+        order = xp.argsort(rows)
+        rows, columns, values = rows[order], columns[order], None if values is None else values[order]
+    # Not bincount(), which before CuPy 14.2 can write out of bounds.
+    return Sets._unchecked(xp.searchsorted(rows, xp.arange(n_rows + 1)), columns, values, shape[1])
 
 
 def _from_dense(array: Array) -> Sets:
@@ -83,6 +91,11 @@ def _from_dense(array: Array) -> Sets:
         raise ValueError(f"a dense matrix must have two dimensions, got shape {array.shape}; one set of ids is [ids]")
     if array.dtype.kind not in "biufc":
         raise TypeError(f"a dense matrix must hold numbers, got dtype {array.dtype}; pass tokens as a list of lists")
+    if on_device(array):  # where every cell is a stored value, and the kernel skips the zeros
+        xp, (n_rows, width) = namespace(array), array.shape
+        ids = xp.empty(array.shape, np.int32 if width < 2**31 else np.int64)
+        ids[:] = xp.arange(width, dtype=ids.dtype)
+        return Sets._unchecked(xp.arange(n_rows + 1, dtype=np.int64) * width, ids.ravel(), array.ravel(), width)
     rows, columns = array.nonzero()
     return from_coordinates(rows, columns, array.shape)
 

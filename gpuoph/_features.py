@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuoph import _arguments, _backends
-from gpuoph._arrays import Array, namespace, offsets_from, on_device
+from gpuoph._arrays import Array, offsets_from, on_device, to_device, to_host
 from gpuoph._scheme import MAX_BITS, Scheme
 from gpuoph._seeding import Stream, draw
 
@@ -21,12 +21,12 @@ def expand_arrays(
     with _backends.Job(backend, n_threads, values, ns_per_element=20) as job:
         (values,) = job.arrays
         if random:
-            indptr = namespace(values).arange(len(values) + 1, dtype=np.int64) * scheme.k
+            indptr = np.arange(len(values) + 1, dtype=np.int64) * scheme.k
         else:
-            indptr = offsets_from(job.backend.bin_totals(values)[0])
+            indptr = offsets_from(to_host(job.backend.bin_totals(values)[0]))
         # LIBLINEAR and scikit-learn's solvers refuse 64-bit indices.
         index_type = np.int32 if max(int(indptr[-1]), scheme.k << b) < 2**31 else np.int64
-        indptr = indptr.astype(index_type)
+        indptr = (to_device if job.on_gpu else np.asarray)(indptr.astype(index_type))
         coding_key = int(draw(scheme.seed, Stream.RANDOM_CODING, 1, bits=63)[0]) if random else None
         data, indices = job.backend.expand(values, b, coding_key, indptr)
         return job.result(data), job.result(indices), job.result(indptr)
@@ -39,5 +39,7 @@ def expand(values: Array, scheme: Scheme, b: int, empty: str, backend: str, n_th
     else:
         from scipy.sparse import csr_matrix  # type: ignore[no-redef, unused-ignore]
     matrix = csr_matrix(arrays, shape=(len(values), scheme.k << int(b)))
+    if matrix.indices.itemsize < arrays[1].itemsize and max(matrix.shape[1], len(arrays[1])) >= 2**31:
+        raise ValueError("these features need 64-bit indices, which this CuPy cuts short: call to_host() first")
     matrix.has_canonical_format = True
     return matrix

@@ -1,13 +1,13 @@
 """The hashers: sets in, signatures out."""
 
 import dataclasses
+from collections.abc import Iterable, Sized
 from typing import Any
 
-from gpuoph import _arguments, _backends, _plans, _threads
-from gpuoph._arrays import Array, on_device, stack_rows
+from gpuoph import _arguments, _backends, _destination, _plans, _threads
+from gpuoph._arrays import Array, HostArray, copy_rows, stack_rows
 from gpuoph._convert import as_sets
 from gpuoph._scheme import FULL_UNIVERSE, K_PERMUTATION, Scheme
-from gpuoph._sets import Sets
 from gpuoph._signatures import Signatures
 from gpuoph._text import rule
 from gpuoph._text.shingling import shingle_sets
@@ -18,6 +18,7 @@ class Hasher:
     """What both hashers share. A hasher is safe to share between threads and to pickle."""
 
     _stated_universe: int | None = None
+    _plan: _plans.Plan
 
     def __init__(self, scheme: Scheme, backend: str, n_threads: int | None) -> None:
         self._scheme = scheme
@@ -40,28 +41,37 @@ class Hasher:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: k={self.k}, seed={self.seed}, backend={self._backend!r}>"
 
-    def hash(self, X: Any) -> Signatures:
-        """Hash each row of a SciPy or CuPy sparse matrix, a dense 2-D array, `Sets`, or a list of collections.
+    def hash(self, X: Any, *, out: Any = None) -> Signatures:
+        """Hash each row of a sparse matrix, a dense 2-D array, `Sets`, or a list of collections.
 
         A matrix row is the set of its columns with a non-zero stored value. A collection holds ints, str or bytes.
-        Input on a GPU gives signatures on that GPU.
+        Input on a GPU gives signatures on that GPU. With `out`, a contiguous uint32 array of rows x k on the host or
+        the GPU, they are written there; after an error its contents are undefined.
         """
         with _threads.Limit(self._n_threads):
-            return Signatures._unchecked(self._values(as_sets(X, self._backend)), self._scheme)
+            sets = as_sets(X, self._backend)
+            if out is not None:
+                out = _destination.checked(out, len(sets), self.k)
+                if any(_destination.overlaps(out, array) for array in (sets.indptr, sets.ids, sets._weights)):
+                    raise ValueError("out shares memory with the input, which would be overwritten as it is read")
+            return Signatures._unchecked(self._signer().values(sets, out), self._scheme)
 
-    def hash_text(self, texts: Any, shingle: int = 5, unit: str = "word") -> Signatures:
+    def hash_text(self, texts: Any, shingle: int = 5, unit: str = "word", *, out: Any = None) -> Signatures:
         """Hash each text's set of shingles: its runs of `shingle` words, or characters with unit="char".
 
-        `texts` is a list of str, or a pandas, Polars or Arrow column. Blank or missing text is an empty row.
+        `texts` is a list of str, or a pandas, Polars or Arrow column. Blank or missing text is an empty row. `out` is
+        as for `hash`.
         """
-        scheme = self._text_scheme(shingle, unit)
+        scheme, signer, batches = self._text_scheme(shingle, unit), self._signer(), text_batches(texts)
+        if out is not None:
+            out = _destination.checked(out, len(texts) if isinstance(texts, Sized) else None, self.k)
 
         def hash_batch(batch: Strings) -> Array:
-            return self._values(shingle_sets(batch, *rule.checked(shingle, unit), self._backend))
+            return signer.values(shingle_sets(batch, *rule.checked(shingle, unit), self._backend))
 
         with _threads.Limit(self._n_threads):
-            blocks = _threads.stream(_backends.on_this_device(hash_batch), text_batches(texts))
-            return Signatures._unchecked(stack_rows(blocks, self.k), scheme)
+            blocks = _threads.stream(hash_batch, batches)
+            return Signatures._unchecked(stack_rows(blocks, self.k) if out is None else _filled(out, blocks), scheme)
 
     def _text_scheme(self, shingle: int, unit: str) -> Scheme:
         if self._stated_universe not in (None, FULL_UNIVERSE):
@@ -69,22 +79,20 @@ class Hasher:
         shingle, unit = rule.checked(shingle, unit)
         return dataclasses.replace(self._scheme, shingle=shingle, unit=unit)
 
-    def _values(self, sets: Sets) -> Array:
-        device_input = on_device(sets.ids)
-        backend = _backends.select(self._backend, self._numpy_ns(sets), device_input=device_input, worth_upload=True)
-        if device_input and backend.NAME != "cuda":
-            sets = sets._to_host()
-        limit = sets._largest_allowed(self._stated_universe)
-        values, suspect = self._run(backend, sets, limit)
-        if suspect:
-            sets._check_ids(self._stated_universe)
-        return _backends.upload(values) if device_input else values
+    def _signer(self) -> _backends.Signer:
+        return _backends.Signer(self._backend, self._plan, self._stated_universe)
 
-    def _numpy_ns(self, sets: Sets) -> int:
-        raise NotImplementedError
 
-    def _run(self, backend: _backends.Backend, sets: Sets, limit: int) -> tuple[Array, bool]:
-        raise NotImplementedError
+def _filled(out: Array, blocks: Iterable[HostArray]) -> Array:
+    n_rows = 0
+    for block in blocks:
+        if n_rows + len(block) > len(out):
+            raise ValueError(f"out has {len(out)} rows, but there are more texts")
+        copy_rows(block, out[n_rows : n_rows + len(block)])
+        n_rows += len(block)
+    if n_rows < len(out):
+        raise ValueError(f"out has {len(out)} rows, but there are only {n_rows} texts")
+    return out
 
 
 class OnePermutationHasher(Hasher):
@@ -139,12 +147,6 @@ class OnePermutationHasher(Hasher):
         super().__init__(scheme, backend, n_threads)
         self._plan = _plans.OnePermutationPlan(scheme, lookup, array)
 
-    def _numpy_ns(self, sets: Sets) -> int:
-        return 15 * len(sets.ids) * self._scheme.n_permutations + len(sets) * self._scheme.k
-
-    def _run(self, backend: _backends.Backend, sets: Sets, limit: int) -> tuple[Array, bool]:
-        return backend.one_permutation(sets, self._plan, limit)
-
 
 class KPermutationHasher(Hasher):
     """Classic MinHash, the baseline: the smallest position under each of k permutations, at k times the work."""
@@ -152,12 +154,6 @@ class KPermutationHasher(Hasher):
     def __init__(self, k: int = 256, seed: int = 0, backend: str = "auto", n_threads: int | None = None) -> None:
         super().__init__(Scheme(kind=K_PERMUTATION, k=k, seed=seed, n_permutations=k), backend, n_threads)
         self._plan = _plans.KPermutationPlan(self._scheme)
-
-    def _numpy_ns(self, sets: Sets) -> int:
-        return 2 * (len(sets.ids) + len(sets)) * self._scheme.k
-
-    def _run(self, backend: _backends.Backend, sets: Sets, limit: int) -> tuple[Array, bool]:
-        return backend.k_permutation(sets, self._plan, limit)
 
 
 def hasher_for(scheme: Scheme, backend: str = "auto") -> Hasher:

@@ -1,18 +1,18 @@
 """A scheme turned into the constants that every back end hashes with. docs/scheme.md has the definitions."""
 
 import hashlib
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, to_host
+from gpuoph._arrays import HostArray, bits_needed, to_host
 from gpuoph._scheme import FULL_UNIVERSE, Scheme
 from gpuoph._seeding import Stream, draw
 from gpuoph._sets import Sets
 
 MULTIPLIERS = (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35, 0x6A09E667)
 MAX_ROUNDS = 24
-MAX_AUTO_TABLE = 2**26
+_MOST_WHOLE_TABLE = 2**26
 
 # One permutation and its bins; `struct Permutation` in kernels/common.cuh has the same layout. The rounds work on
 # an n-bit number held in the top n bits of a 32-bit word, where overflow does the reduction modulo 2^n.
@@ -92,10 +92,18 @@ class OnePermutationPlan(_Plan):
 
     def table_length(self, sets: Sets) -> int:
         """How much of the permutation to tabulate for these sets: a matrix needs no more than its own columns."""
-        if self.universe <= MAX_AUTO_TABLE:
+        if sets._width:
+            return min(self.universe, 1 << (sets._width - 1).bit_length())
+        if self.universe <= _MOST_WHOLE_TABLE:
             return self.universe
-        needed = sets._width or (int(sets._unsigned_ids.max()) + 1 if len(sets.ids) else 1)
-        return min(self.universe, 1 << (needed - 1).bit_length())
+        return min(self.universe, 1 << bits_needed(sets._unsigned_ids))
+
+    def work(self, n_rows: int, n_ids: int) -> int:
+        """Roughly the nanoseconds of one CPU thread."""
+        return n_ids * len(self.permutations) + n_rows * (self.k // 4 + 1)
+
+    def numpy_ns(self, n_rows: int, n_ids: int) -> int:
+        return 15 * n_ids * len(self.permutations) + n_rows * self.k
 
 
 class KPermutationPlan(_Plan):
@@ -108,6 +116,15 @@ class KPermutationPlan(_Plan):
         self.multipliers = (words >> 32).astype(np.uint32) | 1
         self.addends = words.astype(np.uint32)
         self.tables = {}
+
+    def work(self, n_rows: int, n_ids: int) -> int:
+        return n_ids * (self.k // 8 + 1) + n_rows * (self.k // 4 + 1)
+
+    def numpy_ns(self, n_rows: int, n_ids: int) -> int:
+        return 2 * (n_ids + n_rows) * self.k
+
+
+Plan: TypeAlias = OnePermutationPlan | KPermutationPlan
 
 
 def checked_permutations(permutation: object, count: int) -> HostArray:

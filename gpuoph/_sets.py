@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuoph._arrays import Array, dense, namespace, offsets_from, on_device, to_host
+from gpuoph._arrays import Array, all_within, any_less, dense, on_device, to_host
+from gpuoph._foreign import as_array
 
 _UNSIGNED = {4: np.dtype(np.uint32), 8: np.dtype(np.uint64)}
 
@@ -19,7 +20,8 @@ class BadId(ValueError):
 class Sets:
     """Row i is the set of `ids[indptr[i]:indptr[i + 1]]`. Order and repeats within a row make no difference.
 
-    Both arrays are NumPy's or both are CuPy's. Ids of 32 or 64 bits are used without a copy, and never modified.
+    Both arrays are on the host, or both on a GPU. They may be any library's that offers DLPack or CUDA's array
+    interface. Ids of 32 or 64 bits are used without a copy, and never modified.
 
     >>> len(Sets([0, 2, 2, 3], [7, 1, 7]))
     3
@@ -35,7 +37,7 @@ class Sets:
     def __init__(self, indptr: Array, ids: Array) -> None:
         self._adopt(integer_array("indptr", indptr), integer_array("ids", ids))
         self._check_offsets()
-        if self.ids.dtype.kind == "i" and len(self.ids) and self.ids.min() < 0:
+        if not all_within(self.ids, 0, 2**64):
             self._check_ids(None)
 
     @classmethod
@@ -48,9 +50,11 @@ class Sets:
     def _adopt(self, indptr: Array, ids: Array, weights: Array | None = None, width: int | None = None) -> None:
         if on_device(indptr) != on_device(ids):
             raise ValueError("indptr and ids must both be on the host or both on the GPU")
-        self.indptr, self._weights, self._width = dense(indptr, np.int64), weights, width
-        usable = ids.itemsize >= 4 and ids.dtype.isnative
-        self.ids = dense(ids, None if usable else f"{ids.dtype.kind}{max(4, ids.itemsize)}")
+        self.ids, self._width = _words(ids), width
+        if on_device(ids):  # where the kernels take either width, so that nothing need be copied
+            self.indptr, self._weights = _words(indptr), None if weights is None else dense(weights)
+        else:
+            self.indptr, self._weights = dense(indptr, np.int64), weights
 
     def __len__(self) -> int:
         return len(self.indptr) - 1
@@ -63,19 +67,25 @@ class Sets:
         """Seen as unsigned, a negative id is a huge one, so one comparison finds every bad id."""
         return self.ids.view(_UNSIGNED[self.ids.itemsize])
 
+    @property
+    def _may_have_spare_room(self) -> bool:
+        """SciPy allows a matrix more ids than its rows use. On the host they are cut off at once."""
+        return self._width is not None and on_device(self.ids)
+
     def _check_offsets(self) -> None:
         indptr, n_ids = self.indptr, len(self.ids)
         if not len(indptr):
             raise ValueError("indptr must hold at least one offset, the leading 0")
-        if indptr[0] != 0:
-            raise ValueError(f"the offsets in indptr must start at 0, got {indptr[0]}")
-        falls = indptr[1:] < indptr[:-1]
-        if namespace(falls).count_nonzero(falls):
-            row = int(to_host(falls).argmax())
+        first, last = int(indptr[0]), int(indptr[-1])
+        if first != 0:
+            raise ValueError(f"the offsets in indptr must start at 0, got {first}")
+        if any_less(indptr[1:], indptr[:-1]):
+            indptr = to_host(indptr)
+            row = int((indptr[1:] < indptr[:-1]).argmax())
             raise ValueError(f"the offsets in indptr fall from {indptr[row]} to {indptr[row + 1]} at row {row}")
-        if indptr[-1] != n_ids:
-            fault = "overrun" if indptr[-1] > n_ids else "stop short of"
-            raise ValueError(f"the offsets in indptr {fault} the ids: the last is {indptr[-1]}, for {n_ids} ids")
+        if last > n_ids or (last < n_ids and not self._may_have_spare_room):
+            fault = "overrun" if last > n_ids else "stop short of"
+            raise ValueError(f"the offsets in indptr {fault} the ids: the last is {last}, for {n_ids} ids")
 
     def _largest_allowed(self, universe: int | None) -> int:
         bits = 8 * self.ids.itemsize - (self.ids.dtype.kind == "i")
@@ -100,13 +110,19 @@ class Sets:
     def _without_zeros(self) -> "Sets":
         if self._weights is None or (members := self._weights != 0).all():
             return Sets._unchecked(self.indptr, self.ids, None, self._width)
-        return Sets._unchecked(offsets_from(members)[self.indptr], self.ids[members], None, self._width)
+        zeros_before = np.flatnonzero(~members).searchsorted(self.indptr)
+        return Sets._unchecked(self.indptr - zeros_before, self.ids[members], None, self._width)
 
     def _to_host(self) -> "Sets":
+        """With sound offsets, which on the device only the kernels check."""
         if not on_device(self.ids):
             return self
-        weights = None if self._weights is None else to_host(self._weights)
-        return Sets._unchecked(to_host(self.indptr), to_host(self.ids), weights, self._width)
+        indptr = to_host(self.indptr)
+        used = slice(max(int(indptr[-1]), 0) if self._may_have_spare_room else None)
+        weights = None if self._weights is None else to_host(self._weights[used])
+        sets = Sets._unchecked(indptr, to_host(self.ids[used]), weights, self._width)
+        sets._check_offsets()
+        return sets
 
     def _slice(self, first_row: int, end_row: int, first_id: int = 0, end_id: int = 2**63 - 1) -> "Sets":
         """A range of rows, cut down to a range of positions in `ids`."""
@@ -128,8 +144,14 @@ class Sets:
                 row = end_row
 
 
+def _words(integers: Array) -> Array:
+    """Contiguous, native, and of 32 or 64 bits."""
+    usable = integers.itemsize >= 4 and integers.dtype.isnative
+    return dense(integers, None if usable else f"{integers.dtype.kind}{max(4, integers.itemsize)}")
+
+
 def integer_array(name: str, values: Array) -> Array:
-    array = values if on_device(values) else np.asarray(values)
+    array = as_array(values)
     if array.ndim != 1:
         raise ValueError(f"{name} must have one dimension, got shape {array.shape}")
     if array.dtype.kind in "iu":

@@ -2,12 +2,14 @@
 
 import dataclasses
 import os
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from gpuoph import _arguments, _backends, _features
-from gpuoph._arrays import Array, dense, namespace, on_device, to_host
+from gpuoph import _arguments, _backends, _destination, _features
+from gpuoph._arrays import Array, all_within, copy_rows, dense, namespace, new_signatures, on_device, to_host
+from gpuoph._foreign import as_array
 from gpuoph._scheme import EMPTY, MAX_BITS, Scheme, bin_width, require_same
 from gpuoph._seeding import donors
 
@@ -21,13 +23,14 @@ class SignatureBatch:
     _scheme: Scheme
 
     def _adopt(self, name: str, array: Array, scheme: Scheme, width: int) -> None:
-        array = array if on_device(array) else np.asarray(array)
+        array = as_array(array)
         if array.ndim != 2 or array.shape[1] != width:
             raise ValueError(f"{name} must have shape (rows, {width}) for k={scheme.k}, got {array.shape}")
         if array.dtype != np.uint32 and array.size:
             if array.dtype.kind not in "iu":
                 raise TypeError(f"{name} must hold integers, got dtype {array.dtype}")
-            if int(array.min()) < 0 or int(array.max()) > EMPTY:
+            if not all_within(array, 0, EMPTY):
+                array = to_host(array)
                 raise ValueError(f"{name} must fit in uint32, but run from {array.min()} to {array.max()}")
         self._array, self._scheme = dense(array, np.uint32), scheme
 
@@ -52,6 +55,14 @@ class SignatureBatch:
         if on_device(self._array) and not isinstance(rows, slice):
             rows = namespace(self._array).asarray(np.arange(len(self))[to_host(rows)])  # CuPy wraps bad indices round
         return self._with_rows(dense(self._array[rows].reshape(-1, self._array.shape[1])))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        """The array in host memory, for `numpy.asarray`."""
+        if on_device(self._array):
+            if copy is False:
+                raise ValueError("these signatures are on a GPU, so NumPy can only have a copy")
+            return np.asarray(to_host(self._array), dtype)
+        return np.array(self._array, dtype, copy=copy)
 
     def to_host(self) -> Self:
         """These signatures in host memory."""
@@ -91,14 +102,23 @@ class Signatures(SignatureBatch):
     def __repr__(self) -> str:
         return f"<Signatures: {len(self)} rows, {self._scheme.kind}, k={self._scheme.k}, seed={self._scheme.seed}>"
 
-    def densify(self, *, backend: str = "auto", n_threads: int | None = None) -> "Signatures":
+    def densify(self, *, backend: str = "auto", n_threads: int | None = None, out: Any = None) -> "Signatures":
         """Fill each empty bin from another, so that two rows agree in any bin with probability R.
 
-        An empty row stays empty. For estimates, `r_mat` on the signatures as they were is more accurate.
+        An empty row stays empty. For estimates, `r_mat` on the signatures as they were is more accurate. `out` is
+        as for `hash`; it may be `values` itself, and then only the result describes that array.
         """
+        if out is not None:
+            out = _destination.checked(out, len(self), self._scheme.k)
         with _backends.Job(backend, n_threads, self._array, ns_per_element=30) as job:
-            values = job.backend.densify(job.arrays[0], donors(self._scheme.seed, self._scheme.k))
-            return Signatures._unchecked(job.result(values), dataclasses.replace(self._scheme, densified=True))
+            (values,) = job.arrays
+            is_direct = out is not None and on_device(out) == job.on_gpu and not _destination.overlaps(out, values)
+            full = job.backend.densify(values, donors(self._scheme.seed, self._scheme.k), out if is_direct else None)
+            if out is None:
+                out = job.result(full)
+            else:
+                copy_rows(full, out)
+        return Signatures._unchecked(out, dataclasses.replace(self._scheme, densified=True))
 
     def union(self, other: "Signatures", *, backend: str = "auto") -> "Signatures":
         """The signatures of the row-by-row unions of the sets. A single row broadcasts."""
@@ -182,6 +202,34 @@ class PackedSignatures(SignatureBatch):
         """The same features as `Signatures.expand`, for the stored b or a smaller one."""
         b = self._b if b is None else _arguments.integer("b", b, 1, self._b)
         return _features.expand(self.unpack(backend=backend), self._scheme, b, empty, backend, None)
+
+
+Batch = TypeVar("Batch", bound=SignatureBatch)
+
+
+def concatenate(batches: Iterable[Batch]) -> Batch:
+    """The rows of several `Signatures`, or `PackedSignatures`, of one scheme. If any is on a GPU, so is the result.
+
+    >>> from gpuoph import OnePermutationHasher
+    >>> hasher = OnePermutationHasher()
+    >>> len(concatenate([hasher.hash([[1], [2]]), hasher.hash([[3]])]))
+    3
+    """
+    if isinstance(batches, SignatureBatch):
+        raise TypeError("concatenate takes a list of batches of signatures, got one batch")
+    batches = list(batches)
+    if not batches:
+        raise ValueError("concatenate needs at least one batch of signatures")
+    kind = PackedSignatures if isinstance(batches[0], PackedSignatures) else Signatures
+    for batch in batches:
+        require_comparable(batches[0], batch, kind)
+    arrays = [batch._array for batch in batches]
+    joined = new_signatures(sum(map(len, arrays)), arrays[0].shape[1], beside=next(filter(on_device, arrays), None))
+    start = 0
+    for array in arrays:
+        copy_rows(array, joined[start : start + len(array)])
+        start += len(array)
+    return batches[0]._with_rows(joined)
 
 
 def _checked_scheme(scheme: object) -> Scheme:

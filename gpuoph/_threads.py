@@ -1,11 +1,12 @@
 """Our own thread pool. Numba's breaks under fork and when several threads share it."""
 
 import collections
+import contextlib
 import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from gpuoph import _arguments
@@ -52,9 +53,25 @@ def after_fork(reset: Callable[[], object]) -> None:
 after_fork(_pool.cache_clear)
 
 
+@contextlib.contextmanager
+def helped_by(work: Callable[[], None], stop: Callable[[], None], most: int = MAX_THREADS) -> Iterator[None]:
+    """The other threads each call `work` during the block. `stop` must make those calls end soon."""
+    n_threads = count()
+    helpers = [_pool(n_threads).submit(work) for _ in range(min(n_threads - 1, most))]
+    try:
+        yield
+    finally:
+        stop()
+        started = [helper for helper in helpers if not helper.cancel()]
+        if started:
+            wait(started)  # even after an error, because they write to the caller's arrays
+    for helper in started:
+        helper.result()
+
+
 def run_all(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """This thread takes its share too, so no time is lost while the others wake."""
-    n_threads, results, waiting = count(), {}, collections.deque(enumerate(items))
+    results, waiting = {}, collections.deque(enumerate(items))
 
     def work() -> None:
         while True:
@@ -64,14 +81,8 @@ def run_all(function: Callable[[Item], Result], items: Sequence[Item]) -> list[R
                 return
             results[number] = function(item)
 
-    helpers = [_pool(n_threads).submit(work) for _ in range(min(n_threads, len(items)) - 1)]
-    try:
+    with helped_by(work, stop=waiting.clear, most=len(items) - 1):
         work()
-    finally:
-        waiting.clear()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
     return [results[number] for number in range(len(items))]
 
 

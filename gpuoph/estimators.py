@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from gpuoph import _backends
-from gpuoph._arrays import Array, namespace, row_slices
+from gpuoph._arrays import Array, namespace, on_device, row_slices
+from gpuoph._backends import choosing, patience
 from gpuoph._scheme import K_PERMUTATION, Scheme, bin_width
 from gpuoph._signatures import PackedSignatures, SignatureBatch, Signatures, require_aligned, require_comparable
 
@@ -71,9 +72,26 @@ def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array
 def pairwise(a: Any, b: Any = None, estimator: Callable[..., Any] = r_mat, *, backend: str = "auto") -> Any:
     """A len(a) x len(b) array of `estimator` for every row of `a` against every row of `b` (by default, of `a`)."""
     b = a if b is None else b
+    require_comparable(a, b, PackedSignatures if estimator is r_bbit else SignatureBatch)
+    if backend == "auto" and estimator in (match_counts, *_CROSSED) and _is_worth_uploading(a, b):
+        _pairwise(a[:1], b[:1], estimator, "numpy")  # so that a fault of the arguments is not blamed on the GPU
+        try:
+            return _pairwise(a, b, estimator, "cuda")
+        except Exception as error:  # CuPy's errors share no base class
+            choosing.warn_of_gpu(error)
+    return _pairwise(a, b, estimator, backend)
+
+
+def _is_worth_uploading(a: SignatureBatch, b: SignatureBatch) -> bool:
+    """Each row must be used many times over."""
+    if on_device(a._array) or on_device(b._array) or min(len(a), len(b)) < 64:
+        return False
+    return patience.gpu_is_worth_starting(a._array.size * len(b) // 8)
+
+
+def _pairwise(a: Any, b: Any, estimator: Callable[..., Any], backend: str) -> Any:
     if estimator is match_counts:
         return _match_counts(a, b, True, backend)
-    require_comparable(a, b, PackedSignatures if estimator is r_bbit else SignatureBatch)
     xp = namespace(a._array) if namespace(b._array) is np else namespace(b._array)
     result = xp.empty((len(a), len(b)))
     if estimator in _CROSSED:
@@ -89,7 +107,7 @@ def _job(a: SignatureBatch, b: SignatureBatch, cross: bool, backend: str) -> _ba
     if not cross:
         require_aligned(a, b)
     repeats = min(len(a), len(b)) if cross else 1
-    return _backends.Job(backend, None, a._array, b._array, ns_per_element=repeats, worth_upload=repeats >= 64)
+    return _backends.Job(backend, None, a._array, b._array, ns_per_element=repeats)
 
 
 def _match_counts(a: Signatures, b: Signatures, cross: bool, backend: str) -> tuple[Array, Array]:

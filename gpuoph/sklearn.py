@@ -8,7 +8,7 @@ try:
 except ImportError as error:
     raise ImportError("gpuoph.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn") from error
 
-from gpuoph import _arguments
+from gpuoph import _arguments, _foreign
 from gpuoph._arrays import on_device
 from gpuoph._features import CODINGS
 from gpuoph._hashers import Hasher, KPermutationHasher, OnePermutationHasher
@@ -70,7 +70,9 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return OnePermutationHasher(n_permutations=self.n_permutations, **shared)
 
     def _validated(self, X: Any, reset: bool) -> Any:
-        if isinstance(X, Sets) or on_device(X) or on_device(getattr(X, "data", None)):
+        if isinstance(X, Sets) or _foreign.is_sparse_tensor(X):
+            return X
+        if hasattr(X, "__cuda_array_interface__") or (hasattr(X, "tocsr") and on_device(getattr(X, "data", None))):
             return X
         return validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=reset)
 

@@ -1,13 +1,13 @@
 // k-permutation hashing, the baseline. A warp reads 32 ids at once and premixes each a single time; then every id
 // visits every lane by shuffle, and costs it one multiply-add and one minimum for each permutation that it holds.
 //
-// Launch: 1-D blocks of whole warps; any grid.x; grid.y = ceil(k / (32 PER_LANE)); heads, then tails (see common.cuh).
-// Compiled for ID (u32 or u64) and PER_LANE (1, 2, 4 or 8: with 8, the shuffle is 1 instruction in 17).
+// Launch: 1-D blocks of whole warps; any grid.x; grid.y = ceil(k / (32 PER_LANE)); heads, then tails (see spans.cuh).
+// Compiled for all that spans.cuh is, and PER_LANE (1, 2, 4 or 8: with 8, the shuffle is 1 instruction in 17).
 
-extern "C" __global__ void k_permutation(const i64* __restrict__ indptr, const ID* __restrict__ ids, i64 n_rows,
-                                         u32 tails, u64 limit, u32* flags, u32* signatures, u32 k,
-                                         const Permutation premix, const u32* __restrict__ all_multipliers,
-                                         const u32* __restrict__ all_addends) {
+extern "C" __global__ void k_permutation(const OFFSET* __restrict__ indptr, const ID* __restrict__ ids,
+                                         const VALUE* __restrict__ values, const Bounds bounds, u32* flags,
+                                         u32* signatures, u32 k, const Permutation premix,
+                                         const u32* __restrict__ all_multipliers, const u32* __restrict__ all_addends) {
   const u32 lane = lane_id(), first = blockIdx.y * PER_LANE * WARP + lane;
   u32 multipliers[PER_LANE], addends[PER_LANE];
 #pragma unroll
@@ -15,20 +15,29 @@ extern "C" __global__ void k_permutation(const i64* __restrict__ indptr, const I
     multipliers[i] = all_multipliers[min(first + i * WARP, k - 1)];
     addends[i] = all_addends[min(first + i * WARP, k - 1)];
   }
-  const i64 n_spans = span_count(indptr, n_rows, tails, flags);
-  IdBound bound;
+  Spans spans(indptr, bounds, flags);
+  const i64 n_spans = spans.count();
 
   for (i64 number = warp_id(); number < n_spans; number += warp_count()) {
-    const Span span = find_span(indptr, n_rows, number, tails, flags);
-    if (tails && !span.length) continue;
-    u32 minima[PER_LANE];
+    const Span span = spans[number];
+    if (TAILS && !span.length) continue;
+    u32 minima[PER_LANE], ceiling = EMPTY;
 #pragma unroll
-    for (u32 i = 0; i < PER_LANE; ++i) minima[i] = span.length ? EMPTY - 1 : EMPTY;
+    for (u32 i = 0; i < PER_LANE; ++i) minima[i] = EMPTY;
 
     for (u32 done = 0; done < span.length; done += WARP) {
-      const ID id = ids[span.begin + min(done + lane, span.length - 1)];  // a repeated id changes nothing
-      bound.see(id);
-      const u32 premixed = permute<4>(fold(id, premix), premix), count = min(WARP, span.length - done);
+      // A repeated id changes nothing, so one stands in for what is past the end, and for each stored zero.
+      const OFFSET position = span.begin + min(done + lane, span.length - 1);
+      const Entry entry = Spans::load(ids + position, values + position);
+      const bool is_member = spans.is_member(entry);
+      u32 premixed = permute<4>(fold(entry.id, premix), premix);
+      if (ZEROS != ABSENT) {
+        const u32 members = __ballot_sync(ALL_LANES, is_member);
+        if (!members) continue;
+        premixed = __shfl_sync(ALL_LANES, premixed, is_member ? lane : 31 - __clz(members));
+      }
+      ceiling = EMPTY - 1;
+      const u32 count = min(WARP, span.length - done);
 #pragma unroll 1
       for (u32 source = 0; source < count; source += 8) {
 #pragma unroll
@@ -44,9 +53,9 @@ extern "C" __global__ void k_permutation(const i64* __restrict__ indptr, const I
 #pragma unroll
     for (u32 i = 0; i < PER_LANE; ++i) {
       if (first + i * WARP >= k) break;
-      if (tails) atomicMin(signature + i * WARP, minima[i]);
-      else signature[i * WARP] = minima[i];
+      if (TAILS) atomicMin(signature + i * WARP, min(minima[i], ceiling));
+      else signature[i * WARP] = min(minima[i], ceiling);
     }
   }
-  bound.report(limit, flags);
+  spans.report();
 }

@@ -1,19 +1,19 @@
 // One permutation hashing: one warp a row, coalesced reads of the ids, bin minima by atomicMin.
 //
-// Launch: 1-D blocks of whole warps, any grid; once with tails = 0 and once with tails = 1 (see common.cuh).
-// Compiled for:
-//   ID           u32 or u64
+// Launch: 1-D blocks of whole warps, any grid; heads, then tails (see spans.cuh).
+// Compiled for all that spans.cuh is, and:
 //   MODE         COMPUTED  the computed permutation of the default universe, and fixed bins
 //                SMALLER   the same for 2^24 to 2^31, which also take four rounds
 //                ARRAY     the device-resident permutation array and fixed bins
 //                GENERAL   the rest: more rounds, variable bins, or a single bin; `table` may be null
-//   SHARED_BINS  1: n_bins words of dynamic shared memory a warp. 0: straight into signatures, which start EMPTY.
+//   SHARED_BINS  1: n_bins words, rounded up to a multiple of 4, of dynamic shared memory for each warp
+//                0: straight into signatures, which start EMPTY
 
 enum Mode { COMPUTED, SMALLER, ARRAY, GENERAL };
 
 // Loads in flight in each lane. Eight cover the latency of memory even at the 10 warps a multiprocessor that 4096
-// bins leave room for.
-constexpr u32 UNROLL = MODE == GENERAL ? 2 : 8;
+// bins leave room for. A stored value is a load too.
+constexpr u32 UNROLL = MODE == GENERAL ? 2 : ZEROS == STORED ? 4 : 8;
 
 struct Cell {
   u32 bin, value;
@@ -30,7 +30,7 @@ __device__ inline u32 four_rounds(u32 word, const u32* addends) {
   return word;
 }
 
-// The value still includes its bin's excess. A bad id reads the table's last entry, and IdBound reports it.
+// The value still includes its bin's excess. A bad id reads the table's last entry, and Spans reports it.
 __device__ inline Cell locate(ID wide_id, const Permutation& p, const u32* __restrict__ table, u32 last_entry) {
   const u32 id = MODE == SMALLER ? wide_id : fold(wide_id, p);  // there, an id that needs folding is a bad one
   if (MODE == COMPUTED || MODE == SMALLER) {
@@ -54,59 +54,87 @@ __device__ inline i64 worked_out(i64 offset) {
   return offset;
 }
 
-extern "C" __global__ void one_permutation(const i64* __restrict__ indptr, const ID* __restrict__ ids, i64 n_rows,
-                                           u32 tails, u64 limit, u32* flags, u32* signatures, u32 k, u32 first_bin,
-                                           const Permutation p, const u32* __restrict__ table, u32 last_entry,
-                                           const u32* __restrict__ excess) {
-  extern __shared__ u32 shared[];
-  u32* const bins = (u32*)((char*)shared + worked_out(threadIdx.x / WARP * p.n_bins * 4));
+// How many entries lie before the next edge of a 32-byte sector, in the narrower of the two arrays.
+__device__ inline u32 before_sector_edge(const ID* id, const VALUE* value) {
+  if (ZEROS == STORED && sizeof(VALUE) < sizeof(ID)) return -(u64)value % 32 / sizeof(VALUE);
+  return -(u64)id % 32 / sizeof(ID);
+}
+
+// Four bins a lane, which leaves them empty for the next row. On short rows, moving bins is most of the work.
+__device__ inline void move_by_fours(u32* bins, u32 n_bins, u32* signature) {
+  uint4* target = (uint4*)signature + lane_id();
+#pragma unroll 1
+  for (u32 bin = 4 * lane_id(); bin < n_bins; bin += 4 * WARP, target += WARP) {
+    *target = *(uint4*)(bins + bin);
+    *(uint4*)(bins + bin) = make_uint4(EMPTY, EMPTY, EMPTY, EMPTY);
+  }
+}
+
+__device__ inline void move_by_ones(u32* bins, u32 n_bins, u32* signature, const u32* __restrict__ excess) {
+#pragma unroll 1
+  for (u32 bin = lane_id(); bin < n_bins; bin += WARP) {
+    u32 value = bins[bin];
+    bins[bin] = EMPTY;
+    if (excess && value != EMPTY) value -= excess[bin];
+    if (!TAILS) signature[bin] = value;
+    else if (value != EMPTY) atomicMin(signature + bin, value);
+  }
+}
+
+// `signatures` points at this permutation's first bin in the first row.
+extern "C" __global__ void one_permutation(const OFFSET* __restrict__ indptr, const ID* __restrict__ ids,
+                                           const VALUE* __restrict__ values, const Bounds bounds, u32* flags,
+                                           u32* signatures, u32 k, const Permutation p, const u32* __restrict__ table,
+                                           u32 last_entry, const u32* __restrict__ excess) {
+  extern __shared__ uint4 shared[];
+  const u32 fours = (p.n_bins + 3) / 4;
+  u32* const bins = (u32*)((char*)shared + worked_out(threadIdx.x / WARP * fours * 16));
   const u32 lane = lane_id();
-  const i64 n_spans = span_count(indptr, n_rows, tails, flags);
-  IdBound bound;
+  const bool by_fours = !TAILS && !excess && (p.n_bins | (u32)(u64)signatures / 4) % 4 == 0;
+  Spans spans(indptr, bounds, flags);
+  const i64 n_spans = spans.count();
+  if (TAILS && warp_id() >= n_spans) return;
+#pragma unroll 1
+  for (u32 i = lane; SHARED_BINS && i < fours; i += WARP) ((uint4*)bins)[i] = make_uint4(EMPTY, EMPTY, EMPTY, EMPTY);
 
   for (i64 number = warp_id(); number < n_spans; number += warp_count()) {
-    const Span span = find_span(indptr, n_rows, number, tails, flags);
-    if (tails && !span.length) continue;
-    u32* const signature = (u32*)((char*)signatures + worked_out((span.row * k + first_bin) * 4));
-    const auto add = [&](ID id) {
-      bound.see(id);
-      const Cell cell = locate(id, p, table, last_entry);
-      if (SHARED_BINS) atomicMin(bins + cell.bin, cell.value);
-      else atomicMin(signature + cell.bin, cell.value - (excess ? excess[cell.bin] : 0));
+    const Span span = spans[number];
+    if (TAILS && !span.length) continue;
+    u32* const signature = (u32*)((char*)signatures + worked_out(span.row * k * 4));
+    const auto add = [&](const Entry& entry) {
+      const Cell cell = locate(entry.id, p, table, last_entry);
+      const bool is_member = spans.is_member(entry);
+      if (SHARED_BINS) atomicMin(bins + cell.bin, is_member ? cell.value : EMPTY);  // cheaper than a branch
+      else if (is_member) atomicMin(signature + cell.bin, cell.value - (excess ? excess[cell.bin] : 0));
     };
+    if (SHARED_BINS) __syncwarp();  // cleared
 
-    if (SHARED_BINS) {
-      for (u32 bin = lane; bin < p.n_bins; bin += WARP) bins[bin] = EMPTY;
-      __syncwarp();  // cleared
-    }
-
-    // A long row first reads up to a 32-byte sector's edge, or each of its loads would touch one sector too many.
-    const ID* next = ids + span.begin + lane;
-    const u32 unaligned = span.length > 4 * WARP ? (u32)(-(u64)(ids + span.begin) % 32 / sizeof(ID)) : 0;
-    if (lane < unaligned) add(*next);
-    next += unaligned;
-    const u32 left = (span.length - unaligned) % (UNROLL * WARP);
-    const ID* const rest = next + (span.length - unaligned - left);
+    const ID* id = ids + span.begin + lane;
+    const VALUE* value = values + span.begin + lane;
+    const auto skip = [&](u32 count) { id += count, value += count; };
+    u32 left = span.length;
+    if (left > 4 * WARP) {
+      // A long row first reads up to a sector's edge, or each of its loads would touch one sector too many.
+      const u32 unaligned = before_sector_edge(id - lane, value - lane);
+      if (lane < unaligned) add(Spans::load(id, value));
+      skip(unaligned);
 #pragma unroll 1
-    for (; next != rest; next += UNROLL * WARP) {
-      ID loaded[UNROLL];
+      for (left -= unaligned; left >= UNROLL * WARP; left -= UNROLL * WARP, skip(UNROLL * WARP)) {
+        Entry loaded[UNROLL];
 #pragma unroll
-      for (u32 i = 0; i < UNROLL; ++i) loaded[i] = next[i * WARP];
+        for (u32 i = 0; i < UNROLL; ++i) loaded[i] = Spans::load(id + i * WARP, value + i * WARP);
 #pragma unroll
-      for (u32 i = 0; i < UNROLL; ++i) add(loaded[i]);
+        for (u32 i = 0; i < UNROLL; ++i) add(loaded[i]);
+      }
     }
 #pragma unroll 1
-    for (u32 i = lane; i < left; i += WARP, next += WARP) add(*next);
+    for (u32 i = lane; i < left; i += WARP, skip(WARP)) add(Spans::load(id, value));
 
     if (SHARED_BINS) {
       __syncwarp();  // filled
-      for (u32 bin = lane; bin < p.n_bins; bin += WARP) {
-        u32 value = bins[bin];
-        if (excess && value != EMPTY) value -= excess[bin];
-        if (!tails) signature[bin] = value;
-        else if (value != EMPTY) atomicMin(signature + bin, value);
-      }
+      if (by_fours) move_by_fours(bins, p.n_bins, signature);
+      else move_by_ones(bins, p.n_bins, signature, excess);
     }
   }
-  bound.report(limit, flags);
+  spans.report();
 }

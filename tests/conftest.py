@@ -1,5 +1,6 @@
 """Tests marked `cuda` run here if a device is present. Otherwise test_on_emulator.py runs them in another process."""
 
+import contextlib
 import fcntl
 import io
 import os
@@ -11,8 +12,9 @@ from typing import NamedTuple
 import hypothesis
 import pytest
 
-from gpuoph import _backends, _cli
+from gpuoph import OnePermutationHasher, _backends, _cli
 from tests import emulator
+from tests.emulator.engine import Fault
 from tests.helpers import ROOT
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -41,6 +43,42 @@ def cupy():
     import cupy
 
     return cupy
+
+
+@pytest.fixture
+def device(cupy):
+    """The emulator, with its check on first use over and nothing counted yet."""
+    OnePermutationHasher(backend="cuda").hash([[1]])
+    cuda = emulator.cuda
+    cuda.clear()
+    yield cuda
+    cuda.sanitizer, cuda.failure, cuda.counting, cuda.keeps_up = None, None, False, False
+    for stream in list(cuda.device.streams):
+        with contextlib.suppress(Fault):  # what a planted fault has left undone is no matter for the next test
+            stream.last.finish()
+
+
+@pytest.fixture
+def exposed(cupy, monkeypatch):
+    """CuPy's pool rounds sizes up, which would hide a small overrun. With few blocks, a warp takes row after row."""
+    monkeypatch.setattr("gpuoph._backends.cuda.kernels._most_blocks", lambda device: 2)
+    with cupy.cuda.using_allocator(None):
+        yield
+
+
+@pytest.fixture
+def plant(monkeypatch):
+    """plant(old, new) changes the kernels' source for this test."""
+    from gpuoph._backends.cuda import kernels
+
+    def replace(old, new):
+        source = kernels.source
+        assert any(old in path.read_text() for path in kernels.FOLDER.iterdir())
+        monkeypatch.setattr(kernels, "source", lambda name: source(name).replace(old, new))
+        kernels.kernel.cache_clear()
+
+    yield replace
+    kernels.kernel.cache_clear()
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 
 import gpuoph
 
@@ -25,6 +26,26 @@ def random_rows(lengths, high=2**32, seed=0):
 
 def as_sets(rows, dtype=np.uint64):
     return gpuoph.Sets(np.cumsum([0, *map(len, rows)]), np.array([id_ for row in rows for id_ in row], dtype))
+
+
+def random_matrix(lengths, width, value_type="float64", index_type="int32", zeros=True):
+    """Every third stored value is a zero, starting with the first."""
+    random, matrix = np.random.default_rng(0), scipy.sparse.csr_matrix((len(lengths), width))
+    rows = [random.choice(width, length, replace=length > width) for length in lengths]
+    matrix.indptr, matrix.indices = np.cumsum([0, *lengths], dtype=index_type), np.concatenate(rows).astype(index_type)
+    matrix.data = np.resize([-0.0, 1, -2] if zeros else [1], sum(lengths)).astype(value_type)
+    return matrix
+
+
+def on_gpu(matrix):
+    """With the same types, which CuPy's constructor would narrow."""
+    import cupy
+    import cupyx.scipy.sparse
+
+    twin = cupyx.scipy.sparse.csr_matrix(matrix.shape)
+    twin.indptr, twin.indices, twin.data = map(cupy.asarray, (matrix.indptr, matrix.indices, matrix.data))
+    cupy.cuda.get_current_stream().synchronize()
+    return twin
 
 
 def documents(count, seed=0):

@@ -75,13 +75,23 @@ def test_offsets_beyond_32_bits(cupy):
 
     if cupy.cuda.Device().mem_info[0] < 10e9:
         pytest.skip("this needs a device with 10 GB")
-    ids = cupy.empty(2**31 + 8, np.uint32)
+    ids, values = cupy.empty(2**31 + 8, np.uint32), cupy.empty((1, 256), np.uint32)
     ids[-3:].set(np.array([5, 6, 7], np.uint32))
     hasher, tail = OnePermutationHasher(), Sets._unchecked(cupy.asarray([2**31 + 5, 2**31 + 8]), ids)
-    values, _ = _backends.load("cuda").one_permutation(tail, hasher._plan, 2**32 - 1)
+    _backends.load("cuda").hash_sets(tail, hasher._plan, 2**32 - 1, values)
     assert np.array_equal(values.get(), hasher.hash([[5, 6, 7]]).values)
     del ids, tail
     cupy.get_default_memory_pool().free_all_blocks()
+
+
+@pytest.mark.parametrize("dtype", ["bool", "int8", "uint16", "int32", "int64", "f2", "f4", "f8", "c8", "c16"])
+def test_only_a_zero_is_no_member(cupy, dtype):
+    kind = np.dtype(dtype).kind
+    tiny = np.finfo(dtype).smallest_subnormal if kind in "fc" else 1 if kind == "b" else np.iinfo(dtype).min
+    odd = {"f": [np.nan, -np.inf], "c": [tiny * 1j, complex(-0.0, -0.0)]}.get(kind, [1])
+    dense = np.array([[-0.0, tiny, 0, *odd]]).astype(dtype)
+    expected = OnePermutationHasher(backend="numpy").hash(dense)
+    assert np.array_equal(OnePermutationHasher().hash(cupy.asarray(dense)), expected)
 
 
 @pytest.mark.parametrize(
@@ -104,21 +114,14 @@ def test_a_64_mb_pool_takes_256_mb_with_a_row_larger_than_a_batch(cupy):
     assert np.array_equal(values, OnePermutationHasher(backend="cpu").hash(sets).values)
 
 
-def test_a_device_that_disagrees_with_numpy_is_refused(monkeypatch):
-    from gpuoph._backends.cuda import device, kernels
-
-    source = kernels.source
-    monkeypatch.setattr(device, "_trusted", set())
-    monkeypatch.setattr(kernels, "source", lambda name: source(name).replace("atomicMin(bins", "atomicMax(bins"))
-    kernels.kernel.cache_clear()
-    try:
-        with pytest.raises(gpuoph.BackendError, match="differently from NumPy"):
-            OnePermutationHasher(backend="cuda").hash([[1]])
-    finally:
-        kernels.kernel.cache_clear()
+def test_a_device_that_disagrees_with_numpy_is_refused(monkeypatch, plant):
+    monkeypatch.setattr("gpuoph._backends.trust._agrees", {})
+    plant("atomicMin(bins", "atomicMax(bins")
+    with pytest.raises(gpuoph.BackendError, match="differently from NumPy"):
+        OnePermutationHasher(backend="cuda").hash([[1]])
 
 
 def test_doctor_checks_every_kernel(cli):
     out = cli("doctor").out
     assert "cuda: available: GPU 0" in out
-    assert "34 of 34 checks agree" in out
+    assert "41 of 41 checks agree" in out

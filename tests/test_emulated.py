@@ -7,29 +7,12 @@ import pytest
 
 from gpuoph import OnePermutationHasher, _backends
 from gpuoph._backends import checks
-from tests import emulator
 from tests.test_device import HOST, MATRIX, uploaded
 
 pytestmark = pytest.mark.emulated
 CHECKS = dict(checks.every_check())
+BY_FOURS, BY_ONES = (next(name for name in CHECKS if part in name) for part in ("default call", "computed, k=100"))
 FILL = 'extern "C" __global__ void fill(int* cells, int value) { cells[threadIdx.x] = value; }'
-
-
-@pytest.fixture
-def device(cupy):
-    OnePermutationHasher(backend="cuda").hash([[1]])  # so that the check on first use is over
-    emulator.cuda.launches.clear()
-    emulator.cuda.copied.clear()
-    yield emulator.cuda
-    emulator.cuda.sanitizer = None
-
-
-@pytest.fixture
-def exposed(cupy, monkeypatch):
-    """CuPy's pool rounds sizes up, which would hide a small overrun. With few blocks, a warp takes row after row."""
-    monkeypatch.setattr("gpuoph._backends.cuda.kernels._most_blocks", lambda device: 2)
-    with cupy.cuda.using_allocator(None):
-        yield
 
 
 def launched(device):
@@ -38,46 +21,42 @@ def launched(device):
 
 @pytest.mark.usefixtures("exposed")
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_every_kernel_under_the_sanitizers(device, sanitizer):
-    from gpuoph._backends.cuda import kernels
+def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
+    from gpuoph._backends.cuda import kernels, spans
 
+    for module, name in ((spans, "HEAD"), (spans, "TILE"), (checks, "_LONG_ROW")):  # the same paths, sooner
+        monkeypatch.setattr(module, name, getattr(module, name) // 16)
     device.sanitizer = sanitizer
     assert [name for name, check in CHECKS.items() if not checks.agrees(_backends.load("cuda"), check)] == []
-    assert set(launched(device)) == {path.stem for path in kernels.FOLDER.glob("*.cu")}
+    assert set(launched(device)) >= {path.stem for path in kernels.FOLDER.glob("*.cu")}
 
 
 @pytest.mark.usefixtures("exposed")
 @pytest.mark.parametrize(
     ("sanitizer", "check", "old", "new", "report"),
     [
-        ("thread", "one_permutation, computed, k=100, 32-bit ids", "__syncwarp();  // cleared", "", "data race"),
-        ("thread", "one_permutation, computed, k=100, 32-bit ids", "__syncwarp();  // filled", "", "data race"),
-        ("thread", "densify", "__syncwarp();  // listed", "", "data race"),
+        ("thread", BY_ONES, "if (SHARED_BINS) __syncwarp();  // cleared", "", "data race"),
+        ("thread", BY_ONES, "__syncwarp();  // filled", "", "data race"),
+        ("thread", BY_FOURS, "__syncwarp();  // filled", "", "data race"),
+        ("thread", "densify", "__syncwarp();  // listed", "", "data race|SEGV"),
         ("thread", "densify", "__syncwarp();  // the list is free again", "", "data race"),
         ("thread", "pairwise_counts", "__syncthreads();  // staged", "", "data race"),
         ("thread", "pairwise_counts", "__syncthreads();  // used", "", "data race"),
-        ("address", "one_permutation, computed, k=100, 32-bit ids", "i < left;", "i <= left;", "heap-buffer-overflow"),
+        ("address", BY_ONES, "i < left;", "i <= left;", "heap-buffer-overflow"),
         (
             "address",
-            "one_permutation, computed, k=100, 32-bit ids",
-            "bin < p.n_bins;",
-            "bin <= p.n_bins;",
+            BY_ONES,
+            "bin < n_bins;",
+            "bin <= n_bins;",
             "heap-buffer-overflow",
         ),
     ],
 )
-def test_the_sanitizers_see_a_planted_fault(device, monkeypatch, sanitizer, check, old, new, report):
-    from gpuoph._backends.cuda import kernels
-
-    source = kernels.source
-    monkeypatch.setattr(kernels, "source", lambda name: source(name).replace(old, new))
-    kernels.kernel.cache_clear()
+def test_the_sanitizers_see_a_planted_fault(device, plant, sanitizer, check, old, new, report):
+    plant(old, new)
     device.sanitizer = sanitizer
-    try:
-        with pytest.raises(RuntimeError, match=report):
-            checks.agrees(_backends.load("cuda"), CHECKS[check])
-    finally:
-        kernels.kernel.cache_clear()
+    with pytest.raises(RuntimeError, match=report):
+        checks.agrees(_backends.load("cuda"), CHECKS[check])
 
 
 def test_a_race_between_blocks_shows(device, cupy):

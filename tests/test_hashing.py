@@ -7,8 +7,9 @@ import scipy.sparse as sp
 
 from gpuoph import EMPTY, KPermutationHasher, OnePermutationHasher, Sets, _backends
 from gpuoph._backends import checks
+from gpuoph._backends.contract import staged_type
 from tests import oracle
-from tests.helpers import FIGURE_1, as_sets, figure_1, random_rows
+from tests.helpers import FIGURE_1, as_sets, figure_1, random_matrix, random_rows
 
 LENGTHS = 0, 1, 2, 15, 16, 17, 33, 0, 300, 700, 5, 0
 SCHEMES = [
@@ -176,3 +177,18 @@ def test_more_than_two_billion_ids():
 def test_more_than_two_billion_bins(backend):
     values = OnePermutationHasher(2**20, backend=backend).hash(Sets(np.arange(2050), np.arange(2049))).values
     assert values[-1].tolist() == oracle.one_permutation([2048], 2**20)
+
+
+@pytest.mark.parametrize("start", [0, 3])
+@pytest.mark.parametrize(
+    ("index_type", "width"), [("int32", 2**31), ("int64", 2**32 - 1), ("int64", 2**32), ("uint32", 2**32)]
+)
+def test_staging_marks_stored_zeros_with_no_valid_id(host_backend, index_type, width, start):
+    matrix = random_matrix([100], width, index_type="int64")
+    matrix.indices[1::7] = width - 1
+    sets = Sets._unchecked(matrix.indptr, matrix.indices.astype(index_type), matrix.data, width)
+    staged = np.empty(100 + start, staged_type(sets))[start:]
+    assert _backends.load(host_backend).stage(sets, staged) == width - 1
+    mark = np.iinfo(staged.dtype).max
+    assert mark >= width
+    assert staged.tolist() == [id_ if value else mark for id_, value in zip(matrix.indices, matrix.data, strict=True)]

@@ -8,14 +8,23 @@ from gpuoph import _backends
 from tests.helpers import python
 
 pytestmark = pytest.mark.usefixtures("needs_emulator")
+STORAGE = [
+    {"HEAD": 8192, "TILE": 4096, "TAILS": tails, "OFFSET": offset, "ID": id_, "ZEROS": zeros, "VALUE": value}
+    for tails, offset, id_, zeros, value in [
+        (0, "u32", "u32", "STORED", "u32"),
+        (0, "u64", "u64", "STORED", "u128"),
+        (1, "u64", "u64", "ABSENT", "u8"),
+        (1, "u32", "u32", "MARKED", "u8"),
+    ]
+]
 FORMS = {
     "one_permutation": [
-        {"ID": id_, "MODE": mode, "SHARED_BINS": shared}
-        for id_ in ("u32", "u64")
+        {"MODE": mode, "SHARED_BINS": shared, **storage}
         for mode in ("COMPUTED", "SMALLER", "ARRAY", "GENERAL")
         for shared in (0, 1)
+        for storage in STORAGE[: 2 + 2 * shared]
     ],
-    "k_permutation": [{"ID": id_, "PER_LANE": count} for id_ in ("u32", "u64") for count in (1, 2, 4, 8)],
+    "k_permutation": [{"PER_LANE": count, **storage} for count in (1, 2, 4, 8) for storage in STORAGE[:2]],
     "expand": [{"INDEX": "int"}, {"INDEX": "i64"}],
 }
 

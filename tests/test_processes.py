@@ -2,7 +2,11 @@
 
 import multiprocessing
 import pickle
+import platform
+import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -89,3 +93,56 @@ def test_loops_become_plain_machine_code():
     """One that can raise or allocate would silently need Numba in every process."""
     OnePermutationHasher(backend="cpu").hash_text(["a"]).densify(backend="cpu")
     assert [key[0] for key, loop in native._loops.items() if getattr(loop, "func", None) is not native._enter] == []
+
+
+@pytest.mark.parametrize("breakage", ["raise ImportError('no')", "raise OSError('no')", "__version__ = '0'"])
+def test_a_broken_numba_with_a_partly_filled_cache(tmp_path, breakage):
+    cache = {"GPUOPH_CACHE_DIR": str(tmp_path / "cache")}
+    python("-c", HASH, **cache)
+    (tmp_path / "numba.py").write_text(breakage)
+    script = """
+import gpuoph, pytest
+assert gpuoph.deduplicate(["many words " * 100] * 4000).keep.sum() == 1
+with pytest.raises(gpuoph.BackendError, match="Numba cannot be imported"):
+    gpuoph.OnePermutationHasher(backend="cpu").hash_text(["a"])
+"""
+    python("-c", script, PYTHONPATH=str(tmp_path), **cache)
+
+
+def test_a_numba_that_imports_but_cannot_compile(tmp_path):
+    script = """
+import gpuoph
+from gpuoph._backends.cpu import compiler
+compiler.translate = None
+print(gpuoph.deduplicate(["many words " * 100] * 4000).keep.sum())
+"""
+    assert python("-c", script, GPUOPH_CACHE_DIR=str(tmp_path)) == "1\n"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("objdump"), reason="this reads x86-64 code")
+@pytest.mark.parametrize(
+    "setting", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_CPU_NAME": "nehalem"}, {"NUMBA_ENABLE_AVX": "0"}]
+)
+def test_numbas_settings_choose_the_processor(tmp_path, setting):
+    def uses_avx(**environment):
+        before = set(tmp_path.glob("*/*"))
+        assert python("-c", HASH, GPUOPH_CACHE_DIR=str(tmp_path), **environment) == HASHED
+        (stored,) = set(tmp_path.glob("*/*")) - before
+        (tmp_path / "loop.o").write_bytes(stored.read_bytes()[32:])
+        return "\tvp" in subprocess.check_output(["objdump", "-d", tmp_path / "loop.o"], text=True)
+
+    assert uses_avx() == (" avx " in Path("/proc/cpuinfo").read_text())
+    assert not uses_avx(**setting)
+
+
+def test_the_linker_for_arm_loads_the_loops():
+    script = f"""
+import platform, llvmlite.binding as llvm
+from gpuoph._backends.cpu import cache, native
+cache.is_warm()
+platform.machine, create = lambda: "aarch64", llvm.create_lljit_compiler
+llvm.create_lljit_compiler = lambda **settings: print(settings["use_jit_link"]) or create(**settings)
+{HASH}
+print([loop.func is native._enter for loop in native._loops.values()])
+"""
+    assert python("-c", script) == f"True\n{HASHED}[True]\n"

@@ -1,5 +1,9 @@
 """On real files, where they are present."""
 
+import gzip
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +12,7 @@ from sklearn.datasets import load_svmlight_file
 import gpuoph
 from benchmarks import brute_force
 from benchmarks.common import read_rows
+from tests.helpers import on_gpu
 
 
 @pytest.mark.parametrize("name", ["agaricus.txt.train", "heart_scale", "rank.train", "sample_libsvm_data.txt"])
@@ -34,3 +39,17 @@ def test_precision_and_recall(cli, public_data, name):
         truth, found = {pair for pair, value in exact.items() if value >= threshold}, set(zip(left, right, strict=True))
         assert found <= truth
         assert len(found) >= 0.995 * len(truth) > 50
+
+
+@pytest.mark.cuda
+def test_real_matrices_on_the_device(public_data, cli):
+    from sklearn.feature_extraction.text import CountVectorizer
+
+    with gzip.open(public_data / "newsgroups.jsonl.gz", "rt", encoding="utf-8") as file:
+        words = CountVectorizer(dtype=np.float32).fit_transform(json.loads(line)["text"] for line in file)
+    expected = gpuoph.OnePermutationHasher(backend="numpy").hash(words)
+    for matrix in (words, on_gpu(words)):
+        assert np.array_equal(gpuoph.OnePermutationHasher(backend="cuda").hash(matrix), expected)
+    for backend in ("cuda", "numpy"):
+        cli("hash", public_data / "svmlight" / "rank.train", "-o", backend, "--backend", backend)
+    assert Path("cuda").read_bytes() == Path("numpy").read_bytes()

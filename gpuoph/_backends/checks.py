@@ -1,16 +1,17 @@
 """Small jobs on which a back end must agree with NumPy: on a device's first use, and in `gpuoph doctor`."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuoph._arrays import Array, HostArray, offsets_from, to_host
-from gpuoph._backends import Backend, reference, upload
-from gpuoph._backends.contract import LINE_PADDING
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan
-from gpuoph._scheme import K_PERMUTATION, Scheme
+from gpuoph._arrays import Array, HostArray, new_signatures, offsets_from, to_device, to_host
+from gpuoph._backends import reference
+from gpuoph._backends.contract import LINE_PADDING, Backend
+from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
+from gpuoph._scheme import EMPTY, K_PERMUTATION, Scheme
 from gpuoph._seeding import Stream, donors, draw
 from gpuoph._sets import Sets
 from gpuoph._text.strings import from_tokens
@@ -22,32 +23,87 @@ _LENGTHS = (0, 1, 3, 31, 33, 70, 300, 0, 555)
 _LONG_ROW = 13_000  # beyond a head, and across two tiles
 
 
-def _sets(place: Place, id_bits: int, lengths: Sequence[int] = _LENGTHS) -> Sets:
-    ids = draw(0, Stream.ROUNDS, sum(lengths), id_bits).astype(np.uint64 if id_bits > 32 else np.uint32)
-    return Sets._unchecked(place(offsets_from(np.array(lengths))), place(ids))
+class Input(NamedTuple):
+    """How a batch is stored, and where."""
+
+    offsets: str = "int32"
+    ids: str = "int32"
+    values: str | None = None
+    from_host: bool = False
+
+    def __str__(self) -> str:
+        kind = f"a {self.values} matrix" if self.values else "sets"
+        return f"{kind} on the {'host' if self.from_host else 'device'}, {self.offsets} offsets, {self.ids} ids"
+
+    def sets(self, place: Place, id_bits: int) -> Sets:
+        lengths = np.array([*_LENGTHS, _LONG_ROW, 5])
+        ids = draw(0, Stream.ROUNDS, int(lengths.sum()), id_bits).astype(self.ids)
+        indptr = offsets_from(lengths).astype(self.offsets)
+        if self.values is None:
+            return Sets._unchecked(place(indptr), place(ids))
+        pattern = [-0.0, 1, 0, 2, 3j if "complex" in self.values else 3]
+        values = np.resize(pattern, len(ids)).astype(self.values)
+        return Sets._unchecked(place(indptr), place(ids), place(values), 2**id_bits)
 
 
-def first_use(backend: Backend, place: Place) -> Sequence[Any]:
-    return backend.one_permutation(_sets(place, 32), OnePermutationPlan(Scheme(k=100)), 2**32 - 1)
+def _hashed(form: Input, id_bits: int, plan: Plan, backend: Any, place: Place) -> Sequence[Any]:
+    sets = form.sets(np.asarray if form.from_host else place, id_bits)
+    limit, out = sets._largest_allowed(None), new_signatures(len(sets), plan.k, beside=sets.ids)
+    if form.from_host and backend.NAME == "cuda":
+        with backend.Feeder(sets, plan, out, reference.stage) as feeder:
+            feeder.submit(slice(0, len(sets)))
+        return out, feeder.largest_id > limit
+    return out, backend.hash_sets(sets, plan, limit, out)
 
 
-def _one_permutation(id_type: str, lookup: str, scheme: Scheme, backend: Backend, place: Place) -> Sequence[Any]:
-    wide = id_type == "u8" and scheme.universe == 2**32
-    sets = _sets(np.asarray, 64 if wide else scheme.universe.bit_length() - 1, (*_LENGTHS, _LONG_ROW, 5))
-    sets = Sets._unchecked(place(sets.indptr), place(sets.ids.astype(id_type)))
-    return backend.one_permutation(sets, OnePermutationPlan(scheme, lookup), sets._largest_allowed(None))
+def _one_permutation(form: Input, id_bits: int, lookup: str, scheme: Scheme) -> Check:
+    return lambda backend, place: _hashed(form, id_bits, OnePermutationPlan(scheme, lookup), backend, place)
 
 
-def _k_permutation(id_bits: int, k: int, backend: Backend, place: Place) -> Sequence[Any]:
-    plan = KPermutationPlan(Scheme(kind=K_PERMUTATION, k=k, n_permutations=k))
-    return backend.k_permutation(_sets(place, id_bits, (*_LENGTHS, _LONG_ROW)), plan, 2**id_bits - 1)
+def _k_permutation(form: Input, id_bits: int, k: int) -> Check:
+    scheme = Scheme(kind=K_PERMUTATION, k=k, n_permutations=k)
+    return lambda backend, place: _hashed(form, id_bits, KPermutationPlan(scheme), backend, place)
+
+
+def first_use() -> Iterator[tuple[str, Check]]:
+    """What a default call runs: a matrix with stored zeros and a long row, narrow enough for the array and too wide."""
+    for from_host, (lookup, id_bits) in itertools.product((False, True), (("array", 12), ("computed", 31))):
+        form = Input(values="float32", from_host=from_host)
+        yield f"default call, {lookup}, {form}", _one_permutation(form, id_bits, "auto", Scheme(k=256))
+
+
+def _hashing_checks() -> Iterator[tuple[str, Check]]:
+    """Every mode meets both widths of id and both places for the bins, while the other ways to store take turns."""
+    values = itertools.cycle([None, "float64", "bool", None, "float16", "complex64", "complex128"])
+    offsets, from_host = itertools.cycle(["int64", "int32", "int32"]), itertools.cycle([False] * 4 + [True])
+    for ids, id_bits in (("uint32", 32), ("uint64", 63)):
+        for k in (100, 5000):
+            modes = {
+                "computed": (id_bits, "computed", Scheme(k=k)),
+                "computed in 2^25": (25, "computed", Scheme(k=k, universe=2**25)),
+                "array": (14, "array", Scheme(k=k, universe=2**14)),
+                "variable bins": (14, "computed", Scheme(k=k, universe=2**14, bins="variable")),
+            }
+            for mode, settings in modes.items():
+                form = Input(next(offsets), ids, next(values), next(from_host))
+                yield f"one_permutation, {mode}, k={k}, {form}", _one_permutation(form, *settings)
+        for k in (20, 50, 100, 300):
+            form = Input(next(offsets), ids, next(values), next(from_host))
+            yield f"k_permutation, k={k}, {form}", _k_permutation(form, id_bits, k)
+
+
+def _densify_beside_a_full_list(backend: Backend, place: Place) -> Sequence[Any]:
+    """Rows with more filled bins than the kernel can list, each beside one whose list it needs."""
+    values = np.arange(4 * 1024, dtype=np.uint32).reshape(4, -1)
+    values[0::2, -1] = values[1::2, 3:] = EMPTY
+    return [backend.densify(place(values), donors(0, 1024))]
 
 
 @functools.cache
 def _signatures() -> HostArray:
     """More rows than one tile of the pairwise kernel, from empty to full, and with repeats so that some match."""
-    values, _ = first_use(reference, np.asarray)
-    return np.tile(values, (4, 1))
+    values, _ = _one_permutation(Input(), 31, "computed", Scheme(k=100))(reference, np.asarray)
+    return np.tile(values[: len(_LENGTHS)], (4, 1))
 
 
 def _signature_checks() -> dict[str, Check]:
@@ -60,6 +116,7 @@ def _signature_checks() -> dict[str, Check]:
         "pairwise_counts": lambda backend, place: backend.match_counts(place(values), place(others), True),
         "bin_totals": lambda backend, place: backend.bin_totals(place(values)),
         "densify": lambda backend, place: [backend.densify(place(values), order)],
+        "densify, long lists": _densify_beside_a_full_list,
         "band_keys": lambda backend, place: [backend.band_keys(place(values), order, 14, 7, 32)],
         "pack": lambda backend, place: [backend.pack(place(values), 5)],
         "unpack": lambda backend, place: [backend.unpack(place(words), 100, 5)],
@@ -70,20 +127,9 @@ def _signature_checks() -> dict[str, Check]:
 
 
 def every_check() -> Iterator[tuple[str, Check]]:
-    """Between them they run every kernel in every form that it is compiled in."""
-    for id_type, id_bits in (("u4", 32), ("u8", 64)):
-        for k in (100, 5000):
-            modes = {
-                "computed": ("computed", Scheme(k=k)),
-                "computed in 2^25": ("computed", Scheme(k=k, universe=2**25)),
-                "array": ("array", Scheme(k=k, universe=2**14)),
-                "variable bins": ("computed", Scheme(k=k, universe=2**14, bins="variable")),
-            }
-            for mode, (lookup, scheme) in modes.items():
-                name = f"one_permutation, {mode}, k={k}, {id_bits}-bit ids"
-                yield name, functools.partial(_one_permutation, id_type, lookup, scheme)
-        for k in (20, 50, 100, 300):
-            yield f"k_permutation, k={k}, {id_bits}-bit ids", functools.partial(_k_permutation, id_bits, k)
+    """Between them they run every kernel, and every value of each setting that it is compiled for."""
+    yield from first_use()
+    yield from _hashing_checks()
     yield from _signature_checks().items()
 
 
@@ -97,12 +143,22 @@ def _shingle(backend: Any, place: Place) -> Sequence[Any]:
     return [backend.shingle(texts, 2, "word").ids]
 
 
+def _stage(backend: Any, place: Place) -> Sequence[Any]:
+    sets = Input(values="float64").sets(place, 31)
+    staged = np.empty(len(sets.ids), np.uint32)
+    return backend.stage(sets, staged), staged
+
+
 def host_checks() -> Iterator[tuple[str, Check]]:
     yield "svmlight", functools.partial(_parse, b"-1 qid:2 3:1 123456789:0.5 7:0 8:1e3\n", True)
     yield "sets", functools.partial(_parse, b"3 1 4\n", False)
     yield "shingles", _shingle
+    yield "staging", _stage
 
 
 def agrees(backend: Any, check: Check) -> bool:
-    results, expected = check(backend, upload if backend.NAME == "cuda" else np.asarray), check(reference, np.asarray)
+    results, expected = (
+        check(backend, to_device if backend.NAME == "cuda" else np.asarray),
+        check(reference, np.asarray),
+    )
     return all(np.array_equal(to_host(ours), theirs) for ours, theirs in zip(results, expected, strict=True))

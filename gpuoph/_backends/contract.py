@@ -4,25 +4,28 @@ Signature arrays are C-contiguous uint32, on the GPU for "cuda" and on the host 
 shape (len(a), len(b)); without it, rows are paired in order and a single row broadcasts.
 """
 
+import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from gpuoph._arrays import Array, HostArray
-
-if TYPE_CHECKING:
-    from gpuoph._plans import KPermutationPlan, OnePermutationPlan
-    from gpuoph._seeding import Donors
-    from gpuoph._sets import Sets
-    from gpuoph._text.strings import Strings
+from gpuoph._plans import Plan
+from gpuoph._seeding import Donors
+from gpuoph._sets import Sets
+from gpuoph._text.strings import Strings
 
 LINE_PADDING = 32
 NO_QID = -1
 EMPTY_BYTE = 255
 
+Stage = Callable[[Sets, HostArray], int]
+
 
 class ParsedLines(NamedTuple):
-    sets: "Sets"
-    labels: "Strings | None"  # as written; empty for a row without one
+    sets: Sets
+    labels: Strings | None  # as written; empty for a row without one
     qids: HostArray | None
 
 
@@ -46,11 +49,11 @@ class BadLine(Exception):
 class Backend(Protocol):
     NAME: str
 
-    def one_permutation(self, sets: "Sets", plan: "OnePermutationPlan", limit: int) -> tuple[Array, bool]:
-        """The signatures, and whether an id exceeded `limit`. Such an id causes no stray access."""
+    def hash_sets(self, sets: Sets, plan: Plan, limit: int, out: Array) -> bool:
+        """Write the signatures, and say whether an id exceeded `limit` or, on a GPU, the offsets were unsound.
 
-    def k_permutation(self, sets: "Sets", plan: "KPermutationPlan", limit: int) -> tuple[Array, bool]:
-        """As one_permutation."""
+        Neither causes a stray access.
+        """
 
     def match_counts(self, a: Array, b: Array, cross: bool) -> tuple[Array, Array]:
         """Matched and jointly empty bins, as int32."""
@@ -58,9 +61,10 @@ class Backend(Protocol):
     def bin_totals(self, values: Array) -> tuple[Array, Array]:
         """For each row, the number of filled bins and the sum of their values, as int64."""
 
-    def densify(self, values: Array, donors: "Donors") -> Array: ...
+    def densify(self, values: Array, donors: Donors, out: Array = None) -> Array:
+        """`out` shares no memory with `values`."""
 
-    def band_keys(self, values: Array, donors: "Donors", bands: int, rows: int, bits: int) -> Array:
+    def band_keys(self, values: Array, donors: Donors, bands: int, rows: int, bits: int) -> Array:
         """A uint64 array of shape (bands, len(values)) of keys from the densified bins. An empty row's are 0."""
 
     def pack(self, values: Array, b: int) -> Array: ...
@@ -77,9 +81,12 @@ class Backend(Protocol):
 class HostBackend(Backend, Protocol):
     """Work on bytes and on chains of rows, which stays on the host whatever does the hashing."""
 
-    def token_ids(self, tokens: "Strings") -> HostArray: ...
+    def stage(self, sets: Sets, staged: HostArray) -> int:
+        """Copy the ids for a GPU, with all ones in place of each stored zero's. Returns the largest id, as unsigned."""
 
-    def shingle(self, texts: "Strings", size: int, unit: str) -> "Sets": ...
+    def token_ids(self, tokens: Strings) -> HostArray: ...
+
+    def shingle(self, texts: Strings, size: int, unit: str) -> Sets: ...
 
     def parse_lines(self, lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
         """Parse bytes that are whole lines and LINE_PADDING more. None leaves them to the reference, which raises."""
@@ -95,6 +102,29 @@ class HostBackend(Backend, Protocol):
 
     def components(self, c: Candidates, n_fixed: int) -> tuple[HostArray, HostArray]:
         """As survivors, but with the first row of each connected component."""
+
+
+class Feeder(Protocol):
+    """Streams host sets through a GPU."""
+
+    largest_id: int
+
+    def submit(self, rows: slice) -> None: ...
+
+    def has_room(self) -> bool: ...
+
+
+class GpuBackend(Backend, Protocol):
+    Feeder: Callable[[Sets, Plan, Array, Stage], contextlib.AbstractContextManager[Feeder]]
+
+    def current(self) -> int:
+        """The number of this thread's device."""
+
+
+def staged_type(sets: Sets) -> np.dtype[Any]:
+    """The narrowest type that holds every valid id, and besides them the mark of a stored zero if there can be one."""
+    largest = sets._largest_allowed(None) + (sets._weights is not None)
+    return np.dtype(np.uint32 if largest < 2**32 else np.uint64)
 
 
 def packed_width(k: int, b: int) -> int:

@@ -1,35 +1,43 @@
-"""When "auto" leaves NumPy for the compiled loops: once NumPy has used about as much time as starting them costs."""
+"""When "auto" moves to a faster back end: once the slower one has used about as much time as starting it costs."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
 from gpuoph import _threads
-from gpuoph._backends import reference
+from gpuoph._backends import reference, registry
 
 _LOAD_NS = 20_000_000
 _COMPILE_NS = 600_000_000
 _CALL_NS = 40_000
+_START_GPU_NS = 2_000_000_000  # importing CuPy, making a context, and the first-use check
 _numpy_ns_so_far = 0
+_cpu_ns_so_far = 0
 
 
-class _IfCompiled:
-    """The cpu back end where its machine code is already on disk, and NumPy elsewhere."""
+class _CpuOrNumpy:
+    """The cpu back end wherever its machine code can be had, and NumPy elsewhere."""
 
     NAME = "cpu"
 
+    def __init__(self, may_compile: bool) -> None:
+        self._may_compile = may_compile
+
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        from gpuoph._backends import cpu
+        from gpuoph._backends.cpu import native
+
+        compiled = getattr(registry.load("cpu"), name)
 
         def run(*arguments: Any) -> Any:
-            token = cpu.native.may_compile.set(False)
+            token = native.may_compile.set(self._may_compile)
             try:
-                with _threads.Limit(1):  # other threads would not see the setting
-                    return getattr(cpu, name)(*arguments)
-            except cpu.native.NotCompiled:
+                with _threads.Limit(None if self._may_compile else 1):  # other threads would not see the setting
+                    return compiled(*arguments)
+            except native.NotCompiled:
                 pass
             finally:
-                cpu.native.may_compile.reset(token)
+                native.may_compile.reset(token)
             return getattr(reference, name)(*arguments)
 
         setattr(self, name, run)
@@ -37,17 +45,25 @@ class _IfCompiled:
 
 
 @functools.cache
-def _without_compiling() -> Any:
-    from gpuoph._backends import why_missing
+def _compiled(may_compile: bool) -> Any:
     from gpuoph._backends.cpu import cache
 
-    return _IfCompiled() if cache.is_warm() and not why_missing("cpu") else reference
+    if (may_compile or cache.is_warm()) and not registry.why_missing("cpu"):
+        return _CpuOrNumpy(may_compile)
+    return reference
 
 
-def for_small_work(numpy_ns: int) -> Any:
-    """A back end that needs no compiler, or None once compiling is worth its time."""
+def on_host(numpy_ns: int) -> Any:
+    """The back end for work that would take NumPy about this many nanoseconds."""
     global _numpy_ns_so_far
     _numpy_ns_so_far += numpy_ns + _CALL_NS
-    if _numpy_ns_so_far >= _COMPILE_NS:
-        return None
-    return reference if _numpy_ns_so_far < _LOAD_NS else _without_compiling()
+    if _numpy_ns_so_far < _LOAD_NS:
+        return reference
+    return _compiled(may_compile=_numpy_ns_so_far >= _COMPILE_NS)
+
+
+def gpu_is_worth_starting(cpu_ns: int) -> bool:
+    """For work that would take one CPU thread about this many nanoseconds."""
+    global _cpu_ns_so_far
+    _cpu_ns_so_far += cpu_ns // _threads.count()
+    return ("cupy" in sys.modules or _cpu_ns_so_far >= _START_GPU_NS) and not registry.why_missing("cuda")

@@ -1,17 +1,36 @@
 """`gpuoph doctor`."""
 
+import functools
 import platform
 import sys
 from importlib.metadata import version
+from typing import Any
+
+import numpy as np
 
 import gpuoph
 from gpuoph import _backends, _threads
 from gpuoph._backends import checks
 
 
+def _default_call(id_bits: int, backend: Any, place: checks.Place) -> list[Any]:
+    """As a user makes it: on a CuPy matrix, and on a SciPy one that is streamed."""
+    import scipy.sparse
+
+    sets = checks.Input(values="float64").sets(np.asarray, id_bits)
+    matrix = scipy.sparse.csr_matrix((sets._weights, sets.ids, sets.indptr), shape=(len(sets), 2**id_bits))
+    hasher = gpuoph.OnePermutationHasher(backend=backend.NAME)
+    if backend.NAME != "cuda":
+        return [hasher.hash(matrix).values] * 2
+    import cupyx.scipy.sparse
+
+    return [hasher.hash(matrix).values, hasher.hash(cupyx.scipy.sparse.csr_matrix(matrix)).values]
+
+
 def _passes(name: str) -> bool:
     backend, failures, total = _backends.load(name), 0, 0
-    for title, check in (*checks.every_check(), *(checks.host_checks() if name == "cpu" else ())):
+    calls = [(f"hash() of a matrix of 2^{bits} columns", functools.partial(_default_call, bits)) for bits in (12, 30)]
+    for title, check in (*checks.every_check(), *(checks.host_checks() if name == "cpu" else calls)):
         try:
             fault = None if checks.agrees(backend, check) else "differs from NumPy"
         except Exception as error:

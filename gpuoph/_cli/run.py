@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -72,11 +73,16 @@ class Run:
 
     def __enter__(self) -> Self:
         self._limit.__enter__()
+        self._show_warning, warnings.showwarning = warnings.showwarning, self._show_as_note
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._end_bar()
+        warnings.showwarning = self._show_warning
         self._limit.__exit__()
+
+    def _show_as_note(self, message: Warning | str, *place: Any, **more: Any) -> None:
+        self.notify(str(message))
 
     def notify(self, message: str) -> None:
         if message not in self._said:

@@ -125,7 +125,7 @@ def _dropped(group: Any, settings: Settings) -> tuple[HostArray, HostArray, Host
         for span in row_slices(len(members), search.k):
             ids = np.frombuffer(b"".join(members[span]), search.member_type)
             sets = Sets._unchecked(offsets_from(np.array([len(row) // ids.itemsize for row in members[span]])), ids)
-            values = ids.reshape(-1, search.k) if search.estimate else settings.hashing.hasher._values(sets)
+            values = ids.reshape(-1, search.k) if search.estimate else settings.hashing.hasher._signer().values(sets)
             corpus.add(search.piece(sets, Signatures._unchecked(values, settings.scheme)))
         originals, similarity = originals_in(
             corpus, int(addresses.searchsorted(settings.first_input)), settings.components

@@ -87,8 +87,8 @@ class ParquetReader(Reader):
                     # Slices, because Arrow cannot filter every type.
                     runs = np.flatnonzero(np.diff(verdicts, prepend=False, append=False)).reshape(-1, 2).tolist()
                     if runs:
-                        kept = pa.concat_batches([table.slice(start, end - start) for start, end in runs])
-                        writer.write_table(pa.Table.from_arrays(kept.columns, schema=schema))
+                        kept = pa.Table.from_batches([table.slice(start, end - start) for start, end in runs])
+                        writer.write_table(pa.Table.from_arrays(kept.combine_chunks().columns, schema=schema))
 
 
 class SignatureReader(Reader):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph import _backends, _threads
+from gpuoph import _threads
 from gpuoph._arrays import row_slices
 from gpuoph._errors import FormatError
 from gpuoph._files.formats import blamed_on, open_reader
@@ -83,13 +83,13 @@ def hashed(
     progress: Progress = lambda reader: None,
 ) -> Iterator[tuple[int, Any]]:
     """For each batch in order, its reader's number and `finish` of it. All but the reading runs on the threads."""
-    scheme = template_of(readers, hashing).scheme
+    scheme, signer = template_of(readers, hashing).scheme, hashing.hasher._signer()
 
     def work(item: tuple[int, Batch]) -> Any:
         first_row, batch = item
         if batch.sets is not None:
             try:
-                batch.signatures = Signatures._unchecked(hashing.hasher._values(batch.sets), scheme)
+                batch.signatures = Signatures._unchecked(signer.values(batch.sets), scheme)
             except BadId as error:
                 id_, row, reason = error.args
                 raise BadId(id_, first_row + row, reason) from None
@@ -97,6 +97,6 @@ def hashed(
 
     for number, reader in enumerate(readers):
         with blamed_on(reader.source):
-            for result in _threads.stream(_backends.on_this_device(work), _set_batches(reader, hashing), _MOST_AHEAD):
+            for result in _threads.stream(work, _set_batches(reader, hashing), _MOST_AHEAD):
                 progress(reader)
                 yield number, result

@@ -90,11 +90,11 @@ def _slices(sets: Sets, k: int) -> Iterator[Sets]:
         yield sets._slice(rows.start, rows.stop)
 
 
-def _pieces(data: Any, search: Search, shingle: int, unit: str) -> Iterator[Piece]:
+def _pieces(data: Any, search: Search, signer: _backends.Signer, shingle: int, unit: str) -> Iterator[Piece]:
     hasher, kind = search.hasher(), _kind(data)
 
     def from_sets(sets: Sets) -> Piece:
-        return search.piece(sets, Signatures._unchecked(hasher._values(sets), hasher.scheme))
+        return search.piece(sets, Signatures._unchecked(signer.values(sets), hasher.scheme))
 
     def from_texts(texts: strings.Strings) -> Piece:
         return from_sets(shingle_sets(texts, shingle, unit, search.backend))
@@ -103,11 +103,11 @@ def _pieces(data: Any, search: Search, shingle: int, unit: str) -> Iterator[Piec
         host = data.to_host()
         return _threads.stream(lambda rows: search.piece(None, host[rows]), row_slices(len(host), search.k, _PIECE))
     if kind == "texts":
-        return _threads.stream(_backends.on_this_device(from_texts), strings.text_batches(data))
+        return _threads.stream(from_texts, strings.text_batches(data))
     sets = as_sets(data, search.backend)._to_host()
     if sets._unsigned_ids.max(initial=0) > sets._largest_allowed(None):
         sets._check_ids(None)  # here, where the error can name the row
-    return _threads.stream(_backends.on_this_device(from_sets), _slices(sets, search.k))
+    return _threads.stream(from_sets, _slices(sets, search.k))
 
 
 def _corpus(parts: Iterable[Any], search: Search, shingle: int, unit: str) -> tuple[Corpus, int]:
@@ -125,10 +125,10 @@ def _corpus(parts: Iterable[Any], search: Search, shingle: int, unit: str) -> tu
         schemes = [part.scheme for part in parts if isinstance(part, Signatures)]
         require_same(schemes[0], schemes[-1])
         search = dataclasses.replace(search, k=schemes[0].k)
-    corpus, before = Corpus(search), 0
+    corpus, before, signer = Corpus(search), 0, search.hasher()._signer()
     for part in parts:
         before = len(corpus)
-        for piece in _pieces(part, search, shingle, unit):
+        for piece in _pieces(part, search, signer, shingle, unit):
             corpus.add(piece)
     return corpus, before
 

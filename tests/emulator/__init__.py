@@ -26,8 +26,14 @@ def install():
     from tests.emulator import bindings, engine
     from tests.emulator.api import Api
 
-    os.environ.update(CUPY_COMPILE_WITH_PTX="1", CUPY_ACCELERATORS="", CUPY_CACHE_DIR=str(engine.CACHE / "cupy"))
+    cache = os.environ.get("EMULATOR_CUPY_CACHE") or str(engine.CACHE / "cupy")
+    os.environ.update(CUPY_COMPILE_WITH_PTX="1", CUPY_CACHE_DIR=cache)
+    # By default CuPy hands reductions and scans to CUB, whose precompiled parts cannot be interpreted. `launches` shows
+    # them all the same, as kernels whose program `reduces`. Code that has none can run with CuPy's own default.
+    if os.environ.get("EMULATOR_DEFAULT_ACCELERATORS") != "1":
+        os.environ["CUPY_ACCELERATORS"] = ""
     engine.load_driver_stub()
     cuda = Api()
     bindings.replace_function_tables(cuda)
     bindings.record_argument_sizes(cuda)
+    bindings.record_compilations(cuda)

@@ -12,13 +12,29 @@ from tests.emulator.memory import Memory
 from tests.emulator.ptx import Program
 from tests.emulator.streams import Stream
 
-OUT_OF_MEMORY, INVALID_DEVICE, NOT_READY, LAUNCH_FAILURE = 2, 101, 600, 719
-_ERROR_NAMES = {OUT_OF_MEMORY: "cudaErrorMemoryAllocation", INVALID_DEVICE: "cudaErrorInvalidDevice"}
+OUT_OF_MEMORY, BUSY, INVALID_DEVICE, NOT_READY, LAUNCH_FAILURE = 2, 46, 101, 600, 719
+_ERROR_NAMES = {
+    OUT_OF_MEMORY: "cudaErrorMemoryAllocation",
+    BUSY: "cudaErrorDevicesUnavailable",
+    INVALID_DEVICE: "cudaErrorInvalidDevice",
+}
 _HOST_TO_DEVICE, _DEVICE_TO_HOST, _DEVICE_TO_DEVICE, _INFERRED = 1, 2, 3, 4
 _MAX_THREADS, _MAX_SHARED = 1024, 49152
 _WARP_SIZE_OFFSET = 308  # in cudaDeviceProp
+_L2_BYTES = 40 << 20  # as on an A100
 # By cudaDeviceAttr: an sm_80 device, with two multiprocessors so that small inputs make warps loop.
-_ATTRIBUTES = {1: _MAX_THREADS, 8: _MAX_SHARED, 10: 32, 16: 2, 36: 1_000_000, 37: 64, 39: 2048, 75: 8, 76: 0}
+_ATTRIBUTES = {
+    1: _MAX_THREADS,
+    8: _MAX_SHARED,
+    10: 32,
+    16: 2,
+    36: 1_000_000,
+    37: 64,
+    38: _L2_BYTES,
+    39: 2048,
+    75: 8,
+    76: 0,
+}
 
 
 def _write(address, value, kind=ctypes.c_uint64):
@@ -48,17 +64,35 @@ class Device:
 
 
 class Api:
-    """Tests may set `sanitizer` and `counting`, and read `launches`, `counters` and `copied`."""
+    """What tests may set and read. Every count includes CuPy's own kernels.
+
+    Set: `sanitizer`; `counting`; `keeps_up`, with which a stream that is asked has always just finished; `stubbed`,
+    with which launches and transfers do nothing; and `failure`, a function from a call's name to an error code or None.
+    Read: `launches`, `counters` (while counting), `copied`, `synchronisations` and `compilations`.
+    """
 
     def __init__(self):
         self.devices = [Device(0), Device(1)]
         self.pinned = Memory("pinned", 8 << 30)
         self.sanitizer, self.counting = None, False
+        self.keeps_up, self.stubbed, self.failure = False, False, None
+        self.synchronisations, self.compilations = 0, []
         self.launches = collections.deque(maxlen=10_000)
         self.counters, self.copied = collections.Counter(), collections.Counter()
         self.thread = threading.local()
         self.message = "emulated device error"
         self._handles, self._texts, self._programs = [None] * 16, {}, {}
+
+    def clear(self):
+        for record in (self.launches, self.counters, self.copied, self.compilations):
+            record.clear()
+        self.synchronisations = 0
+
+    def _wait(self, *operations):
+        """Waiting twice with nothing queued in between, as CuPy does after a download, holds the host up once."""
+        self.synchronisations += not all(operation.done for operation in operations)
+        for operation in operations:
+            operation.finish()
 
     @property
     def device(self):
@@ -120,7 +154,7 @@ class Api:
         _write_int(out, 0)
 
     def cudaDeviceSynchronize(self):
-        self.device.synchronize()
+        self._wait(*(stream.last for stream in self.device.streams))
 
     def cudaMemGetInfo(self, free, total):
         _write(free, self.device.memory.capacity - self.device.memory.used)
@@ -160,6 +194,8 @@ class Api:
         _write(out + 16, 0 if owner in memories else address)
 
     def cudaMemcpyAsync(self, target, source, size, kind, stream, wait=False):
+        if self.stubbed:
+            return
         owners = self._owner(source, size), self._owner(target, size)
         on_device = tuple(owner not in (None, self.pinned) for owner in owners)
         actual = {(False, True): _HOST_TO_DEVICE, (True, False): _DEVICE_TO_HOST, (True, True): _DEVICE_TO_DEVICE}
@@ -170,7 +206,7 @@ class Api:
         data = ctypes.string_at(source, size) if owners[0] is None else source
         operation = self._stream(stream).submit(lambda: ctypes.memmove(target, data, size))
         if wait or owners[1] is None:
-            operation.finish()
+            self._wait(operation)
 
     def cudaMemcpy(self, target, source, size, kind):
         self.cudaMemcpyAsync(target, source, size, kind, 0, wait=True)
@@ -178,6 +214,9 @@ class Api:
     def cudaMemsetAsync(self, target, value, size, stream=0):
         if not self.device.memory.holds(target, size):
             raise Fault("a memset outside this device's memory")
+        if self.counting:
+            self.counters["store_sectors"] += -(-size // 32)
+            self.counters["distinct_sectors"] += -(-size // 32)
         self._stream(stream).submit(lambda: ctypes.memset(target, value & 255, size))
 
     cudaMemset = cudaMemsetAsync
@@ -196,9 +235,11 @@ class Api:
         _write_int(out, 0)
 
     def cudaStreamSynchronize(self, stream):
-        self._stream(stream).submit().finish()
+        self._wait(*self._stream(stream).predecessors())
 
     def cudaStreamQuery(self, stream):
+        if self.keeps_up or self.stubbed:
+            self._stream(stream).last.finish()
         return 0 if self._stream(stream).last.done else NOT_READY
 
     def cudaStreamWaitEvent(self, stream, event, flags):
@@ -216,8 +257,7 @@ class Api:
         return 0 if all(operation.done for operation in self._handles[event]) else NOT_READY
 
     def cudaEventSynchronize(self, event):
-        for operation in self._handles[event]:
-            operation.finish()
+        self._wait(*self._handles[event])
 
     def cudaEventElapsedTime(self, out, start, end):
         _write(out, float("nan"), ctypes.c_float)  # so that no speed can be reported from here
@@ -236,6 +276,8 @@ class Api:
         _write_int(out, {0: _MAX_THREADS, 8: _MAX_SHARED}[_int(attribute)])
 
     def cuLaunchKernel(self, function, gx, gy, gz, bx, by, bz, shared, stream_handle, arguments, extra):
+        if self.stubbed:
+            return
         (device, program), stream = self._handles[function], self._stream(stream_handle)
         sizes = getattr(self.thread, "argument_sizes", None)  # known for raw kernels, not for CuPy's own
         expected = [size for _, size in program.parameters]
@@ -249,8 +291,7 @@ class Api:
             program, tuple(map(_int, (gx, gy, gz))), tuple(map(_int, (bx, by, bz))), _int(shared), parameters
         )
         self._check(launch, device, stream)
-        if sizes is not None:
-            self.launches.append((launch, stream))
+        self.launches.append((launch, stream))
         stream.submit(lambda: self._run(launch, device, raw=sizes is not None))
 
     def _check(self, launch, device, stream):
@@ -267,4 +308,4 @@ class Api:
     def _run(self, launch, device, raw):
         if raw and self.sanitizer:
             launch.replay(device.memory.ranges(), self.sanitizer)
-        self.counters.update(launch.run(device.memory.ranges(), count=raw and self.counting))
+        self.counters.update(launch.run(device.memory.ranges(), count=self.counting))

@@ -22,7 +22,7 @@ def _entry_point(api, name):
             collecting = gc.isenabled()
             gc.disable()  # a collection could free device memory from inside the call that is using it
             try:
-                return getattr(api, name)(*arguments) or 0
+                return (api.failure and api.failure(name)) or getattr(api, name)(*arguments) or 0
             except Exception as error:
                 api.message = str(error) if isinstance(error, Fault) else f"the emulator failed in {name}: {error!r}"
                 return LAUNCH_FAILURE
@@ -66,3 +66,16 @@ def record_argument_sizes(api):
 
     unchecked = cupy.RawKernel
     cupy.RawKernel = type("RawKernel", (unchecked,), {"__call__": call})
+
+
+def record_compilations(api):
+    """Only those that miss CuPy's cache on disk, so point EMULATOR_CUPY_CACHE at an empty folder to see them all."""
+    from cupy.cuda import compiler
+
+    compile_program = compiler._NVRTCProgram.compile
+
+    def compile_and_record(program, options=(), log_stream=None):
+        api.compilations.append((program.src, tuple(options)))
+        return compile_program(program, options, log_stream)
+
+    compiler._NVRTCProgram.compile = compile_and_record

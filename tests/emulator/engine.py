@@ -23,6 +23,7 @@ COUNTERS = (
     "store_sectors",
     "shared_atomics",
     "global_atomics",
+    "distinct_sectors",  # of each launch: what a cache that forgot nothing would still fetch or write
 )
 _SOURCES = [str(MACHINE / name) for name in ("execute.cpp", "schedule.cpp")]
 _seeds = itertools.count(int(os.environ.get("EMULATOR_SEED", "0")) << 32)
@@ -110,7 +111,10 @@ class Launch:
                 buffers.append(struct.pack("2Q", begin, end - begin) + ctypes.string_at(begin, end - begin) + pointers)
         arrays = self.program.code, self.program.registers, self.parameters
         parts = self._struct(np.empty(0)), *(array.tobytes() for array in arrays), struct.pack("Q", len(buffers))
-        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0", "TSAN_OPTIONS": "halt_on_error=1"}
+        environment = os.environ | {
+            "ASAN_OPTIONS": "detect_leaks=0",
+            "TSAN_OPTIONS": "halt_on_error=1 atexit_sleep_ms=0",
+        }
         command = [*_without_address_randomisation(), _built(sanitizer)]
         data = b"".join([*parts, *buffers])
         for mode in ({}, {"FIBER_FOR_EACH_BLOCK": "1"}) if sanitizer == "thread" else ({},):

@@ -14,8 +14,9 @@ OP, MODE, SPACE, SPECIAL = (
     for enum in ("Op", "Mode", "Space", "Special")
 )
 _BYTES = ["op", "mode", "bits", "is_signed", "result_bits", "result_signed", "space", "negated"]
-_WORDS = ["guard", "result", "second_result", "a", "b", "c", "d", "alignment"]
-INSTRUCTION = np.dtype([(name, "u1") for name in _BYTES] + [(name, "u4") for name in _WORDS] + [("offset", "i8")])
+_WORDS = ["guard", "result", "second_result", "a", "b", "c", "d"]
+_ACCESS = [("alignment", "u2"), ("element", "u2"), ("offset", "i8")]
+INSTRUCTION = np.dtype([(name, "u1") for name in _BYTES] + [(name, "u4") for name in _WORDS] + _ACCESS)
 
 _TYPE = re.compile(r"[bus](8|16|32|64)|f32|f64|pred")
 _OUTCOMES = {
@@ -67,7 +68,10 @@ def _aligned(offset, alignment):
 
 
 class Program:
-    """`parameters` holds each one's offset and size; `pointers` the numbers of those used as global addresses."""
+    """`parameters` holds each one's offset and size; `pointers` the numbers of those used as global addresses.
+
+    `reduces` marks CuPy's reductions and scans, which a default install would compile from CUB instead.
+    """
 
     def __init__(self, module, name):
         module = re.sub(r"//.*", "", module)
@@ -75,6 +79,7 @@ class Program:
         if not entry:
             raise KeyError(f"no kernel named {name}")
         self.name, self.shared_bytes, self.local_bytes = name, 0, 0
+        self.reduces = "_sdata_raw" in entry[2] or bool(re.match(r"cupy_.*(scan|bsum)", name))
         self._slots = {f"%{key.lower().replace('_', '.')}": slot for key, slot in SPECIAL.items()} | {"_": 1}
         self._initial = [1] + [0] * (len(SPECIAL) - 1)
         self._symbols, self._labels, self._code = {"WARP_SZ": 32}, {}, []
@@ -208,7 +213,7 @@ class Program:
         size = _bits(kind) // 8
         for number, (result, value) in enumerate(zip(results, values, strict=True)):
             place = {"offset": int(offset or 0) + number * size, "alignment": size * (1 if number else len(results))}
-            self._emit(op, kind, result, base, *value, space=space, **place, **fields)
+            self._emit(op, kind, result, base, *value, space=space, element=number, **place, **fields)
 
     def _decode_ld(self, name, flags, kinds, operands):
         if "const" in flags:

@@ -29,12 +29,15 @@ class Stream:
         self.device, self.blocking, self.last = device, blocking, Operation(None, [])
         device.streams.append(self)
 
-    def submit(self, action=None, after=()):
+    def predecessors(self):
         """The default stream and the blocking streams wait for each other; non-blocking streams wait for nobody."""
         default = self.device.streams[0]
         if self is default:
             peers = [stream for stream in self.device.streams if stream.blocking]
         else:
             peers = [self, default] if self.blocking else [self]
-        self.last = Operation(action, [*(stream.last for stream in peers), *after])
+        return [stream.last for stream in peers]
+
+    def submit(self, action=None, after=()):
+        self.last = Operation(action, [*self.predecessors(), *after])
         return self.last

@@ -3,7 +3,7 @@
 import os
 
 from gpuoph._backends.cpu import cache, native
-from gpuoph._backends.cpu.hashing import k_permutation, one_permutation
+from gpuoph._backends.cpu.hashing import hash_sets, stage
 from gpuoph._backends.cpu.signatures import (
     band_keys,
     bin_totals,
@@ -26,15 +26,15 @@ __all__ = [
     "components",
     "densify",
     "expand",
-    "k_permutation",
+    "hash_sets",
     "match_counts",
     "native",
-    "one_permutation",
     "pack",
     "packed_counts",
     "parse_lines",
     "shingle",
     "similar_pairs",
+    "stage",
     "survivors",
     "token_ids",
     "unpack",

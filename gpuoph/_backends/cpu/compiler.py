@@ -11,9 +11,10 @@ from numba import types
 from numba.extending import intrinsic
 
 from gpuoph._backends.cpu.loops.primitives import i64, inline
+from gpuoph._backends.cpu.processor import Processor
 from gpuoph._backends.cpu.translation import translate
 
-_C_LIBRARY = ("llvm.", "memset", "memcpy", "memmove")
+_C_LIBRARY = ("llvm.", "memset", "memcpy", "memmove", "sqrt")
 
 
 def dispatcher(name: str) -> Any:
@@ -64,7 +65,28 @@ def _argument_reader(argument_types: Sequence[Any]) -> Any:
     return intrinsic(lambda typing_context, block: (result_type(block), generate))
 
 
-def object_code(name: str, kinds: Sequence[Any], symbol: str) -> bytes | None:
+def _optimise(module: Any, machine: Any) -> None:
+    """A loop that cannot raise always returns Numba's status 0; propagating that removes the calls into Python."""
+    if hasattr(llvm, "create_module_pass_manager"):  # llvmlite before 0.45, whose new manager lacks these passes
+        passes = llvm.create_module_pass_manager()
+        machine.add_analysis_passes(passes)
+        builder = llvm.create_pass_manager_builder()
+        builder.opt_level, builder.inlining_threshold, builder.loop_vectorize = 3, 275, True
+        builder.populate(passes)
+        passes.add_ipsccp_pass()
+        passes.add_cfg_simplification_pass()
+        passes.add_global_dce_pass()
+        passes.run(module)
+        return
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
+    passes = builder.getModulePassManager()
+    passes.add_ipsccp_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, builder)
+
+
+def object_code(name: str, kinds: Sequence[Any], symbol: str, target: Processor) -> bytes | None:
     """`int64 symbol(const int64 *arguments)`, or None if the loop needs Numba's runtime, as with bounds checks on."""
     if numba.config.BOUNDSCHECK:
         return None
@@ -79,15 +101,9 @@ def object_code(name: str, kinds: Sequence[Any], symbol: str) -> bytes | None:
         elif not value.is_declaration:
             value.linkage = "internal"
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=3, reloc="pic"
+        cpu=target.name, features=target.features, opt=3, reloc="pic"
     )
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
-    passes = builder.getModulePassManager()
-    # A loop that cannot raise always returns Numba's status 0; propagating that removes the calls into Python.
-    passes.add_ipsccp_pass()
-    passes.add_simplify_cfg_pass()
-    passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, builder)
+    _optimise(module, machine)
     if any(callee.is_declaration and not callee.name.startswith(_C_LIBRARY) for callee in module.functions):
         return None
     return bytes(machine.emit_object(module))

@@ -3,10 +3,9 @@
 import numpy as np
 
 from gpuoph._arrays import HostArray, dense, row_slices
-from gpuoph._backends.cpu.memory import new_signatures
 from gpuoph._backends.cpu.native import call
 from gpuoph._backends.cpu.scheduling import over_rows
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan
+from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
 from gpuoph._scheme import FULL_UNIVERSE
 from gpuoph._sets import Sets
 
@@ -39,14 +38,14 @@ def _comparable_weights(sets: Sets) -> HostArray | None:
     return np.asarray((weights != 0).view(np.uint8))
 
 
-def _exceeds(largest_ids: list[int], limit: int) -> bool:
-    return any(largest % 2**64 > limit for largest in largest_ids)
+def _largest(bounds: list[int]) -> int:
+    """A loop returns a signed word."""
+    return max(bound % 2**64 for bound in bounds)
 
 
-def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[HostArray, bool]:
+def _one_permutation(sets: Sets, plan: OnePermutationPlan, signatures: HostArray) -> int:
     table = _table(plan, sets) if plan.lookup == "array" else None
     ids, weights = sets._unsigned_ids, _comparable_weights(sets)
-    signatures = new_signatures(len(sets), plan.k)
     is_usual = table is None and plan.universe == FULL_UNIVERSE and plan.n_bins > 1 and not plan.variable
 
     def task(rows: slice) -> int:
@@ -59,18 +58,33 @@ def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[H
             call("hashing.subtract_excess", out.reshape(-1, plan.n_bins), plan.excess)
         return largest
 
-    largest_ids = over_rows(task, len(sets), plan.k // 4 + 1, sets.indptr, len(plan.permutations))
-    return signatures, _exceeds(largest_ids, limit)
+    return _largest(over_rows(task, len(sets), plan.work(1, 0), sets.indptr, plan.work(0, 1)))
 
 
-def k_permutation(sets: Sets, plan: KPermutationPlan, limit: int) -> tuple[HostArray, bool]:
+def _k_permutation(sets: Sets, plan: KPermutationPlan, signatures: HostArray) -> int:
     members = sets._without_zeros()
-    ids, signatures = members._unsigned_ids, new_signatures(len(sets), plan.k)
+    ids = members._unsigned_ids
 
     def task(rows: slice) -> int:
         indptr, words = members.indptr[rows.start : rows.stop + 1], np.empty(_BLOCK + 8, np.uint32)
         arguments = plan.premix, plan.multipliers, plan.addends, words, signatures[rows]
         return call("hashing.k_permutation", indptr, ids, *arguments)
 
-    largest_ids = over_rows(task, len(sets), plan.k // 4 + 1, members.indptr, plan.k // 8 + 1)
-    return signatures, len(ids) < len(sets.ids) or _exceeds(largest_ids, limit)
+    largest = _largest(over_rows(task, len(sets), plan.work(1, 0), members.indptr, plan.work(0, 1)))
+    return largest if len(ids) == len(sets.ids) else int(sets._unsigned_ids.max())
+
+
+def hash_sets(sets: Sets, plan: Plan, limit: int, out: HostArray) -> bool:
+    if isinstance(plan, KPermutationPlan):
+        return _k_permutation(sets, plan, out) > limit
+    return _one_permutation(sets, plan, out) > limit
+
+
+def stage(sets: Sets, staged: HostArray) -> int:
+    ids, weights = sets._unsigned_ids, _comparable_weights(sets)
+
+    def task(span: slice) -> int:
+        first_aligned = -staged[span].ctypes.data % 64 // staged.itemsize
+        return call("staging.stage", ids[span], None if weights is None else weights[span], first_aligned, staged[span])
+
+    return _largest(over_rows(task, len(ids), 1))

@@ -8,7 +8,9 @@ import contextvars
 import ctypes
 import functools
 import hashlib
+import importlib
 import os
+import platform
 import struct
 import sys
 import threading
@@ -18,17 +20,18 @@ from typing import Any
 import numpy as np
 
 from gpuoph import _threads
-from gpuoph._backends.cpu import cache
+from gpuoph._backends.cpu import cache, processor
 from gpuoph._errors import BackendError
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 _loops: dict[tuple[Any, ...], Callable[..., int]] = {}
+_failures: dict[tuple[Any, ...], Exception] = {}
 _lock = threading.Lock()
 may_compile = contextvars.ContextVar("gpuoph_may_compile", default=True)
 
 
-class NotCompiled(Exception):
-    """A loop has no machine code yet, and `may_compile` is off."""
+class NotCompiled(BackendError):
+    """A loop has no machine code yet, and Numba is broken or `may_compile` is off."""
 
 
 def _renew_lock() -> None:
@@ -39,32 +42,56 @@ def _renew_lock() -> None:
 _threads.after_fork(_renew_lock)
 
 
+def _needs_jit_link() -> bool:
+    """On ARM the default linker aborts the process if a loop's code and constants land more than 4 GiB apart."""
+    return sys.platform == "linux" and platform.machine() == "aarch64"
+
+
 @functools.cache
 def linker() -> tuple[Any, Any]:
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return llvm, llvm.create_lljit_compiler(suppress_errors=True)
+    return llvm, llvm.create_lljit_compiler(use_jit_link=_needs_jit_link(), suppress_errors=True)
+
+
+@functools.cache
+def _imported_compiler() -> Any:
+    """The module, or what went wrong, so that a broken Numba is tried only once."""
+    try:
+        return importlib.import_module(f"{__package__}.compiler")
+    except Exception as error:
+        return error
 
 
 def compiler() -> Any:
-    try:
-        from gpuoph._backends.cpu import compiler
-    except ImportError as error:
-        raise BackendError(f"Numba cannot be imported ({error}); repair it, or use the numpy back end") from error
-    return compiler
+    if isinstance(found := _imported_compiler(), Exception):
+        raise NotCompiled(f"Numba cannot be imported ({found}); repair it, or use the numpy back end") from found
+    return found
+
+
+def _compile(name: str, kinds: tuple[Any, ...], symbol: str, target: processor.Processor) -> bytes | None:
+    if not may_compile.get():
+        raise NotCompiled(f"{name} is not compiled yet")
+    module, key = compiler(), (name, kinds)
+    if key not in _failures:
+        try:
+            return module.object_code(name, kinds, symbol, target)  # type: ignore[no-any-return]
+        except Exception as error:
+            _failures[key] = error
+    cause = f"Numba cannot compile {name} ({_failures[key]}); repair it, or use the numpy back end"
+    raise NotCompiled(cause) from _failures[key]
 
 
 def _load(name: str, kinds: tuple[Any, ...]) -> Callable[..., int]:
     llvm, jit = linker()
-    key = f"{name} {kinds} {llvm.get_host_cpu_name()} {llvm.get_host_cpu_features().flatten()} {sys.platform}"
+    target = processor.target()
+    key = f"{name} {kinds} {target} {sys.platform}"
     symbol = "loop_" + hashlib.sha256(key.encode()).hexdigest()[:16]
     code = None if os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0" else cache.read(key)
     if code is None:
-        if not may_compile.get():
-            raise NotCompiled
-        code = compiler().object_code(name, kinds, symbol)
+        code = _compile(name, kinds, symbol, target)
         if code is None:
             return compiler().dispatcher(name)  # type: ignore[no-any-return]
         cache.write(key, code)

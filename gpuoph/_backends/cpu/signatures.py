@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, row_slices
+from gpuoph._arrays import HostArray, new_signatures, row_slices
 from gpuoph._backends.contract import counts_shape, packed_width
-from gpuoph._backends.cpu.memory import new_signatures
 from gpuoph._backends.cpu.native import call
 from gpuoph._backends.cpu.scheduling import over_rows
 from gpuoph._seeding import GOLDEN, Donors
@@ -47,8 +46,8 @@ def _densify_into(values: HostArray, donors: Donors, result: HostArray) -> int:
     return call("densifying.densify", values, offsets, donors.salts, *scratch, result)
 
 
-def densify(values: HostArray, donors: Donors) -> HostArray:
-    result = new_signatures(*values.shape)
+def densify(values: HostArray, donors: Donors, out: HostArray | None = None) -> HostArray:
+    result: HostArray = new_signatures(*values.shape) if out is None else out
     over_rows(lambda rows: _densify_into(values[rows], donors, result[rows]), *values.shape)
     return result
 

@@ -1,7 +1,7 @@
 """The "cuda" back end: the kernels in kernels/, launched through CuPy on the caller's device and stream."""
 
-from gpuoph._backends.cuda.device import probe
-from gpuoph._backends.cuda.hashing import k_permutation, one_permutation
+from gpuoph._backends.cuda.device import current, probe, using
+from gpuoph._backends.cuda.hashing import hash_sets
 from gpuoph._backends.cuda.signatures import (
     band_keys,
     bin_totals,
@@ -12,20 +12,23 @@ from gpuoph._backends.cuda.signatures import (
     packed_counts,
     unpack,
 )
+from gpuoph._backends.cuda.streaming import Feeder
 
 NAME = "cuda"
 
 __all__ = [
     "NAME",
+    "Feeder",
     "band_keys",
     "bin_totals",
+    "current",
     "densify",
     "expand",
-    "k_permutation",
+    "hash_sets",
     "match_counts",
-    "one_permutation",
     "pack",
     "packed_counts",
     "probe",
     "unpack",
+    "using",
 ]

@@ -1,19 +1,21 @@
-"""Whether the current device can be used, and can be trusted."""
+"""The current device: whether it can be used, and how large it is."""
 
+import functools
 import os
-import sys
-import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import cupy
 
 from gpuoph._arrays import Array, on_device
 from gpuoph._errors import BackendError
 
-_lock = threading.RLock()
-_trusted: set[int] = set()
-_being_checked: set[int] = set()
 _owner: int | None = None
+
+
+class Limits(NamedTuple):
+    multiprocessors: int
+    resident_threads: int
+    l2_bytes: int
 
 
 def probe() -> None:
@@ -27,8 +29,8 @@ def probe() -> None:
     _owner = os.getpid()
 
 
-def enter(*arrays: Array) -> int:
-    """The current device's number, once the arrays are known to be on it and it has agreed with NumPy."""
+def current(*arrays: Array) -> int:
+    """The current device's number, once the arrays are known to be on it."""
     number: int = cupy.cuda.runtime.getDevice()
     for array in arrays:
         if on_device(array) and array.device.id != number:
@@ -36,31 +38,25 @@ def enter(*arrays: Array) -> int:
                 f"the data is on GPU {array.device.id} but the current device is GPU {number}: "
                 f"call this inside `with cupy.cuda.Device({array.device.id}):`"
             )
-    if number not in _trusted:
-        _check(number)
     return number
 
 
-def _check(number: int) -> None:
-    from gpuoph._backends import checks
+def using(number: int) -> Any:
+    """A context in which that device is this thread's current one."""
+    return cupy.cuda.Device(number)
 
-    with _lock:
-        if number in _trusted or number in _being_checked:  # the check's own launches come through here too
-            return
-        _being_checked.add(number)
-        try:
-            if not checks.agrees(sys.modules[__package__], checks.first_use):
-                raise BackendError(
-                    f"GPU {number} hashed a test batch differently from NumPy, so it will not be used: "
-                    "run `gpuoph doctor` and send us its output, and use backend='cpu' meanwhile"
-                )
-            _trusted.add(number)
-        finally:
-            _being_checked.discard(number)
+
+@functools.cache
+def limits(number: int) -> Limits:
+    runtime = cupy.cuda.runtime
+    multiprocessors = runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, number)
+    threads = runtime.deviceGetAttribute(runtime.cudaDevAttrMaxThreadsPerMultiProcessor, number)
+    l2_bytes = runtime.deviceGetAttribute(runtime.cudaDevAttrL2CacheSize, number)
+    return Limits(multiprocessors, multiprocessors * threads, l2_bytes)
 
 
 def resident(array: Array) -> Any:
     """A device copy that any stream may read from now on."""
     copy = cupy.asarray(array)
-    cupy.cuda.get_current_stream().synchronize()
+    cupy.cuda.get_current_stream().synchronize()  # the upload is over
     return copy

@@ -6,15 +6,20 @@ from typing import Any
 
 import cupy
 
+from gpuoph._arrays import HostArray
+from gpuoph._backends.cuda import device
+
 WARP = 32
 _BLOCKS_PER_MULTIPROCESSOR = 128  # enough to even out unequal rows; beyond this, warps loop over the work
 
 _PACKAGE = Path(__file__).parents[2]
 FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE.parent / "kernels"
+_HEADERS = {"one_permutation": ["spans.cuh"], "k_permutation": ["spans.cuh"]}
 
 
 def source(name: str) -> str:
-    return "\n".join((FOLDER / file).read_text(encoding="utf-8") for file in ("common.cuh", f"{name}.cu"))
+    files = "common.cuh", *_HEADERS.get(name, ()), f"{name}.cu"
+    return "\n".join((FOLDER / file).read_text(encoding="utf-8") for file in files)
 
 
 def options(**defines: object) -> tuple[str, ...]:
@@ -26,10 +31,13 @@ def kernel(name: str, **defines: object) -> Any:
     return cupy.RawKernel(source(name), name, options(**defines))
 
 
-@functools.cache
-def _most_blocks(device: int) -> int:
-    runtime = cupy.cuda.runtime
-    return int(runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, device)) * _BLOCKS_PER_MULTIPROCESSOR
+def _most_blocks(number: int) -> int:
+    return device.limits(number).multiprocessors * _BLOCKS_PER_MULTIPROCESSOR
+
+
+def by_value(record: HostArray) -> HostArray:
+    """An array of one record as a struct argument. With fields, each launch would describe them anew."""
+    return record.view(f"V{record.itemsize}")
 
 
 def launch(kernel: Any, n_warps: int, *arguments: Any, warps: int = 4, grid_y: int = 1, shared: int = 0) -> None:
@@ -38,5 +46,5 @@ def launch(kernel: Any, n_warps: int, *arguments: Any, warps: int = 4, grid_y: i
     CuPy does not compare arguments with the kernel's signature, so every scalar must be a NumPy one of the right size.
     """
     if n_warps:
-        blocks = min(-(-n_warps // warps), _most_blocks(cupy.cuda.runtime.getDevice()))
+        blocks = min(-(-n_warps // warps), _most_blocks(device.current()))
         kernel((blocks, grid_y), (warps * WARP,), arguments, shared_mem=warps * shared)

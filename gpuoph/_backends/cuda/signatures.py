@@ -15,12 +15,12 @@ from gpuoph._seeding import Donors
 
 def _over_rows(name: str, array: Array, *arguments: object, **defines: object) -> None:
     """Launch a kernel that gives a warp to each row, and whose first arguments are the array and its shape."""
-    device.enter(array)
+    device.current(array)
     launch(kernel(name, **defines), len(array), array, int64(len(array)), uint32(array.shape[1]), *arguments)
 
 
 def match_counts(a: Array, b: Array, cross: bool) -> tuple[Array, Array]:
-    device.enter(a, b)
+    device.current(a, b)
     matched, empty = (cupy.empty(counts_shape(a, b, cross), np.int32) for _ in range(2))
     k = a.shape[1]
     if cross:
@@ -34,7 +34,7 @@ def match_counts(a: Array, b: Array, cross: bool) -> tuple[Array, Array]:
 
 
 def packed_counts(a: Array, b: Array, k: int, bits: int, cross: bool) -> tuple[Array, Array, Array]:
-    device.enter(a, b)
+    device.current(a, b)
     shape = counts_shape(a, b, cross)
     agree, both, either = (cupy.empty(shape, np.int32) for _ in range(3))
     n_pairs = math.prod(shape)
@@ -51,8 +51,9 @@ def bin_totals(values: Array) -> tuple[Array, Array]:
     return filled, total
 
 
-def densify(values: Array, donors: Donors) -> Array:
-    result = cupy.empty(values.shape, np.uint32)
+def densify(values: Array, donors: Donors, out: Array = None) -> Array:
+    device.current(out)
+    result = cupy.empty(values.shape, np.uint32) if out is None else out
     _over_rows("densify", values, *map(cupy.asarray, (donors.offsets, donors.salts, donors.steps)), result)
     return result
 

@@ -1,67 +1,58 @@
 """Hash host data of any size: batches alternate between two streams, so one's copies overlap the other's kernel."""
 
-import itertools
+import collections
 from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import cupy
 import cupyx
 import numpy as np
 
-from gpuoph._arrays import Array, HostArray
+from gpuoph._arrays import Array, copy_rows, namespace, on_device
+from gpuoph._backends.contract import Stage, staged_type
+from gpuoph._backends.cuda import device, hashing
+from gpuoph._backends.cuda.spans import Flag, Spans
+from gpuoph._plans import Plan
 from gpuoph._sets import Sets
-
-Launcher = Callable[[Sets, Array, Array], None]
 
 BATCH_BYTES = 64 << 20  # of ids, and again of signatures: several milliseconds of PCIe for each launch
 _SMALLEST_BATCH = 1 << 12
 
 
+class _Room(NamedTuple):
+    rows: int
+    ids: int
+    id_type: np.dtype[Any]
+    k: int
+
+
+class _Buffers:
+    def __init__(self, empty: Callable[..., Array], room: _Room) -> None:
+        self.indptr = empty(room.rows + 1, np.int32)
+        self.ids = empty(room.ids, room.id_type)
+        self.signatures = empty((room.rows, room.k), np.uint32)
+
+
 class _Slot:
     """A stream, and pinned and device buffers for one batch."""
 
-    def __init__(self, max_rows: int, max_ids: int, id_type: np.dtype[np.generic], k: int) -> None:
+    def __init__(self, room: _Room) -> None:
         self.stream = cupy.cuda.Stream(non_blocking=True)
-        layout = [(max_rows + 1, np.int64), (max_ids, id_type), ((max_rows, k), np.uint32), (2, np.uint32)]
-        self.device = [cupy.empty(shape, dtype) for shape, dtype in layout]
-        self.host = [cupyx.empty_pinned(shape, dtype) for shape, dtype in layout]
-        self.rows: slice | None = None
+        self.device = _Buffers(cupy.empty, room)
+        self.pinned = _Buffers(cupyx.empty_pinned, room)
+        self.flags = cupy.empty(len(Flag), np.uint32)
+        self.rows = slice(0, 0)
         self.continues_row = False  # whether the first row began in the batch before
-
-    def start(self, launcher: Launcher, rows: slice, piece: Sets) -> None:
-        lengths = len(piece) + 1, len(piece.ids), len(piece), 2
-        indptr, ids, signatures, flags = (array[:n] for array, n in zip(self.device, lengths, strict=True))
-        with self.stream:
-            for target, pinned, array in zip((indptr, ids), self.host, (piece.indptr, piece.ids), strict=False):
-                pinned[: len(array)] = array
-                target.set(pinned[: len(array)], stream=self.stream)
-            flags.data.memset_async(0, flags.nbytes)
-            launcher(Sets._unchecked(indptr, ids), flags, signatures)
-            signatures.get(out=self.host[2][: len(piece)], blocking=False)
-            flags.get(out=self.host[3], blocking=False)
-        self.rows = rows
-
-    def finish(self, signatures: HostArray) -> bool:
-        """Collect the batch, if there is one, and say whether it had a bad id."""
-        rows, self.rows = self.rows, None
-        if rows is None:
-            return False
-        self.stream.synchronize()
-        batch = self.host[2][: rows.stop - rows.start]
-        if self.continues_row:
-            np.minimum(signatures[rows.start], batch[0], out=batch[0])
-        signatures[rows] = batch
-        return bool(self.host[3][0])
 
 
 def _slots(sets: Sets, k: int) -> list[_Slot]:
     """All device memory is taken here, before any work, so running out only means trying a smaller batch."""
-    batch_bytes = BATCH_BYTES
+    batch_bytes, id_type = BATCH_BYTES, staged_type(sets)
     while True:
-        max_rows = max(1, min(len(sets), batch_bytes // (4 * k + 8)))
-        max_ids = max(1, min(len(sets.ids), batch_bytes // sets.ids.itemsize))
-        count = 1 if max_rows >= len(sets) and max_ids >= len(sets.ids) else 2
+        max_rows = max(1, min(len(sets), batch_bytes // (4 * k + 4)))
+        max_ids = max(1, min(len(sets.ids), batch_bytes // id_type.itemsize))
         try:
-            return [_Slot(max_rows, max_ids, sets.ids.dtype, k) for _ in range(count)]
+            return [_Slot(_Room(max_rows, max_ids, id_type, k)) for _ in range(2)]
         except (MemoryError, cupy.cuda.runtime.CUDARuntimeError) as error:  # the second is how pinning fails
             out_of_memory = isinstance(error, MemoryError) or "MemoryAllocation" in str(error)
             if batch_bytes <= _SMALLEST_BATCH or not out_of_memory:
@@ -69,23 +60,69 @@ def _slots(sets: Sets, k: int) -> list[_Slot]:
         batch_bytes //= 2
 
 
-def hash_from_host(launcher: Launcher, sets: Sets, k: int) -> tuple[HostArray, bool]:
-    slots = _slots(sets, k)
-    # The pool may have handed out memory that the caller's stream is still using.
-    cupy.cuda.get_current_stream().synchronize()
-    signatures = np.empty((len(sets), k), np.uint32)
-    suspect, rows_begun = False, 0
-    turns = itertools.cycle(slots)
-    try:
-        for rows, piece in sets._pieces(max_rows=len(slots[0].host[2]), max_ids=len(slots[0].host[1])):
-            members = piece._without_zeros()  # so that the stored values are never uploaded
-            slot = next(turns)
-            suspect |= slot.finish(signatures) or len(members.ids) < len(piece.ids)
-            slot.start(launcher, rows, members)
-            slot.continues_row, rows_begun = rows.start < rows_begun, rows.stop
-        for slot in itertools.islice(turns, len(slots)):
-            suspect |= slot.finish(signatures)
-    finally:
-        for slot in slots:
-            slot.stream.synchronize()  # the buffers must outlive the work on them
-    return signatures, suspect
+class Feeder:
+    """Within `with`, takes ranges of rows in order. Their signatures are in `out` once the block has ended."""
+
+    def __init__(self, sets: Sets, plan: Plan, out: Array, stage: Stage) -> None:
+        device.current(out)
+        self._sets, self._out, self._stage = sets, out, stage
+        self._slots = _slots(sets, plan.k)
+        self._launch = hashing.launcher(plan, sets)
+        self._idle = collections.deque(self._slots)
+        self._busy: collections.deque[_Slot] = collections.deque()
+        self._rows_begun = 0
+        self.largest_id = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: object, *exception: object) -> None:
+        try:
+            while self._busy and error_type is None:
+                self._collect()
+        finally:
+            for slot in self._slots:
+                slot.stream.synchronize()  # the buffers must outlive the work on them
+
+    def has_room(self) -> bool:
+        """Whether another batch could start without waiting for the device."""
+        return bool(self._idle or self._busy[0].stream.done)
+
+    def submit(self, rows: slice) -> None:
+        room = self._slots[0].pinned
+        for span, piece in self._sets._slice(rows.start, rows.stop)._pieces(len(room.signatures), len(room.ids)):
+            if not self._idle:
+                self._collect()
+            slot = self._idle.popleft()
+            slot.rows = slice(rows.start + span.start, rows.start + span.stop)
+            slot.continues_row, self._rows_begun = slot.rows.start < self._rows_begun, slot.rows.stop
+            self._start(slot, piece)
+            self._busy.append(slot)
+
+    def _start(self, slot: _Slot, piece: Sets) -> None:
+        n_offsets, n_ids = len(piece.indptr), len(piece.ids)
+        pinned_indptr, pinned_ids = slot.pinned.indptr[:n_offsets], slot.pinned.ids[:n_ids]
+        pinned_indptr[:] = piece.indptr
+        self.largest_id = max(self.largest_id, self._stage(piece, pinned_ids))
+
+        batch = Sets._unchecked(slot.device.indptr[:n_offsets], slot.device.ids[:n_ids])
+        spans = Spans(batch, 2**64 - 1, slot.flags, is_marked=piece._weights is not None)
+        signatures = slot.device.signatures[: len(piece)]
+        slot.stream.wait_event(cupy.cuda.get_current_stream().record())  # which may still be using this memory
+        with slot.stream:
+            batch.indptr.set(pinned_indptr, stream=slot.stream)
+            batch.ids.set(pinned_ids, stream=slot.stream)
+            spans.clear_flags()
+            self._launch(spans, signatures)
+            if not on_device(self._out):
+                signatures.get(out=slot.pinned.signatures[: len(piece)], blocking=False)
+
+    def _collect(self) -> None:
+        slot = self._busy.popleft()
+        slot.stream.synchronize()  # the batch is back
+        target = self._out[slot.rows]
+        batch = (slot.device if on_device(target) else slot.pinned).signatures[: len(target)]
+        if slot.continues_row:
+            namespace(batch).minimum(target[0], batch[0], out=batch[0])
+        copy_rows(batch, target)
+        self._idle.append(slot)

@@ -1,7 +1,7 @@
 """The "numpy" back end: the definition of every operation, written to be read, in bounded memory."""
 
 from gpuoph._backends.reference.bits import expand, pack, packed_counts, unpack
-from gpuoph._backends.reference.hashing import k_permutation, one_permutation
+from gpuoph._backends.reference.hashing import hash_sets, stage
 from gpuoph._backends.reference.set_lines import parse_lines
 from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
 from gpuoph._backends.reference.text import shingle, token_ids
@@ -16,14 +16,14 @@ __all__ = [
     "components",
     "densify",
     "expand",
-    "k_permutation",
+    "hash_sets",
     "match_counts",
-    "one_permutation",
     "pack",
     "packed_counts",
     "parse_lines",
     "shingle",
     "similar_pairs",
+    "stage",
     "survivors",
     "token_ids",
     "unpack",

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpuoph._arrays import HostArray, row_slices
-from gpuoph._plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan
+from gpuoph._plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan, Plan
 from gpuoph._scheme import EMPTY
 from gpuoph._sets import Sets
 
@@ -63,13 +63,8 @@ def _members(sets: Sets, max_ids: int) -> Iterator[tuple[HostArray, HostArray]]:
         yield np.repeat(np.arange(rows.start, rows.stop), np.diff(members.indptr)), members._unsigned_ids
 
 
-def _exceeds(sets: Sets, limit: int) -> bool:
-    return bool(sets._unsigned_ids.max(initial=0) > limit)
-
-
-def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[HostArray, bool]:
+def _one_permutation(sets: Sets, plan: OnePermutationPlan, signatures: HostArray) -> None:
     table = _table(plan, sets) if plan.lookup == "array" else None
-    signatures = np.full((len(sets), plan.k), EMPTY, np.uint32)
     for rows, ids in _members(sets, _PIECE):
         ids = _fold(ids, plan.permutations[0])
         for number, permutation in enumerate(plan.permutations):
@@ -77,15 +72,31 @@ def one_permutation(sets: Sets, plan: OnePermutationPlan, limit: int) -> tuple[H
             bins, values = _bins_and_values(positions, plan, permutation)
             cells = rows * plan.k + number * plan.n_bins + bins
             np.minimum.at(signatures.reshape(-1), cells, np.minimum(values, EMPTY - 1))
-    return signatures, _exceeds(sets, limit)
 
 
-def k_permutation(sets: Sets, plan: KPermutationPlan, limit: int) -> tuple[HostArray, bool]:
-    signatures = np.full((len(sets), plan.k), EMPTY, np.uint32)
+def _k_permutation(sets: Sets, plan: KPermutationPlan, signatures: HostArray) -> None:
     for rows, ids in _members(sets, max(1, 16 * _PIECE // plan.k)):
         premixed = _permute(_fold(ids, plan.premix[0]), plan.premix[0])
         positions = plan.multipliers[:, None] * premixed + plan.addends[:, None]
         filled, starts = np.unique(rows, return_index=True)
         minima = np.minimum(np.minimum.reduceat(positions, starts, axis=1).T, EMPTY - 1)
         signatures[filled] = np.minimum(signatures[filled], minima)
-    return signatures, _exceeds(sets, limit)
+
+
+def hash_sets(sets: Sets, plan: Plan, limit: int, out: HostArray) -> bool:
+    out.fill(EMPTY)
+    if isinstance(plan, KPermutationPlan):
+        _k_permutation(sets, plan, out)
+    else:
+        _one_permutation(sets, plan, out)
+    return bool(sets._unsigned_ids.max(initial=0) > limit)
+
+
+def stage(sets: Sets, staged: HostArray) -> int:
+    largest = 0
+    for span in row_slices(len(staged), 1, _PIECE):
+        staged[span] = ids = sets._unsigned_ids[span]
+        largest = max(largest, int(ids.max()))
+        if sets._weights is not None:
+            np.copyto(staged[span], np.iinfo(staged.dtype).max, where=sets._weights[span] == 0)
+    return largest

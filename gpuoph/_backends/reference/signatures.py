@@ -44,8 +44,9 @@ def bin_totals(values: HostArray) -> tuple[HostArray, HostArray]:
     return filled, total
 
 
-def densify(values: HostArray, donors: Donors) -> HostArray:
-    result = values.copy()
+def densify(values: HostArray, donors: Donors, out: HostArray | None = None) -> HostArray:
+    result = np.empty_like(values) if out is None else out
+    result[:] = values
     for rows in row_slices(*values.shape):
         _fill(result[rows], donors)
     return result

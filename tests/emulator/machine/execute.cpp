@@ -124,7 +124,7 @@ void run_thread(Block& block, Thread& thread) {
   const Instruction* const code = block.launch.code;
   for (;; ++thread.pc) {
     const Instruction& in = code[thread.pc];
-    if (block.profile) block.profile->visit(thread);
+    if (block.profile) block.profile->visit(thread, in);
     if ((r[in.guard] & 1) == in.negated) continue;
     const u64 a = extended(r[in.a], in.bits, in.is_signed), b = extended(r[in.b], in.bits, in.is_signed);
     const auto less = [&] { return in.is_signed ? (i64)a < (i64)b : a < b; };

@@ -33,7 +33,8 @@ enum Outcome : u8 { LESS = 1, EQUAL = 2, GREATER = 4, UNORDERED = 8 };
 struct Instruction {
   Op op;
   u8 mode, bits, is_signed, result_bits, result_signed, space, negated;
-  u32 guard, result, second_result, a, b, c, d, alignment;
+  u32 guard, result, second_result, a, b, c, d;
+  uint16_t alignment, element;  // a vector access is an Instruction for each element
   i64 offset;  // of an address, or a branch's target
 };
 
@@ -42,7 +43,7 @@ struct Range {
 };
 
 struct Counters {
-  u64 warp_instructions, lane_instructions, load_sectors, store_sectors, shared_atomics, global_atomics;
+  u64 warp_instructions, lane_instructions, load_sectors, store_sectors, shared_atomics, global_atomics, distinct_sectors;
 };
 
 struct Launch {

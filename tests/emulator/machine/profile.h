@@ -3,6 +3,7 @@
 #pragma once
 #include <map>
 #include <set>
+#include <unordered_set>
 
 #include "machine.h"
 
@@ -10,14 +11,17 @@ class Profile {
  public:
   Profile(Counters& counters, u32 n_threads) : counters(counters), visits(n_threads), warps((n_threads + 31) / 32) {}
 
-  void visit(const Thread& thread) {
+  void visit(const Thread& thread, const Instruction& in) {
+    if (in.element) return;  // part of the vector access that has just been counted
     current = &warps[thread.index / 32][{thread.pc, visits[thread.index][thread.pc]++}];
     counters.lane_instructions++;
   }
 
   void access(const Instruction& in, u64 address) {
     if (in.op == ATOMIC) (in.space == SHARED ? counters.shared_atomics : counters.global_atomics)++;
-    if (in.space == GLOBAL || in.space == GENERIC) (in.op == LOAD ? current->loaded : current->stored).insert(address / 32);
+    if (in.space != GLOBAL && in.space != GENERIC) return;
+    (in.op == LOAD ? current->loaded : current->stored).insert(address / 32);
+    counters.distinct_sectors += touched.insert(address / 32).second;
   }
 
   void meet(u32 warp) {
@@ -38,5 +42,6 @@ class Profile {
   Counters& counters;
   std::vector<std::map<u32, u32>> visits;
   std::vector<std::map<std::pair<u32, u32>, Issue>> warps;
+  std::unordered_set<u64> touched;
   Issue* current = nullptr;
 };

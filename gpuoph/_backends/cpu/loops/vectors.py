@@ -101,6 +101,28 @@ def store(context: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def store_past_cache(context: Any, array: Any, index: Any, vector: Any) -> Any:
+    """To the start of a cache line, which is then not read first. Lanes are cut to fit. End with fence()."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        narrow = builder.trunc(arguments[2], context.get_value_type(_Vector(array.dtype, vector.lanes)))
+        pointer = pointer_to(context, builder, signature, arguments, narrow.type, span=_INT64(vector.lanes))
+        builder.store(narrow, pointer, align=64).set_metadata("nontemporal", builder.module.add_metadata([_INT32(1)]))
+        return context.get_dummy_value()
+
+    return types.none(array, index, vector), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def fence(context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.fence("seq_cst")
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def larger(context: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         a, b = _operands(context, builder, signature, arguments)

@@ -1,0 +1,100 @@
+"""Launching a hashing kernel over a batch of sets on the device: the host's side of kernels/spans.cuh."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuoph._arrays import Array, HostArray
+from gpuoph._backends.cuda import device, kernels
+from gpuoph._sets import Sets
+
+HEAD = 8192  # ids: as long as a warp may take before the others would be waiting for it
+TILE = 4096
+_WORK_PER_WARP = 4096  # ids and bins: enough that starting a warp is a small part of its cost
+
+_BOUNDS = np.dtype([(name, "u8") for name in ("n_rows", "lowest_end", "highest_end", "largest_id", "magnitude")])
+
+
+class Flag(enum.IntEnum):
+    BAD_INPUT = 0
+    UNSAFE_OFFSETS = 1
+    LONG_ROW = 2
+
+
+def _magnitude(dtype: np.dtype[Any]) -> int:
+    """The bits of a value, or of each half of a complex128, that are all clear in a zero."""
+    if dtype.kind in "biu":
+        return 2**64 - 1
+    return 0x7FFFFFFF7FFFFFFF if dtype == np.complex64 else 2 ** (8 * min(dtype.itemsize, 8) - 1) - 1
+
+
+class Kernel(NamedTuple):
+    """`arguments` are those that follow the batch, in the kernel's order. The last three are for kernels.launch."""
+
+    name: str
+    defines: dict[str, object]
+    arguments: dict[str, Any]
+    warps: int = 4
+    grid_y: int = 1
+    shared: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Spans:
+    """Sets on the device, and where the kernel notes what it finds in them."""
+
+    sets: Sets
+    largest_id: int
+    flags: Array
+    is_marked: bool = False
+
+    def _defines(self) -> dict[str, object]:
+        values = self.sets._weights
+        return {
+            "HEAD": HEAD,
+            "TILE": TILE,
+            "OFFSET": f"u{8 * self.sets.indptr.itemsize}",
+            "ID": f"u{8 * self.sets.ids.itemsize}",
+            "ZEROS": "MARKED" if self.is_marked else "ABSENT" if values is None else "STORED",
+            "VALUE": "u8" if values is None else f"u{8 * values.itemsize}",
+        }
+
+    def _bounds(self) -> HostArray:
+        sets, bounds = self.sets, np.zeros(1, _BOUNDS)
+        bounds["n_rows"] = len(sets)
+        bounds["lowest_end"] = 0 if sets._may_have_spare_room else len(sets.ids)
+        bounds["highest_end"] = min(len(sets.ids), np.iinfo(sets.indptr.dtype).max)
+        bounds["largest_id"] = self.largest_id
+        bounds["magnitude"] = 0 if sets._weights is None else _magnitude(sets._weights.dtype)
+        return kernels.by_value(bounds)
+
+    def clear_flags(self) -> None:
+        self.flags.data.memset_async(0, self.flags.nbytes)
+
+    def has_fault(self) -> bool:
+        """Waits for the kernels."""
+        flags = self.flags.get()
+        return bool(flags[Flag.BAD_INPUT] or flags[Flag.UNSAFE_OFFSETS])
+
+    def launch(self, kernel: Kernel, bins: int) -> None:
+        """Heads, then tails. `bins` is how many the kernel writes for each row."""
+        sets = self.sets
+        busy_device = device.limits(device.current()).resident_threads // kernels.WARP
+        wanted = max(busy_device, (len(sets.ids) + len(sets) * bins) // _WORK_PER_WARP)
+        self.launch_pass(kernel, max(1, min(len(sets), wanted)), tails=False)  # with no rows there is still an offset
+        if len(sets.ids) > HEAD:
+            self.launch_pass(kernel, -(-len(sets.ids) // TILE), tails=True)
+
+    def launch_pass(self, kernel: Kernel, n_warps: int, tails: bool) -> None:
+        batch = {
+            "indptr": self.sets.indptr,
+            "ids": self.sets.ids,
+            "values": self.sets._weights,
+            "bounds": self._bounds(),
+            "flags": self.flags,
+        }
+        function = kernels.kernel(kernel.name, TAILS=int(tails), **self._defines(), **kernel.defines)
+        arguments = *batch.values(), *kernel.arguments.values()
+        kernels.launch(function, n_warps, *arguments, warps=kernel.warps, grid_y=kernel.grid_y, shared=kernel.shared)
