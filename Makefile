@@ -16,6 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 gpu-report: .venv/installed-cuda$(CUDA)
 	{ $(BIN)/gpuoph doctor && $(BIN)/python benchmarks/schemes.py --backend cuda --backend cpu; } 2>&1 | tee gpu-report.txt

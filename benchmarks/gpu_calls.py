@@ -19,7 +19,7 @@ from common import SHAPES, best_seconds, print_table, processor, require
 
 import gpuoph
 from gpuoph import estimators
-from gpuoph._arrays import to_host
+from gpuoph._base.arrays import to_host
 from tests import emulator
 from tests.helpers import on_gpu, random_matrix
 

@@ -14,7 +14,7 @@ import scipy.sparse
 from common import COLUMNS, SHAPES, Shape, best_seconds, print_table, processor, pyplot, require
 
 import gpuoph
-from gpuoph._arrays import new_signatures
+from gpuoph._base.arrays import new_signatures
 
 os.environ["RAYON_NUM_THREADS"] = "1"
 RIVALS = "rensa", "FastSketchLSH", "datasketch"

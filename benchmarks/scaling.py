@@ -12,9 +12,10 @@ from common import GPUOPH, SHAPES, best_seconds, print_table, processor, run_pro
 
 import gpuoph
 from gpuoph._cluster import deduplication
-from gpuoph._files import formats, reading, sources
-from gpuoph._jobs.inputs import Hashing
+from gpuoph._jobs import matching
+from gpuoph._readers import finding, formats, reading
 from gpuoph._search.corpus import Search
+from gpuoph._text_rule import Shingling
 
 
 def write_documents(path: Path, count: int, words: int) -> None:
@@ -66,10 +67,9 @@ def index_rows(count: int) -> Iterator[list[object]]:
 def cluster_bytes(folder: Path, count: int = 10_000, words: int = 500) -> list[float]:
     """What the tasks of a cluster's de-duplication hand to each other, for each document."""
     write_documents(folder / "input.jsonl", count, words)
-    reader = formats.open_reader(sources.find([folder / "input.jsonl"])[0], reading.ReadOptions())
-    search = Search(0.8, 256, 0, False, "auto")
-    hashing = Hashing(search.hasher())
-    settings = deduplication.Settings(hashing, search, hashing.scheme_for("texts"), False, 0)
+    reader = formats.open_reader(finding.find([folder / "input.jsonl"])[0], reading.ReadOptions())
+    plan = matching.plan([], [], Search(threshold=0.8, k=256, seed=0, backend="auto"), Shingling())
+    settings = deduplication.Settings(plan, plan.hashing.scheme_for("texts"), 0)
     keys, _ = deduplication.band_keys(reader, 0, settings)
     stars = deduplication.stars_of(deduplication.links_of(keys))
     members = deduplication.linked_members(reader, 0, stars, settings)

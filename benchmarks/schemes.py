@@ -15,7 +15,8 @@ from common import COLUMNS, SHAPES, best_seconds, print_table, processor, requir
 
 import gpuoph
 from gpuoph import _backends
-from gpuoph._convert import as_sets
+from gpuoph._api.hashers import hashing_of
+from gpuoph._readers.conversion import as_sets
 
 KS = 32, 128, 512, 1024, 4096
 CHECKED_ROWS = 3
@@ -34,7 +35,7 @@ def check(hasher: Any, host: gpuoph.Sets) -> None:
         if is_one
         else gpuoph.KPermutationHasher
     )
-    expected = kind(hasher.k, backend="numpy").hash(host._slice(max(0, len(host) - CHECKED_ROWS), len(host)))
+    expected = kind(hasher.k, backend="numpy").hash(as_sets(host).rows(max(0, len(host) - CHECKED_ROWS), len(host)))
     require(np.array_equal(hasher.hash(host)[-CHECKED_ROWS:].values, expected.values), repr(hasher))
 
 
@@ -80,7 +81,7 @@ def kernel_milliseconds(hasher: Any, matrix: Any, repeats: int) -> float:
 
     sets, out = as_sets(matrix), cupy.empty((matrix.shape[0], hasher.k), np.uint32)
     batch = spans.Spans(sets, matrix.shape[1] - 1, cupy.zeros(len(spans.Flag), np.uint32))
-    return device_milliseconds(functools.partial(hashing.launcher(hasher._plan, sets), batch, out), repeats)
+    return device_milliseconds(functools.partial(hashing.launcher(hashing_of(hasher).plan, sets), batch, out), repeats)
 
 
 def device_row(k: int, sets: gpuoph.Sets, columns: int, repeats: int) -> list[float]:

@@ -10,8 +10,9 @@ from common import GPUOPH, SHAPES, best_seconds, print_table, processor, require
 from sklearn.datasets import load_svmlight_file
 
 import gpuoph
-from gpuoph import _threads
-from gpuoph._files import formats, reading, sources
+from gpuoph._base import threads
+from gpuoph._io import sources
+from gpuoph._readers import formats, reading
 
 SAMPLE_BYTES = 20_000_000
 
@@ -32,7 +33,7 @@ def sample(binary: bool, size: int) -> bytes:
 
 
 def parse(path: Path) -> None:
-    with _threads.Limit(1):
+    with threads.Limit(1):
         for job in formats.open_reader(sources.find([path])[0], reading.ReadOptions(backend="cpu")).jobs():
             job()
 

@@ -3,14 +3,17 @@
 import importlib as _importlib
 import typing as _typing
 
+from gpuoph._base import old_pickles as _old_pickles
+
 if _typing.TYPE_CHECKING:
     from gpuoph import estimators, theory
-    from gpuoph._errors import BackendError, FormatError
-    from gpuoph._files.signature_file import load
-    from gpuoph._hashers import KPermutationHasher, OnePermutationHasher
+    from gpuoph._api.hashers import KPermutationHasher, OnePermutationHasher
+    from gpuoph._api.loading import load
+    from gpuoph._api.search import deduplicate, similar_pairs
+    from gpuoph._base.errors import BackendError, FormatError
     from gpuoph._scheme import EMPTY, Scheme
-    from gpuoph._search.duplicates import Deduplication, deduplicate, similar_pairs
     from gpuoph._search.index import LSHIndex, Matches
+    from gpuoph._search.verdicts import Deduplication
     from gpuoph._sets import Sets
     from gpuoph._signatures import PackedSignatures, Signatures, concatenate
 
@@ -39,23 +42,25 @@ __all__ = [
 
 # Names load on first use, so that `gpuoph --help` does not wait for NumPy.
 _HOMES = {
-    "BackendError": "_errors",
-    "Deduplication": "_search.duplicates",
+    "BackendError": "_base.errors",
+    "Deduplication": "_search.verdicts",
     "EMPTY": "_scheme",
-    "FormatError": "_errors",
-    "KPermutationHasher": "_hashers",
+    "FormatError": "_base.errors",
+    "KPermutationHasher": "_api.hashers",
     "LSHIndex": "_search.index",
     "Matches": "_search.index",
-    "OnePermutationHasher": "_hashers",
+    "OnePermutationHasher": "_api.hashers",
     "PackedSignatures": "_signatures",
     "Scheme": "_scheme",
     "Sets": "_sets",
     "Signatures": "_signatures",
     "concatenate": "_signatures",
-    "deduplicate": "_search.duplicates",
-    "load": "_files.signature_file",
-    "similar_pairs": "_search.duplicates",
+    "deduplicate": "_api.search",
+    "load": "_api.loading",
+    "similar_pairs": "_api.search",
 }
+
+_old_pickles.stand_in_for_old_modules()
 
 
 def __getattr__(name: str) -> object:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph import _arguments, _backends
-from gpuoph._arrays import Array, offsets_from, on_device, to_device, to_host
+from gpuoph import _backends
+from gpuoph._base import arguments
+from gpuoph._base.arrays import Array, offsets_from, on_device, to_device, to_host
 from gpuoph._scheme import MAX_BITS, Scheme
 from gpuoph._seeding import Stream, draw
 
@@ -16,8 +17,8 @@ def expand_arrays(
     values: Array, scheme: Scheme, b: int, empty: str, backend: str, n_threads: int | None
 ) -> tuple[Array, Array, Array]:
     """The CSR arrays: data, indices, indptr."""
-    b = _arguments.integer("b", b, 1, MAX_BITS)
-    random = _arguments.choice("empty", empty, CODINGS) == "random"
+    b = arguments.integer("b", b, 1, MAX_BITS)
+    random = arguments.choice("empty", empty, CODINGS) == "random"
     with _backends.Job(backend, n_threads, values, ns_per_element=20) as job:
         (values,) = job.arrays
         if random:

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, bits_needed, to_host
+from gpuoph._base.arrays import HostArray, bits_needed, to_host
 from gpuoph._scheme import FULL_UNIVERSE, Scheme
 from gpuoph._seeding import Stream, draw
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 
 MULTIPLIERS = (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35, 0x6A09E667)
 MAX_ROUNDS = 24
@@ -90,13 +90,13 @@ class OnePermutationPlan(_Plan):
         # Bin j starts at j x bin_width + excess[j]. Compiled code takes the excess off once a bin, not once an id.
         self.excess = (-(-np.arange(n_bins) * remainder // n_bins)).astype(np.uint32) if remainder else None
 
-    def table_length(self, sets: Sets) -> int:
+    def table_length(self, sets: SetBatch) -> int:
         """How much of the permutation to tabulate for these sets: a matrix needs no more than its own columns."""
-        if sets._width:
-            return min(self.universe, 1 << (sets._width - 1).bit_length())
+        if sets.width:
+            return min(self.universe, 1 << (sets.width - 1).bit_length())
         if self.universe <= _MOST_WHOLE_TABLE:
             return self.universe
-        return min(self.universe, 1 << bits_needed(sets._unsigned_ids))
+        return min(self.universe, 1 << bits_needed(sets.unsigned_ids))
 
     def work(self, n_rows: int, n_ids: int) -> int:
         """Roughly the nanoseconds of one CPU thread."""

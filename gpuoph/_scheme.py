@@ -1,8 +1,9 @@
 """The record of everything that decides a signature's values."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
-from gpuoph import _arguments
+from gpuoph._base import arguments, pickling
 
 EMPTY = 2**32 - 1
 FULL_UNIVERSE = 2**32
@@ -13,6 +14,7 @@ ONE_PERMUTATION = "one-permutation"
 K_PERMUTATION = "k-permutation"
 
 
+@pickling.public
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
     """How signatures were made. Only signatures with equal schemes can be compared, merged or indexed together.
@@ -36,11 +38,11 @@ class Scheme:
     def __post_init__(self) -> None:
         if self.version != SCHEME_VERSION:
             raise ValueError(f"scheme version {self.version!r} is unknown to this release; upgrade gpuoph")
-        _arguments.choice("kind", self.kind, (ONE_PERMUTATION, K_PERMUTATION))
-        _arguments.choice("bins", self.bins, ("fixed", "variable"))
+        arguments.choice("kind", self.kind, (ONE_PERMUTATION, K_PERMUTATION))
+        arguments.choice("bins", self.bins, ("fixed", "variable"))
         limits = {"k": (1, MAX_K), "seed": (0, 2**64 - 1), "universe": (1, FULL_UNIVERSE), "n_permutations": (1, MAX_K)}
         for name, (low, high) in limits.items():
-            object.__setattr__(self, name, _arguments.integer(name, getattr(self, name), low, high))
+            object.__setattr__(self, name, arguments.integer(name, getattr(self, name), low, high))
         if self.k % self.n_permutations:
             raise ValueError(f"k={self.k} must be a multiple of n_permutations={self.n_permutations}")
 
@@ -53,6 +55,29 @@ def require_same(ours: Scheme, theirs: Scheme) -> None:
             if getattr(ours, field.name) != getattr(theirs, field.name)
         ]
         raise ValueError(f"the signatures have different schemes: they differ in {', '.join(differences)}")
+
+
+def rounded_universe(n_features: object) -> int:
+    n_features = arguments.integer("n_features", n_features, 1)
+    if n_features > FULL_UNIVERSE:
+        raise ValueError(f"n_features can be at most 2^32, got {n_features}; without it, larger ids are hashed")
+    return 1 << (n_features - 1).bit_length()
+
+
+def packed_width(k: int, b: int) -> int:
+    """The 32-bit words in a row of k bins that are cut to b bits."""
+    return -(-k * (b + 1) // 32)
+
+
+class Layout(NamedTuple):
+    """What a row of signatures holds: whole bins, or `b` bits of each."""
+
+    scheme: Scheme
+    b: int | None = None
+
+    @property
+    def width(self) -> int:
+        return self.scheme.k if self.b is None else packed_width(self.scheme.k, self.b)
 
 
 def bin_width(scheme: Scheme) -> float:

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from gpuoph._arrays import HostArray
+from gpuoph._base.arrays import HostArray
 
 GOLDEN = 0x9E3779B97F4A7C15
 MIX_FIRST = 0xBF58476D1CE4E5B9

@@ -1,11 +1,13 @@
 """A batch of sets of integer ids, laid out like the pattern of a CSR matrix."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from gpuoph._arrays import Array, all_within, any_less, dense, on_device, to_host
-from gpuoph._foreign import as_array
+from gpuoph._base import old_pickles, pickling
+from gpuoph._base.arrays import Array, HostArray, all_within, any_less, dense, offsets_from, on_device, ranges, to_host
+from gpuoph._base.foreign import as_array
 
 _UNSIGNED = {4: np.dtype(np.uint32), 8: np.dtype(np.uint64)}
 
@@ -16,7 +18,13 @@ class BadId(ValueError):
     def __str__(self) -> str:
         return "id {} in row {} {}".format(*self.args)
 
+    def after(self, n_rows: int) -> "BadId":
+        """The same, for a batch that follows this many rows."""
+        id_, row, reason = self.args
+        return BadId(id_, n_rows + row, reason)
 
+
+@pickling.public
 class Sets:
     """Row i is the set of `ids[indptr[i]:indptr[i + 1]]`. Order and repeats within a row make no difference.
 
@@ -27,34 +35,22 @@ class Sets:
     3
     """
 
-    __slots__ = ("_weights", "_width", "ids", "indptr")
-
-    indptr: Array
-    ids: Array
-    _weights: Array | None  # a matrix's stored values: an id beside a zero is no member
-    _width: int | None  # a matrix's number of columns
+    __slots__ = ("ids", "indptr")
 
     def __init__(self, indptr: Array, ids: Array) -> None:
-        self._adopt(integer_array("indptr", indptr), integer_array("ids", ids))
-        self._check_offsets()
-        if not all_within(self.ids, 0, 2**64):
-            self._check_ids(None)
+        batch = SetBatch(integer_array("indptr", indptr), integer_array("ids", ids))
+        batch.check_offsets()
+        if not all_within(batch.ids, 0, 2**64):
+            batch.check_ids(None)
+        self.indptr: Array = batch.indptr
+        self.ids: Array = batch.ids
 
-    @classmethod
-    def _unchecked(cls, indptr: Array, ids: Array, weights: Array | None = None, width: int | None = None) -> "Sets":
-        """For integer arrays whose contents the hasher will check as it reads them."""
-        sets = cls.__new__(cls)
-        sets._adopt(indptr, ids, weights, width)
-        return sets
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.state_of(self, indptr=self.indptr, ids=self.ids)
 
-    def _adopt(self, indptr: Array, ids: Array, weights: Array | None = None, width: int | None = None) -> None:
-        if on_device(indptr) != on_device(ids):
-            raise ValueError("indptr and ids must both be on the host or both on the GPU")
-        self.ids, self._width = _words(ids), width
-        if on_device(ids):  # where the kernels take either width, so that nothing need be copied
-            self.indptr, self._weights = _words(indptr), None if weights is None else dense(weights)
-        else:
-            self.indptr, self._weights = dense(indptr, np.int64), weights
+    def __setstate__(self, state: Any) -> None:
+        fields = pickling.fields_of(self, old_pickles.slots(state, indptr="indptr", ids="ids"))
+        self.indptr, self.ids = fields["indptr"], fields["ids"]
 
     def __len__(self) -> int:
         return len(self.indptr) - 1
@@ -62,17 +58,49 @@ class Sets:
     def __repr__(self) -> str:
         return f"<Sets: {len(self)} rows, {len(self.ids)} ids>"
 
+
+class SetBatch:
+    """Sets as we pass them round. Nothing is checked yet: the pass that hashes the ids checks them as it reads."""
+
+    __slots__ = ("ids", "indptr", "values", "width")
+
+    indptr: Array
+    ids: Array
+    values: Array | None  # a matrix's stored values: an id beside a zero is no member
+    width: int | None  # a matrix's number of columns
+
+    def __init__(self, indptr: Array, ids: Array, values: Array | None = None, width: int | None = None) -> None:
+        if on_device(indptr) != on_device(ids):
+            raise ValueError("indptr and ids must both be on the host or both on the GPU")
+        self.ids, self.width = _words(ids), width
+        if on_device(ids):  # where the kernels take either width, so that nothing need be copied
+            self.indptr, self.values = _words(indptr), None if values is None else dense(values)
+        else:
+            self.indptr, self.values = dense(indptr, np.int64), values
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    def __getitem__(self, rows: slice | HostArray) -> "SetBatch":
+        """On the host."""
+        if isinstance(rows, slice):
+            return self.rows(rows.start, rows.stop)
+        lengths = np.diff(self.indptr)[rows]
+        positions = ranges(self.indptr[:-1][rows], lengths)
+        values = None if self.values is None else self.values[positions]
+        return SetBatch(offsets_from(lengths), self.ids[positions], values, self.width)
+
     @property
-    def _unsigned_ids(self) -> Array:
+    def unsigned_ids(self) -> Array:
         """Seen as unsigned, a negative id is a huge one, so one comparison finds every bad id."""
         return self.ids.view(_UNSIGNED[self.ids.itemsize])
 
     @property
-    def _may_have_spare_room(self) -> bool:
+    def may_have_spare_room(self) -> bool:
         """SciPy allows a matrix more ids than its rows use. On the host they are cut off at once."""
-        return self._width is not None and on_device(self.ids)
+        return self.width is not None and on_device(self.ids)
 
-    def _check_offsets(self) -> None:
+    def check_offsets(self) -> None:
         indptr, n_ids = self.indptr, len(self.ids)
         if not len(indptr):
             raise ValueError("indptr must hold at least one offset, the leading 0")
@@ -83,22 +111,22 @@ class Sets:
             indptr = to_host(indptr)
             row = int((indptr[1:] < indptr[:-1]).argmax())
             raise ValueError(f"the offsets in indptr fall from {indptr[row]} to {indptr[row + 1]} at row {row}")
-        if last > n_ids or (last < n_ids and not self._may_have_spare_room):
+        if last > n_ids or (last < n_ids and not self.may_have_spare_room):
             fault = "overrun" if last > n_ids else "stop short of"
             raise ValueError(f"the offsets in indptr {fault} the ids: the last is {last}, for {n_ids} ids")
 
-    def _largest_allowed(self, universe: int | None) -> int:
+    def largest_allowed(self, universe: int | None) -> int:
         bits = 8 * self.ids.itemsize - (self.ids.dtype.kind == "i")
-        return min(1 << bits, universe or 2**64, 2**64 if self._width is None else max(self._width, 1)) - 1
+        return min(1 << bits, universe or 2**64, 2**64 if self.width is None else max(self.width, 1)) - 1
 
-    def _check_ids(self, universe: int | None) -> None:
+    def check_ids(self, universe: int | None) -> None:
         """Name the first bad id. The slow path, taken once a back end has met an id above the largest allowed."""
         ids = to_host(self.ids)
         self._refuse(ids < 0, "is negative")
-        if self._width is not None:
-            self._refuse(ids >= self._width, f"is too large for a matrix of {self._width} columns")
+        if self.width is not None:
+            self._refuse(ids >= self.width, f"is too large for a matrix of {self.width} columns")
         if universe is not None:
-            members = True if self._weights is None else to_host(self._weights) != 0
+            members = True if self.values is None else to_host(self.values) != 0
             self._refuse((ids >= universe) & members, f"is too large: it is outside the universe, 0 to {universe - 1}")
 
     def _refuse(self, bad: Array, reason: str) -> None:
@@ -107,38 +135,38 @@ class Sets:
             row = int(np.searchsorted(to_host(self.indptr), position, side="right")) - 1
             raise BadId(int(self.ids[position]), row, reason)
 
-    def _without_zeros(self) -> "Sets":
-        if self._weights is None or (members := self._weights != 0).all():
-            return Sets._unchecked(self.indptr, self.ids, None, self._width)
+    def without_zeros(self) -> "SetBatch":
+        if self.values is None or (members := self.values != 0).all():
+            return SetBatch(self.indptr, self.ids, None, self.width)
         zeros_before = np.flatnonzero(~members).searchsorted(self.indptr)
-        return Sets._unchecked(self.indptr - zeros_before, self.ids[members], None, self._width)
+        return SetBatch(self.indptr - zeros_before, self.ids[members], None, self.width)
 
-    def _to_host(self) -> "Sets":
+    def to_host(self) -> "SetBatch":
         """With sound offsets, which on the device only the kernels check."""
         if not on_device(self.ids):
             return self
         indptr = to_host(self.indptr)
-        used = slice(max(int(indptr[-1]), 0) if self._may_have_spare_room else None)
-        weights = None if self._weights is None else to_host(self._weights[used])
-        sets = Sets._unchecked(indptr, to_host(self.ids[used]), weights, self._width)
-        sets._check_offsets()
+        used = slice(max(int(indptr[-1]), 0) if self.may_have_spare_room else None)
+        values = None if self.values is None else to_host(self.values[used])
+        sets = SetBatch(indptr, to_host(self.ids[used]), values, self.width)
+        sets.check_offsets()
         return sets
 
-    def _slice(self, first_row: int, end_row: int, first_id: int = 0, end_id: int = 2**63 - 1) -> "Sets":
+    def rows(self, first_row: int, end_row: int, first_id: int = 0, end_id: int = 2**63 - 1) -> "SetBatch":
         """A range of rows, cut down to a range of positions in `ids`."""
         offsets = np.clip(self.indptr[first_row : end_row + 1], first_id, end_id)
         span = slice(int(offsets[0]), int(offsets[-1]))
-        weights = None if self._weights is None else self._weights[span]
-        return Sets._unchecked(offsets - span.start, self.ids[span], weights, self._width)
+        values = None if self.values is None else self.values[span]
+        return SetBatch(offsets - span.start, self.ids[span], values, self.width)
 
-    def _pieces(self, max_rows: int, max_ids: int) -> Iterator[tuple[slice, "Sets"]]:
+    def pieces(self, max_rows: int, max_ids: int) -> Iterator[tuple[slice, "SetBatch"]]:
         """Bounded pieces of host sets, with their rows. A row longer than max_ids continues in the next piece."""
         row = position = 0
         while row < len(self):
             end_position = position + max_ids
             whole_rows = int(np.searchsorted(self.indptr, end_position, side="right")) - 1
             end_row = min(max(whole_rows, row + 1), row + max_rows)
-            yield slice(row, end_row), self._slice(row, end_row, position, end_position)
+            yield slice(row, end_row), self.rows(row, end_row, position, end_position)
             position = min(end_position, int(self.indptr[end_row]))
             if whole_rows > row:
                 row = end_row

@@ -3,14 +3,15 @@
 import dataclasses
 import os
 from collections.abc import Iterable
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from gpuoph import _arguments, _backends, _destination, _features
-from gpuoph._arrays import Array, all_within, copy_rows, dense, namespace, new_signatures, on_device, to_host
-from gpuoph._foreign import as_array
-from gpuoph._scheme import EMPTY, MAX_BITS, Scheme, bin_width, require_same
+from gpuoph import _backends, _features
+from gpuoph._base import arguments, destination, old_pickles, pickling
+from gpuoph._base.arrays import Array, all_within, copy_rows, dense, namespace, new_signatures, on_device, to_host
+from gpuoph._base.foreign import as_array
+from gpuoph._scheme import EMPTY, MAX_BITS, Layout, Scheme, bin_width, packed_width, require_same
 from gpuoph._seeding import donors
 
 
@@ -70,11 +71,12 @@ class SignatureBatch:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a Parquet file that `gpuoph.load` opens. The file appears whole or not at all."""
-        from gpuoph._files import signature_file
+        from gpuoph._store import signature_file  # only now, as it loads pyarrow
 
-        signature_file.save(self.to_host(), path)
+        signature_file.save(layout_of(self), to_host(self._array), path)
 
 
+@pickling.public
 class Signatures(SignatureBatch):
     """An n x k uint32 array, `values`, with EMPTY in the empty bins, and the `scheme` that made it.
 
@@ -86,14 +88,15 @@ class Signatures(SignatureBatch):
     def __init__(self, values: Array, scheme: Scheme) -> None:
         self._adopt("values", values, _checked_scheme(scheme), scheme.k)
 
-    @classmethod
-    def _unchecked(cls, values: Array, scheme: Scheme) -> Self:
-        signatures = cls.__new__(cls)
-        signatures._array, signatures._scheme = values, scheme
-        return signatures
-
     def _with_rows(self, array: Array) -> Self:
-        return self._unchecked(array, self._scheme)
+        return type(self)(array, self._scheme)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.state_of(self, values=self._array, scheme=self._scheme)
+
+    def __setstate__(self, state: Any) -> None:
+        fields = pickling.fields_of(self, old_pickles.slots(state, values="_array", scheme="_scheme"))
+        Signatures.__init__(self, **fields)
 
     @property
     def values(self) -> Array:
@@ -109,23 +112,23 @@ class Signatures(SignatureBatch):
         as for `hash`; it may be `values` itself, and then only the result describes that array.
         """
         if out is not None:
-            out = _destination.checked(out, len(self), self._scheme.k)
+            out = destination.checked(out, len(self), self._scheme.k)
         with _backends.Job(backend, n_threads, self._array, ns_per_element=30) as job:
             (values,) = job.arrays
-            is_direct = out is not None and on_device(out) == job.on_gpu and not _destination.overlaps(out, values)
+            is_direct = out is not None and on_device(out) == job.on_gpu and not destination.overlaps(out, values)
             full = job.backend.densify(values, donors(self._scheme.seed, self._scheme.k), out if is_direct else None)
             if out is None:
                 out = job.result(full)
             else:
                 copy_rows(full, out)
-        return Signatures._unchecked(out, dataclasses.replace(self._scheme, densified=True))
+        return Signatures(out, dataclasses.replace(self._scheme, densified=True))
 
     def union(self, other: "Signatures", *, backend: str = "auto") -> "Signatures":
         """The signatures of the row-by-row unions of the sets. A single row broadcasts."""
         require_comparable(self, other, Signatures)
         require_aligned(self, other)
-        self._require_undensified("union")
-        with _backends.Job(backend, None, self._array, other._array, ns_per_element=0) as job:
+        require_undensified(self, "union")
+        with _backends.Job(backend, None, self._array, other.values, ns_per_element=0) as job:
             # EMPTY is the largest uint32, so a minimum is all it takes, and the array library has that.
             return self._with_rows(job.result(namespace(job.arrays[0]).minimum(*job.arrays)))
 
@@ -134,7 +137,7 @@ class Signatures(SignatureBatch):
 
         Walking each bin up to its minimum visits T positions and finds m members, so m / T estimates the density.
         """
-        self._require_undensified("cardinality")
+        require_undensified(self, "cardinality")
         scheme = self._scheme
         width = bin_width(scheme)
         positions = scheme.universe * (scheme.k // scheme.n_permutations if scheme.bins == "variable" else 1)
@@ -150,7 +153,7 @@ class Signatures(SignatureBatch):
 
     def low_bits(self, b: int, *, backend: str = "auto") -> "PackedSignatures":
         """Keep the lowest b bits of each bin, for b from 1 to 16, and one more bit that marks the empty bins."""
-        b = _arguments.integer("b", b, 1, MAX_BITS)
+        b = arguments.integer("b", b, 1, MAX_BITS)
         with _backends.Job(backend, None, self._array, ns_per_element=b) as job:
             return PackedSignatures(job.result(job.backend.pack(job.arrays[0], b)), self._scheme, b)
 
@@ -162,11 +165,8 @@ class Signatures(SignatureBatch):
         """
         return _features.expand(self._array, self._scheme, b, empty, backend, n_threads)
 
-    def _require_undensified(self, operation: str) -> None:
-        if self._scheme.densified:
-            raise ValueError(f"{operation} needs the empty bins, so call it before densify()")
 
-
+@pickling.public
 class PackedSignatures(SignatureBatch):
     """Signatures cut down to `b` bits a bin: n rows of k (b + 1) bits, in the uint32 array `words`.
 
@@ -176,11 +176,18 @@ class PackedSignatures(SignatureBatch):
     __slots__ = ("_b",)
 
     def __init__(self, words: Array, scheme: Scheme, b: int) -> None:
-        self._b = _arguments.integer("b", b, 1, MAX_BITS)
-        self._adopt("words", words, _checked_scheme(scheme), _backends.packed_width(scheme.k, self._b))
+        self._b = arguments.integer("b", b, 1, MAX_BITS)
+        self._adopt("words", words, _checked_scheme(scheme), packed_width(scheme.k, self._b))
 
     def _with_rows(self, array: Array) -> Self:
         return type(self)(array, self._scheme, self._b)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.state_of(self, words=self._array, scheme=self._scheme, b=self._b)
+
+    def __setstate__(self, state: Any) -> None:
+        fields = pickling.fields_of(self, old_pickles.slots(state, words="_array", scheme="_scheme", b="_b"))
+        PackedSignatures.__init__(self, **fields)
 
     @property
     def words(self) -> Array:
@@ -200,14 +207,32 @@ class PackedSignatures(SignatureBatch):
 
     def expand(self, b: int | None = None, empty: str = "zero", *, backend: str = "auto") -> Any:
         """The same features as `Signatures.expand`, for the stored b or a smaller one."""
-        b = self._b if b is None else _arguments.integer("b", b, 1, self._b)
+        b = self._b if b is None else arguments.integer("b", b, 1, self._b)
         return _features.expand(self.unpack(backend=backend), self._scheme, b, empty, backend, None)
 
 
-Batch = TypeVar("Batch", bound=SignatureBatch)
+AnySignatures: TypeAlias = Signatures | PackedSignatures
+Kind = TypeVar("Kind", Signatures, PackedSignatures)
 
 
-def concatenate(batches: Iterable[Batch]) -> Batch:
+def array_of(batch: Any) -> Array:
+    return batch.words if isinstance(batch, PackedSignatures) else batch.values
+
+
+def layout_of(batch: SignatureBatch) -> Layout:
+    return Layout(batch.scheme, batch.b if isinstance(batch, PackedSignatures) else None)
+
+
+def from_layout(layout: Layout, array: Array) -> Any:
+    return Signatures(array, layout.scheme) if layout.b is None else PackedSignatures(array, layout.scheme, layout.b)
+
+
+def no_rows(layout: Layout) -> Any:
+    return from_layout(layout, np.empty((0, layout.width), np.uint32))
+
+
+@pickling.public
+def concatenate(batches: Iterable[Kind]) -> Kind:
     """The rows of several `Signatures`, or `PackedSignatures`, of one scheme. If any is on a GPU, so is the result.
 
     >>> from gpuoph import OnePermutationHasher
@@ -223,13 +248,13 @@ def concatenate(batches: Iterable[Batch]) -> Batch:
     kind = PackedSignatures if isinstance(batches[0], PackedSignatures) else Signatures
     for batch in batches:
         require_comparable(batches[0], batch, kind)
-    arrays = [batch._array for batch in batches]
+    arrays = [array_of(batch) for batch in batches]
     joined = new_signatures(sum(map(len, arrays)), arrays[0].shape[1], beside=next(filter(on_device, arrays), None))
     start = 0
     for array in arrays:
         copy_rows(array, joined[start : start + len(array)])
         start += len(array)
-    return batches[0]._with_rows(joined)
+    return cast(Kind, from_layout(layout_of(batches[0]), joined))
 
 
 def _checked_scheme(scheme: object) -> Scheme:
@@ -246,6 +271,11 @@ def require_comparable(a: SignatureBatch, b: SignatureBatch, kind: type[Signatur
     require_same(a.scheme, b.scheme)
     if isinstance(a, PackedSignatures) and isinstance(b, PackedSignatures) and a.b != b.b:
         raise ValueError(f"the signatures have different schemes: they differ in b ({a.b} and {b.b})")
+
+
+def require_undensified(signatures: Signatures, operation: str) -> None:
+    if signatures.scheme.densified:
+        raise ValueError(f"{operation} needs the empty bins, so call it before densify()")
 
 
 def require_aligned(a: SignatureBatch, b: SignatureBatch) -> None:

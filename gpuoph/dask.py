@@ -11,14 +11,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from gpuoph import _arguments
+from gpuoph._api.hashers import Hasher, OnePermutationHasher, hashing_of
+from gpuoph._base import arguments, strings
 from gpuoph._cluster import hashing as _hashing
 from gpuoph._cluster import partitions as _partitions
-from gpuoph._files import sources
-from gpuoph._files.reading import ReadOptions
-from gpuoph._hashers import Hasher, OnePermutationHasher
-from gpuoph._jobs.inputs import Hashing, open_all, template_of
-from gpuoph._text import rule, strings
+from gpuoph._hashers import Hashing
+from gpuoph._jobs.steps import template_of
+from gpuoph._readers import finding, formats
+from gpuoph._readers.reading import ReadOptions
+from gpuoph._text_rule import Shingling
 
 __all__ = ["Summary", "hash_collection", "hash_files"]
 
@@ -45,7 +46,7 @@ def _summary(finished: list[_hashing.Part]) -> Summary:
 def _settings(hasher: Hasher | None, shingle: int, unit: str) -> Hashing:
     if not isinstance(hasher, Hasher | None):
         raise TypeError(f"hasher must be a OnePermutationHasher or KPermutationHasher, got {type(hasher).__name__}")
-    return Hashing(hasher or OnePermutationHasher(), *rule.checked(shingle, unit))
+    return hashing_of(hasher or OnePermutationHasher()).for_texts(Shingling(shingle, unit))
 
 
 def hash_files(
@@ -74,16 +75,27 @@ def hash_files(
     from dask import delayed
 
     hashing = _settings(hasher, shingle, unit)
-    found = sources.find([paths] if isinstance(paths, str | os.PathLike) else paths)
+    found = finding.find([paths] if isinstance(paths, str | os.PathLike) else paths)
     if not found:
         raise ValueError("no input files were given")
     if any(Path(output).resolve() in source.path.resolve().parents for source in found):
         raise ValueError(f"{output} holds an input, so it cannot be the output; write to another folder")
-    options = ReadOptions(format, column, id_column, label_column, encoding, delimiter, header, quotes, one_based)
-    readers = open_all(found, dataclasses.replace(options, backend=hashing.hasher._backend))
+    options = ReadOptions(
+        format=format,
+        column=column,
+        id_column=id_column,
+        label_column=label_column,
+        encoding=encoding,
+        delimiter=delimiter,
+        header=header,
+        quotes=quotes,
+        one_based=one_based,
+        backend=hashing.backend,
+    )
+    readers = [formats.open_reader(source, options) for source in found]
     readers = [reader for reader in readers if reader.holds] or readers[:1]
     template_of(readers, hashing)
-    cut = _partitions.partitions(readers, _arguments.integer("partition_bytes", partition_bytes, 1))
+    cut = _partitions.partitions(readers, arguments.integer("partition_bytes", partition_bytes, 1))
 
     def tasks(folder: Path) -> list[Any]:
         shared = delayed(hashing, traverse=False)

@@ -11,10 +11,18 @@ from typing import Any
 import numpy as np
 
 from gpuoph import _backends
-from gpuoph._arrays import Array, namespace, on_device, row_slices
 from gpuoph._backends import choosing, patience
+from gpuoph._base.arrays import Array, namespace, on_device, row_slices
 from gpuoph._scheme import K_PERMUTATION, Scheme, bin_width
-from gpuoph._signatures import PackedSignatures, SignatureBatch, Signatures, require_aligned, require_comparable
+from gpuoph._signatures import (
+    PackedSignatures,
+    SignatureBatch,
+    Signatures,
+    array_of,
+    require_aligned,
+    require_comparable,
+    require_undensified,
+)
 
 __all__ = ["containment", "match_counts", "pairwise", "r_bbit", "r_mat", "r_mat0", "r_minwise"]
 
@@ -64,7 +72,7 @@ def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array
     It is NaN where there is no such bin, as when A is empty or tiny beside B.
     """
     matched, _ = match_counts(a, b, backend=backend)
-    a._require_undensified("containment")
+    require_undensified(a, "containment")
     held_by_a, _ = match_counts(a, a.union(b, backend=backend), backend=backend)
     return _ratio(matched, held_by_a)
 
@@ -84,15 +92,15 @@ def pairwise(a: Any, b: Any = None, estimator: Callable[..., Any] = r_mat, *, ba
 
 def _is_worth_uploading(a: SignatureBatch, b: SignatureBatch) -> bool:
     """Each row must be used many times over."""
-    if on_device(a._array) or on_device(b._array) or min(len(a), len(b)) < 64:
+    if on_device(array_of(a)) or on_device(array_of(b)) or min(len(a), len(b)) < 64:
         return False
-    return patience.gpu_is_worth_starting(a._array.size * len(b) // 8)
+    return patience.gpu_is_worth_starting(array_of(a).size * len(b) // 8)
 
 
 def _pairwise(a: Any, b: Any, estimator: Callable[..., Any], backend: str) -> Any:
     if estimator is match_counts:
         return _match_counts(a, b, True, backend)
-    xp = namespace(a._array) if namespace(b._array) is np else namespace(b._array)
+    xp = namespace(array_of(a)) if namespace(array_of(b)) is np else namespace(array_of(b))
     result = xp.empty((len(a), len(b)))
     if estimator in _CROSSED:
         for rows in row_slices(max(len(a), 1), len(b), budget=1 << 22):
@@ -107,7 +115,7 @@ def _job(a: SignatureBatch, b: SignatureBatch, cross: bool, backend: str) -> _ba
     if not cross:
         require_aligned(a, b)
     repeats = min(len(a), len(b)) if cross else 1
-    return _backends.Job(backend, None, a._array, b._array, ns_per_element=repeats)
+    return _backends.Job(backend, None, array_of(a), array_of(b), ns_per_element=repeats)
 
 
 def _match_counts(a: Signatures, b: Signatures, cross: bool, backend: str) -> tuple[Array, Array]:

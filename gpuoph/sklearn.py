@@ -8,10 +8,10 @@ try:
 except ImportError as error:
     raise ImportError("gpuoph.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn") from error
 
-from gpuoph import _arguments, _foreign
-from gpuoph._arrays import on_device
+from gpuoph._api.hashers import Hasher, KPermutationHasher, OnePermutationHasher
+from gpuoph._base import arguments, foreign
+from gpuoph._base.arrays import on_device
 from gpuoph._features import CODINGS
-from gpuoph._hashers import Hasher, KPermutationHasher, OnePermutationHasher
 from gpuoph._scheme import K_PERMUTATION, MAX_BITS, ONE_PERMUTATION
 from gpuoph._sets import Sets
 
@@ -62,15 +62,15 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.n_threads = n_threads
 
     def _hasher(self) -> Hasher:
-        _arguments.integer("b", self.b, 1, MAX_BITS)
-        _arguments.choice("empty", self.empty, CODINGS)
+        arguments.integer("b", self.b, 1, MAX_BITS)
+        arguments.choice("empty", self.empty, CODINGS)
         shared: dict[str, Any] = {"k": self.k, "seed": self.seed, "backend": self.backend, "n_threads": self.n_threads}
-        if _arguments.choice("kind", self.kind, (ONE_PERMUTATION, K_PERMUTATION)) == K_PERMUTATION:
+        if arguments.choice("kind", self.kind, (ONE_PERMUTATION, K_PERMUTATION)) == K_PERMUTATION:
             return KPermutationHasher(**shared)
         return OnePermutationHasher(n_permutations=self.n_permutations, **shared)
 
     def _validated(self, X: Any, reset: bool) -> Any:
-        if isinstance(X, Sets) or _foreign.is_sparse_tensor(X):
+        if isinstance(X, Sets) or foreign.is_sparse_tensor(X):
             return X
         if hasattr(X, "__cuda_array_interface__") or (hasattr(X, "tocsr") and on_device(getattr(X, "data", None))):
             return X

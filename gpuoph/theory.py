@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph import _arguments
-from gpuoph._arrays import HostArray, row_slices, to_host
+from gpuoph._base import arguments
+from gpuoph._base.arrays import HostArray, row_slices, to_host
 
 __all__ = [
     "confidence_interval",
@@ -39,13 +39,13 @@ def __dir__() -> list[str]:
 
 
 def _checked(f: int, k: int, D: int | None, fewest: int = 0) -> tuple[int, int, int | None]:
-    D = None if D is None else _arguments.integer("D", D, 1)
-    return _arguments.integer("f", f, fewest, D), _arguments.integer("k", k, 1, D), D
+    D = None if D is None else arguments.integer("D", D, 1)
+    return arguments.integer("f", f, fewest, D), arguments.integer("k", k, 1, D), D
 
 
 def _resemblance(a: int, f: int) -> float:
-    f = _arguments.integer("f", f, 1)
-    return _arguments.integer("a", a, 0, f) / f
+    f = arguments.integer("f", f, 1)
+    return arguments.integer("a", a, 0, f) / f
 
 
 def _log_product(f: int, D: int, loss: Callable[[HostArray], HostArray]) -> float:
@@ -193,9 +193,9 @@ def required_k(error: float, resemblance: float = 0.5, confidence: float = 0.95,
     >>> required_k(0.05)
     385
     """
-    error = _arguments.fraction("error", error)
-    r = _arguments.fraction("resemblance", resemblance, allow_zero=True)
-    z = NormalDist().inv_cdf((1 + _arguments.fraction("confidence", confidence, allow_one=False)) / 2)
+    error = arguments.fraction("error", error)
+    r = arguments.fraction("resemblance", resemblance, allow_zero=True)
+    z = NormalDist().inv_cdf((1 + arguments.fraction("confidence", confidence, allow_one=False)) / 2)
     needed = z * z * r * (1 - r) / error**2
     low, high = 1, max(1, math.ceil(needed))
     while f is not None and low < high:
@@ -212,11 +212,11 @@ def confidence_interval(matched: Any, empty: Any, k: int, confidence: float = 0.
     """
     from scipy.special import betaincinv
 
-    tail = (1 - _arguments.fraction("confidence", confidence, allow_one=False)) / 2
+    tail = (1 - arguments.fraction("confidence", confidence, allow_one=False)) / 2
     hits, blank = to_host(matched), to_host(empty)
     if hits.dtype.kind not in "iu" or blank.dtype.kind not in "iu":
         raise TypeError("matched and empty must be the integer counts from estimators.match_counts")
-    misses = _arguments.integer("k", k, 1) - blank.astype(np.int64) - hits
+    misses = arguments.integer("k", k, 1) - blank.astype(np.int64) - hits
     if (hits < 0).any() or (blank < 0).any() or (misses < 0).any():
         raise ValueError(f"matched and empty must be at least 0, and add up to at most k={k}")
     low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), misses + 1, tail), 0.0)

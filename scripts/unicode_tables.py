@@ -1,4 +1,4 @@
-"""Write gpuoph/_text/unicode14.npz from the Unicode 14 database of Python 3.11.
+"""Write gpuoph/_unicode14.npz from the Unicode 14 database of Python 3.11.
 
 The tables are part of the scheme, so they never change: a newer Python knows more characters, and would give some
 texts other signatures.
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuoph._text import rule
+from gpuoph import _text_rule
 
 # Scripts written without spaces between words.
 UNSPACED = [
@@ -30,14 +30,14 @@ VARIATION_SELECTORS = [(0x180B, 0x180D), (0x180F, 0x180F), (0xFE00, 0xFE0F), (0x
 def kind_of(code: int) -> int:
     character = chr(code)
     if code in IDEOGRAPHIC_PLANES:
-        return rule.SOLO
+        return _text_rule.SOLO
     if character.isspace():
-        return rule.SPACE
+        return _text_rule.SPACE
     if unicodedata.category(character)[0] not in "LNM" and character != "_":
-        return rule.OTHER
+        return _text_rule.OTHER
     if any(low <= code <= high for low, high in VARIATION_SELECTORS):
-        return rule.OTHER
-    return rule.SOLO if any(low <= code <= high for low, high in UNSPACED) else rule.WORD
+        return _text_rule.OTHER
+    return _text_rule.SOLO if any(low <= code <= high for low, high in UNSPACED) else _text_rule.WORD
 
 
 def composing_pairs() -> dict[int, int]:
@@ -60,7 +60,7 @@ def tables() -> dict[str, np.ndarray]:
 
     pairs = composing_pairs()
     seconds = {pair % 2**21 for pair in pairs} | {*range(0x1161, 0x1176), *range(0x11A8, 0x11C3)}
-    records = np.zeros(0x110000, rule.CHARACTER)
+    records = np.zeros(0x110000, _text_rule.CHARACTER)
     for code in range(0x110000):
         character = chr(code)
         # A Hangul syllable can stay whole: composing by arithmetic gives the same result either way.
@@ -68,7 +68,9 @@ def tables() -> dict[str, np.ndarray]:
         mappings = stored(character, decomposed), stored(character, character.casefold())
         assigned = unicodedata.category(character) != "Cn"
         records[code] = *mappings, kind_of(code), unicodedata.combining(character), code in seconds, assigned
-    distinct, pages = np.unique(records.view(np.uint8).reshape(0x110000 // rule.PAGE, -1), axis=0, return_inverse=True)
+    distinct, pages = np.unique(
+        records.view(np.uint8).reshape(0x110000 // _text_rule.PAGE, -1), axis=0, return_inverse=True
+    )
     return {
         "pages": pages.astype(np.uint16).ravel(),
         "characters": distinct.ravel(),
@@ -81,4 +83,4 @@ def tables() -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     if unicodedata.unidata_version != "14.0.0":
         sys.exit("run this with Python 3.11")
-    np.savez_compressed(Path(rule.__file__).with_name("unicode14.npz"), **tables())
+    np.savez_compressed(Path(_text_rule.__file__).with_name("_unicode14.npz"), **tables())

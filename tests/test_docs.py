@@ -1,5 +1,6 @@
 """Every example runs: the docstrings', and each page's `python` and `console` blocks in order, beside examples/."""
 
+import ast
 import doctest
 import importlib
 import os
@@ -33,8 +34,12 @@ def beside_examples(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted(WITH_EXAMPLES), ids=lambda path: path.stem)
 def test_docstrings(path):
-    failed, attempted = doctest.testmod(importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)))
-    assert (failed, bool(attempted)) == (0, True)
+    """From the source, because doctest passes over what says that it lives in `gpuoph`."""
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    kinds, runner = (ast.Module, ast.ClassDef, ast.FunctionDef), doctest.DocTestRunner()
+    for node in (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kinds)):
+        runner.run(doctest.DocTestParser().get_doctest(ast.get_docstring(node) or "", vars(module), path.stem, None, 0))
+    assert (runner.failures, runner.tries) == (0, path.read_text().count(">>> "))
 
 
 @pytest.mark.usefixtures("beside_examples")

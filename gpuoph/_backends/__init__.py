@@ -1,7 +1,7 @@
 """The three back ends, and the choice between them."""
 
 from gpuoph._backends.choosing import Job, for_host
-from gpuoph._backends.contract import Backend, HostBackend, packed_width
+from gpuoph._backends.contract import Backend, HostBackend
 from gpuoph._backends.hashing import Signer
 from gpuoph._backends.registry import NAMES, load, require, why_missing
 
@@ -13,7 +13,6 @@ __all__ = [
     "Signer",
     "for_host",
     "load",
-    "packed_width",
     "require",
     "why_missing",
 ]

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuoph._arrays import Array, HostArray, new_signatures, offsets_from, to_device, to_host
 from gpuoph._backends import reference
 from gpuoph._backends.contract import LINE_PADDING, Backend
+from gpuoph._base.arrays import Array, HostArray, new_signatures, offsets_from, to_device, to_host
+from gpuoph._base.strings import from_tokens
 from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
 from gpuoph._scheme import EMPTY, K_PERMUTATION, Scheme
 from gpuoph._seeding import Stream, donors, draw
-from gpuoph._sets import Sets
-from gpuoph._text.strings import from_tokens
+from gpuoph._sets import SetBatch
+from gpuoph._text_rule import Shingling
 
 Place = Callable[[HostArray], Array]
 Check = Callable[[Backend, Place], Sequence[Any]]
@@ -35,20 +36,20 @@ class Input(NamedTuple):
         kind = f"a {self.values} matrix" if self.values else "sets"
         return f"{kind} on the {'host' if self.from_host else 'device'}, {self.offsets} offsets, {self.ids} ids"
 
-    def sets(self, place: Place, id_bits: int) -> Sets:
+    def sets(self, place: Place, id_bits: int) -> SetBatch:
         lengths = np.array([*_LENGTHS, _LONG_ROW, 5])
         ids = draw(0, Stream.ROUNDS, int(lengths.sum()), id_bits).astype(self.ids)
         indptr = offsets_from(lengths).astype(self.offsets)
         if self.values is None:
-            return Sets._unchecked(place(indptr), place(ids))
+            return SetBatch(place(indptr), place(ids))
         pattern = [-0.0, 1, 0, 2, 3j if "complex" in self.values else 3]
         values = np.resize(pattern, len(ids)).astype(self.values)
-        return Sets._unchecked(place(indptr), place(ids), place(values), 2**id_bits)
+        return SetBatch(place(indptr), place(ids), place(values), 2**id_bits)
 
 
 def _hashed(form: Input, id_bits: int, plan: Plan, backend: Any, place: Place) -> Sequence[Any]:
     sets = form.sets(np.asarray if form.from_host else place, id_bits)
-    limit, out = sets._largest_allowed(None), new_signatures(len(sets), plan.k, beside=sets.ids)
+    limit, out = sets.largest_allowed(None), new_signatures(len(sets), plan.k, beside=sets.ids)
     if form.from_host and backend.NAME == "cuda":
         with backend.Feeder(sets, plan, out, reference.stage) as feeder:
             feeder.submit(slice(0, len(sets)))
@@ -140,7 +141,7 @@ def _parse(line: bytes, svmlight: bool, backend: Any, place: Place) -> Sequence[
 
 def _shingle(backend: Any, place: Place) -> Sequence[Any]:
     texts = from_tokens(["One, two; THREE four", "", "Stra\u00dfe \u6587\u5b57 e\u0301"])
-    return [backend.shingle(texts, 2, "word").ids]
+    return [backend.shingle(texts, Shingling(2)).ids]
 
 
 def _stage(backend: Any, place: Place) -> Sequence[Any]:

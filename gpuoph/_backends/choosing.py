@@ -3,10 +3,10 @@
 import warnings
 from typing import cast
 
-from gpuoph import _threads
-from gpuoph._arrays import Array, on_device, to_device, to_host
 from gpuoph._backends import patience, registry, trust
 from gpuoph._backends.contract import Backend, HostBackend
+from gpuoph._base import threads
+from gpuoph._base.arrays import Array, on_device, to_device, to_host
 
 
 def for_host(name: str, numpy_ns: int) -> HostBackend:
@@ -31,7 +31,7 @@ class Job:
 
     def __init__(self, name: str, n_threads: int | None, *arrays: Array, ns_per_element: int) -> None:
         self._device_input = any(map(on_device, arrays))
-        self._limit = _threads.Limit(n_threads)
+        self._limit = threads.Limit(n_threads)
         self.on_gpu = wants_gpu(name, *arrays)
         numpy_ns = ns_per_element * max(array.size for array in arrays)
         self.backend: Backend = trust.gpu() if self.on_gpu else for_host(name, numpy_ns)

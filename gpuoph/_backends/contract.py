@@ -10,21 +10,22 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpuoph._arrays import Array, HostArray
+from gpuoph._base.arrays import Array, HostArray
+from gpuoph._base.strings import Strings
 from gpuoph._plans import Plan
 from gpuoph._seeding import Donors
-from gpuoph._sets import Sets
-from gpuoph._text.strings import Strings
+from gpuoph._sets import SetBatch
+from gpuoph._text_rule import Shingling
 
 LINE_PADDING = 32
 NO_QID = -1
 EMPTY_BYTE = 255
 
-Stage = Callable[[Sets, HostArray], int]
+Stage = Callable[[SetBatch, HostArray], int]
 
 
 class ParsedLines(NamedTuple):
-    sets: Sets
+    sets: SetBatch
     labels: Strings | None  # as written; empty for a row without one
     qids: HostArray | None
 
@@ -49,7 +50,7 @@ class BadLine(Exception):
 class Backend(Protocol):
     NAME: str
 
-    def hash_sets(self, sets: Sets, plan: Plan, limit: int, out: Array) -> bool:
+    def hash_sets(self, sets: SetBatch, plan: Plan, limit: int, out: Array) -> bool:
         """Write the signatures, and say whether an id exceeded `limit` or, on a GPU, the offsets were unsound.
 
         Neither causes a stray access.
@@ -81,12 +82,12 @@ class Backend(Protocol):
 class HostBackend(Backend, Protocol):
     """Work on bytes and on chains of rows, which stays on the host whatever does the hashing."""
 
-    def stage(self, sets: Sets, staged: HostArray) -> int:
+    def stage(self, sets: SetBatch, staged: HostArray) -> int:
         """Copy the ids for a GPU, with all ones in place of each stored zero's. Returns the largest id, as unsigned."""
 
     def token_ids(self, tokens: Strings) -> HostArray: ...
 
-    def shingle(self, texts: Strings, size: int, unit: str) -> Sets: ...
+    def shingle(self, texts: Strings, shingling: Shingling) -> SetBatch: ...
 
     def parse_lines(self, lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
         """Parse bytes that are whole lines and LINE_PADDING more. None leaves them to the reference, which raises."""
@@ -115,21 +116,16 @@ class Feeder(Protocol):
 
 
 class GpuBackend(Backend, Protocol):
-    Feeder: Callable[[Sets, Plan, Array, Stage], contextlib.AbstractContextManager[Feeder]]
+    Feeder: Callable[[SetBatch, Plan, Array, Stage], contextlib.AbstractContextManager[Feeder]]
 
     def current(self) -> int:
         """The number of this thread's device."""
 
 
-def staged_type(sets: Sets) -> np.dtype[Any]:
+def staged_type(sets: SetBatch) -> np.dtype[Any]:
     """The narrowest type that holds every valid id, and besides them the mark of a stored zero if there can be one."""
-    largest = sets._largest_allowed(None) + (sets._weights is not None)
+    largest = sets.largest_allowed(None) + (sets.values is not None)
     return np.dtype(np.uint32 if largest < 2**32 else np.uint64)
-
-
-def packed_width(k: int, b: int) -> int:
-    """The 32-bit words in a packed row."""
-    return -(-k * (b + 1) // 32)
 
 
 def counts_shape(a: Array, b: Array, cross: bool) -> tuple[int, ...]:

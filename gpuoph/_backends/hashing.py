@@ -5,12 +5,12 @@ import sys
 import threading
 from collections.abc import Iterator
 
-from gpuoph._arrays import Array, HostArray, copy_rows, new_signatures, on_device
 from gpuoph._backends import choosing, patience, registry, trust
 from gpuoph._backends.contract import Feeder, HostBackend
 from gpuoph._backends.sharing import SharedHashing
+from gpuoph._base.arrays import Array, HostArray, copy_rows, new_signatures, on_device
 from gpuoph._plans import Plan
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 
 _WORTH_UPLOADING = 1 << 17  # ids: fewer are hashed before a GPU has them
 _WORTH_COMPILING = 1 << 22  # ids: from here on, staging them with NumPy would starve the GPU
@@ -28,31 +28,31 @@ class Signer:
             with contextlib.suppress(RuntimeError):  # if it is broken, using it will say so
                 self._device = registry.load("cuda").current()
 
-    def values(self, sets: Sets, out: Array = None) -> Array:
+    def values(self, sets: SetBatch, out: Array = None) -> Array:
         """The signatures, in `out`, or else in a new array beside the sets."""
         if out is None:
             out = new_signatures(len(sets), self._plan.k, beside=sets.ids)
-        limit = sets._largest_allowed(self._universe)
+        limit = sets.largest_allowed(self._universe)
         if choosing.wants_gpu(self._backend, sets.ids, out):
             has_fault = self._on_gpu(sets, limit, out)
         elif self._is_worth_sharing(sets):
             has_fault = self._on_both(sets, limit, out)
         else:
-            has_fault = self._on_host(sets._to_host(), limit, out)
+            has_fault = self._on_host(sets.to_host(), limit, out)
         if has_fault:
-            sets._to_host()._check_ids(self._universe)
+            sets.to_host().check_ids(self._universe)
         return out
 
-    def _host(self, sets: Sets) -> HostBackend:
+    def _host(self, sets: SetBatch) -> HostBackend:
         return choosing.for_host(self._backend, self._plan.numpy_ns(len(sets), len(sets.ids)))
 
-    def _on_host(self, sets: Sets, limit: int, out: Array) -> bool:
+    def _on_host(self, sets: SetBatch, limit: int, out: Array) -> bool:
         target = new_signatures(*out.shape) if on_device(out) else out
         has_fault = self._host(sets).hash_sets(sets, self._plan, limit, target)
         copy_rows(target, out)
         return has_fault
 
-    def _on_gpu(self, sets: Sets, limit: int, out: Array) -> bool:
+    def _on_gpu(self, sets: SetBatch, limit: int, out: Array) -> bool:
         if not on_device(sets.ids):
             with self._feeder(sets, out) as feeder:
                 feeder.submit(slice(0, len(sets)))
@@ -63,7 +63,7 @@ class Signer:
         return has_fault
 
     @contextlib.contextmanager
-    def _feeder(self, sets: Sets, out: Array) -> Iterator[Feeder]:
+    def _feeder(self, sets: SetBatch, out: Array) -> Iterator[Feeder]:
         """The current GPU belongs to a thread, and this may be one of the pool's."""
         cuda = registry.load("cuda")
         with cuda.using(cuda.current() if self._device is None else self._device):
@@ -71,13 +71,13 @@ class Signer:
             with trust.gpu().Feeder(sets, self._plan, out, stager.stage) as feeder:
                 yield feeder
 
-    def _is_worth_sharing(self, sets: Sets) -> bool:
+    def _is_worth_sharing(self, sets: SetBatch) -> bool:
         if self._backend != "auto" or self._gpu_failed:
             return False
         work = self._plan.work(len(sets), len(sets.ids))
         return work >= _WORTH_UPLOADING and patience.gpu_is_worth_starting(work)
 
-    def _on_both(self, sets: Sets, limit: int, out: HostArray) -> bool:
+    def _on_both(self, sets: SetBatch, limit: int, out: HostArray) -> bool:
         shared = SharedHashing(sets, self._plan, limit, out, self._host(sets))
         shared.run(lambda: self._feeder(sets, out))
         if shared.gpu_error:

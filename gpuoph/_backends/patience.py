@@ -5,8 +5,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from gpuoph import _threads
 from gpuoph._backends import reference, registry
+from gpuoph._base import threads
 
 _LOAD_NS = 20_000_000
 _COMPILE_NS = 600_000_000
@@ -32,7 +32,7 @@ class _CpuOrNumpy:
         def run(*arguments: Any) -> Any:
             token = native.may_compile.set(self._may_compile)
             try:
-                with _threads.Limit(None if self._may_compile else 1):  # other threads would not see the setting
+                with threads.Limit(None if self._may_compile else 1):  # other threads would not see the setting
                     return compiled(*arguments)
             except native.NotCompiled:
                 pass
@@ -65,5 +65,5 @@ def on_host(numpy_ns: int) -> Any:
 def gpu_is_worth_starting(cpu_ns: int) -> bool:
     """For work that would take one CPU thread about this many nanoseconds."""
     global _cpu_ns_so_far
-    _cpu_ns_so_far += cpu_ns // _threads.count()
+    _cpu_ns_so_far += cpu_ns // threads.count()
     return ("cupy" in sys.modules or _cpu_ns_so_far >= _START_GPU_NS) and not registry.why_missing("cuda")

@@ -7,8 +7,8 @@ import importlib.util
 import sys
 from typing import Any
 
-from gpuoph import _arguments, _threads
-from gpuoph._errors import BackendError
+from gpuoph._base import arguments, threads
+from gpuoph._base.errors import BackendError
 
 NAMES = ("cuda", "cpu", "numpy")
 
@@ -55,7 +55,7 @@ def why_missing(name: str) -> str | None:
 
 def require(name: str) -> str:
     """Check a `backend` argument."""
-    if _arguments.choice("backend", name, ("auto", *NAMES)) != "auto" and (reason := why_missing(name)):
+    if arguments.choice("backend", name, ("auto", *NAMES)) != "auto" and (reason := why_missing(name)):
         raise BackendError(f"the {name} back end cannot run: {reason}")
     return name
 
@@ -65,5 +65,5 @@ def load(name: str) -> Any:
     return _module(require(name))
 
 
-_threads.after_fork(why_missing.cache_clear)
-_threads.after_fork(load.cache_clear)
+threads.after_fork(why_missing.cache_clear)
+threads.after_fork(load.cache_clear)

@@ -5,11 +5,11 @@ import contextlib
 import threading
 from collections.abc import Callable
 
-from gpuoph import _threads
-from gpuoph._arrays import HostArray
 from gpuoph._backends.contract import Feeder, HostBackend
+from gpuoph._base import threads
+from gpuoph._base.arrays import HostArray
 from gpuoph._plans import Plan
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 
 # Work is counted in ids under one permutation, about a nanosecond each.
 _CPU_BATCH = 1 << 20  # while the feeding thread hashes one, the device may be idle
@@ -21,7 +21,7 @@ OpenFeeder = Callable[[], contextlib.AbstractContextManager[Feeder]]
 class _Queue:
     """Hands out the rows in order."""
 
-    def __init__(self, sets: Sets, plan: Plan) -> None:
+    def __init__(self, sets: SetBatch, plan: Plan) -> None:
         self._sets, self._plan = sets, plan
         self._next_row = 0
         self._lock = threading.Lock()
@@ -49,7 +49,7 @@ class _Queue:
 class SharedHashing:
     """The calling thread feeds the GPU, and hashes on the CPU whenever the GPU has enough. The others only hash."""
 
-    def __init__(self, sets: Sets, plan: Plan, limit: int, out: HostArray, host: HostBackend) -> None:
+    def __init__(self, sets: SetBatch, plan: Plan, limit: int, out: HostArray, host: HostBackend) -> None:
         self._sets, self._plan, self._limit, self._out, self._host = sets, plan, limit, out, host
         self._queue = _Queue(sets, plan)
         self._sent: list[slice] = []
@@ -59,7 +59,7 @@ class SharedHashing:
     def run(self, open_feeder: OpenFeeder) -> None:
         first = self._queue.take(_FIRST_GPU_BATCH)
         self._sent += [first] if first else []
-        with _threads.helped_by(self._hash_the_rest, stop=self._queue.close), _threads.Limit(1):
+        with threads.helped_by(self._hash_the_rest, stop=self._queue.close), threads.Limit(1):
             try:
                 with open_feeder() as feeder:
                     self._feed(feeder, first)
@@ -88,7 +88,7 @@ class SharedHashing:
             self._hash_on_host(rows)
 
     def _hash_on_host(self, rows: slice) -> None:
-        piece = self._sets._slice(rows.start, rows.stop)
+        piece = self._sets.rows(rows.start, rows.stop)
         self._note(self._host.hash_sets(piece, self._plan, self._limit, self._out[rows]))
 
     def _note(self, has_fault: bool) -> None:

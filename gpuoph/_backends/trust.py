@@ -4,7 +4,7 @@ import threading
 
 from gpuoph._backends import checks, registry
 from gpuoph._backends.contract import GpuBackend
-from gpuoph._errors import BackendError
+from gpuoph._base.errors import BackendError
 
 _lock = threading.Lock()
 _agrees: dict[int, bool] = {}

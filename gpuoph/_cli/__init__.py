@@ -5,7 +5,7 @@ import signal
 import sys
 from types import FrameType
 
-from gpuoph._errors import BackendError, printable
+from gpuoph._base.errors import BackendError, printable
 
 
 def _stop(number: int, frame: FrameType | None) -> None:

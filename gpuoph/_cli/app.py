@@ -7,7 +7,7 @@ import click
 
 import gpuoph
 from gpuoph._cli import options
-from gpuoph._cli.options import Common, Variant
+from gpuoph._cli.options import Cluster, Common, Comparison, Variant
 
 _BITS, _POSITIVE = click.IntRange(1, 16), click.IntRange(1)
 
@@ -51,8 +51,7 @@ def features(**arguments: Any) -> None:
 @app.command()
 @options.inputs
 @options.csv_output
-@options.threshold
-@options.estimate
+@options.group(Comparison)
 @options.group(Common)
 def pairs(**arguments: Any) -> None:
     """List the similar pairs, with exact similarities."""
@@ -64,19 +63,17 @@ def pairs(**arguments: Any) -> None:
 @app.command()
 @options.inputs
 @options.output("The kept records, in the input's format.")
-@options.threshold
+@options.group(Comparison)
 @click.option("--report", metavar="FILE", help="A CSV of the dropped rows.")
 @click.option("--against", multiple=True, metavar="OTHER", help="Also drop what resembles this data; may be repeated.")
 @click.option("--components", is_flag=True, help="Keep only one row of each connected group.")
-@options.estimate
-@click.option("--workers", type=_POSITIVE, help="Start a local Dask cluster of this many processes.")
-@click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's cluster.")
+@options.group(Cluster)
 @options.group(Common)
-def dedup(output: str, report: str | None, workers: int | None, scheduler: str | None, **arguments: Any) -> None:
+def dedup(**arguments: Any) -> None:
     """Drop near-duplicates, keeping the first of each."""
     from gpuoph._cli import matching
 
-    matching.dedup(outputs=matching.Outputs(output, report), cluster=matching.Cluster(workers, scheduler), **arguments)
+    matching.dedup(**arguments)
 
 
 @app.command()

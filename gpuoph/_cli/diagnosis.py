@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 import gpuoph
-from gpuoph import _backends, _threads
+from gpuoph import _backends
 from gpuoph._backends import checks
+from gpuoph._base import threads
 
 
 def _default_call(id_bits: int, backend: Any, place: checks.Place) -> list[Any]:
@@ -18,7 +19,7 @@ def _default_call(id_bits: int, backend: Any, place: checks.Place) -> list[Any]:
     import scipy.sparse
 
     sets = checks.Input(values="float64").sets(np.asarray, id_bits)
-    matrix = scipy.sparse.csr_matrix((sets._weights, sets.ids, sets.indptr), shape=(len(sets), 2**id_bits))
+    matrix = scipy.sparse.csr_matrix((sets.values, sets.ids, sets.indptr), shape=(len(sets), 2**id_bits))
     hasher = gpuoph.OnePermutationHasher(backend=backend.NAME)
     if backend.NAME != "cuda":
         return [hasher.hash(matrix).values] * 2
@@ -63,7 +64,7 @@ def all_is_well() -> bool:
         if reason := _backends.why_missing(name):
             print(f"{name}: missing: {reason}")
         elif name == "cpu":
-            print(f"cpu: available: Numba {version('numba')}, {_threads.count()} threads", flush=True)
+            print(f"cpu: available: Numba {version('numba')}, {threads.count()} threads", flush=True)
             is_well &= _passes(name)
         else:
             is_well &= _gpus_pass()

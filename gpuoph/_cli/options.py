@@ -50,6 +50,26 @@ class Variant:
     kind: str | None = _option("one-permutation (the default) or k-permutation.")
 
 
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    threshold: float = _option("The lowest Jaccard similarity that counts: 0.8.", "-t", "--threshold", default=0.8)
+    estimate: bool = _flag("Trust r_mat and skip the exact check; needed for signatures.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Cluster:
+    workers: int | None = _option("Start a local Dask cluster of this many processes.", type=click.IntRange(1))
+    scheduler: str | None = _option("Use this Dask scheduler's cluster.", metavar="ADDRESS")
+
+    def __post_init__(self) -> None:
+        if self.workers and self.scheduler:
+            raise ValueError("give --workers to start a cluster or --scheduler to join one, not both")
+
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.workers or self.scheduler)
+
+
 def group(kind: Any) -> Callable[[Command], Command]:
     """Give a command an option for each field of the dataclass, and pass it one instance named after the class."""
 
@@ -68,8 +88,6 @@ def group(kind: Any) -> Callable[[Command], Command]:
 
 
 inputs = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-threshold = click.option("-t", "--threshold", default=0.8, help="The lowest Jaccard similarity that counts: 0.8.")
-estimate = click.option("--estimate", is_flag=True, help="Trust r_mat and skip the exact check; needed for signatures.")
 csv_output = click.option("-o", "--output", default="-", metavar="FILE", help="The CSV: standard output by default.")
 
 

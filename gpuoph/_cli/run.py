@@ -7,23 +7,22 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
-from gpuoph import _threads
+from gpuoph._base import threads
+from gpuoph._base.errors import printable
 from gpuoph._cli.options import Common, Variant
-from gpuoph._errors import printable
-from gpuoph._files import sources
-from gpuoph._files.output import require_distinct
-from gpuoph._files.reading import Reader, ReadOptions
-from gpuoph._hashers import OnePermutationHasher, hasher_for
-from gpuoph._jobs.inputs import Hashing, held_by, open_all, template_of
-from gpuoph._scheme import K_PERMUTATION, Scheme
-from gpuoph._text import rule
+from gpuoph._hashers import hashing_for
+from gpuoph._io.output import require_distinct
+from gpuoph._jobs.steps import template_of
+from gpuoph._readers import finding, formats
+from gpuoph._readers.reading import FileReader, ReadOptions, held_by
+from gpuoph._scheme import K_PERMUTATION, Scheme, rounded_universe
 
 _SECONDS_BEFORE_BAR = 0.2
 
 
 class Run:
     def __init__(self, common: Common, variant: Variant | None = None, usual_k: int = 256) -> None:
-        self._common, self._started, self._limit = common, time.perf_counter(), _threads.Limit(common.threads)
+        self._common, self._started, self._limit = common, time.perf_counter(), threads.Limit(common.threads)
         self._said: set[str] = set()
         self._bar: Any = None
         self._bytes_before: dict[int, int] = {}
@@ -34,25 +33,21 @@ class Run:
         given |= {"shingle": common.shingle, "unit": common.unit}
         self._given: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if "n_features" in self._given:
-            self._given["universe"] = OnePermutationHasher(n_features=self._given.pop("n_features")).scheme.universe
+            self._given["universe"] = rounded_universe(self._given.pop("n_features"))
         settings: dict[str, Any] = {"k": usual_k, "shingle": 5, "unit": "word"} | self._given
         self.scheme = Scheme(**settings)
         if self.scheme.kind == K_PERMUTATION and {"universe", "n_permutations", "bins"} & set(self._given):
             raise ValueError("--n-features, --n-permutations and --bins do not apply to --kind k-permutation")
-        self.hashing = self.hashing_for(self.scheme)
+        self.hashing = hashing_for(self.scheme, common.backend)
 
-    def hashing_for(self, scheme: Scheme) -> Hashing:
-        shingle, unit = rule.checked(5 if scheme.shingle is None else scheme.shingle, scheme.unit or "word")
-        return Hashing(hasher_for(scheme, self._common.backend), shingle, unit)
-
-    def require_agreement(self, scheme: Scheme, owner: str) -> None:
+    def require_agreement(self, scheme: Scheme | None, owner: str) -> None:
         for name, value in self._given.items():
-            if getattr(scheme, name) != value:
+            if scheme and getattr(scheme, name) != value:
                 raise ValueError(f"{owner} made with {name} {getattr(scheme, name)}, but {name} {value} was asked for")
 
-    def open(self, names: Sequence[str], outputs: Sequence[str | None], needs_labels: bool = False) -> list[Reader]:
+    def open(self, names: Sequence[str], outputs: Sequence[str | None], needs_labels: bool = False) -> list[FileReader]:
         """May be called again for more inputs."""
-        common, found = self._common, sources.find(names)
+        common, found = self._common, finding.find(names)
         require_distinct(outputs, [source.path for source in found])
         shared = {name: value for name, value in vars(common).items() if name in ReadOptions.__annotations__}
         options = ReadOptions(
@@ -60,9 +55,11 @@ class Run:
             header=not common.no_header,
             quotes=not common.no_quotes,
             needs_labels=needs_labels,
+            on_command_line=True,
             notify=self.notify,
+            progress=self.progress,
         )
-        readers = open_all(found, options)
+        readers = [formats.open_reader(source, options) for source in found]
         if held_by(readers) == "signatures":
             self.require_agreement(template_of(readers, self.hashing).scheme, "the signatures were")
         for reader in readers:
@@ -89,7 +86,7 @@ class Run:
             self._said.add(message)
             print(f"gpuoph: note: {printable(message)}", file=sys.stderr)
 
-    def progress(self, reader: Reader) -> None:
+    def progress(self, reader: Any) -> None:
         if self._bar is None:
             shares_screen = "-" in self._outputs and sys.stdout.isatty()
             if self._common.quiet or shares_screen or self._seconds < _SECONDS_BEFORE_BAR or not sys.stderr.isatty():
@@ -111,11 +108,13 @@ class Run:
     def _seconds(self) -> float:
         return time.perf_counter() - self._started
 
-    def summarise(self, readers: Sequence[Reader], outcome: str) -> None:
+    def summarise(self, readers: Sequence[FileReader], outcome: str) -> None:
         """Says how the input was understood, so that a wrong guess does not go unseen."""
         self._end_bar()
         if not self._common.quiet:
-            kinds = dict.fromkeys(one.FORMAT + f", column {one.column!r}" * bool(one.column) for one in readers)
+            kinds = dict.fromkeys(
+                f"{one.FORMAT}, column {one.column!r}" if one.column else one.FORMAT for one in readers
+            )
             read_as = "; ".join(list(kinds)[:5])
             print(printable(f"{outcome} (read as {read_as}) in {self._seconds:.2f} s"), file=sys.stderr)
 

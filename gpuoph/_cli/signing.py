@@ -1,25 +1,25 @@
 """`gpuoph hash` and `gpuoph features`."""
 
-from gpuoph import _arguments
+from gpuoph._base import arguments
 from gpuoph._cli.options import Common, Variant
 from gpuoph._cli.run import Run, counted
 from gpuoph._features import CODINGS
-from gpuoph._jobs.inputs import template_of
-from gpuoph._jobs.signing import write_features, write_signatures
+from gpuoph._jobs.signatures import write_features, write_signatures
+from gpuoph._jobs.steps import template_of
 
 
 def hash_(inputs: list[str], output: str, b: int | None, variant: Variant, common: Common) -> None:
     with Run(common, variant) as run:
         readers = run.open(inputs, [output])
-        n_rows = write_signatures(readers, run.hashing, output, b, run.progress)
+        n_rows = write_signatures(readers, run.hashing, output, b)
         k = template_of(readers, run.hashing).scheme.k
         run.summarise(readers, f"Hashed {counted(n_rows, 'row')} to {output} with k={k}")
 
 
 def features(inputs: list[str], output: str, b: int, empty: str, variant: Variant, common: Common) -> None:
-    _arguments.choice("--empty", empty, CODINGS)
+    arguments.choice("--empty", empty, CODINGS)
     with Run(common, variant, usual_k=512) as run:
         readers = run.open(inputs, [output], needs_labels=True)
-        n_rows = write_features(readers, run.hashing, output, b, empty, run.progress, run.notify)
+        n_rows = write_features(readers, run.hashing, output, b, empty)
         width = template_of(readers, run.hashing).scheme.k << b
         run.summarise(readers, f"Wrote {counted(n_rows, 'row')} of {width:,} features to {output}")

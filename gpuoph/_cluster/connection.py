@@ -12,7 +12,7 @@ from typing import Any
 import dask
 from distributed import Client, KilledWorker, LocalCluster
 
-from gpuoph._errors import BackendError
+from gpuoph._base.errors import BackendError
 
 # Otherwise a local cluster closes a worker for good if it is down 15 s after any of its deaths. A job left with no
 # worker would wait for ever.

@@ -7,7 +7,7 @@ its address, (partition << 32 | row), which has the order of its number and need
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dask
@@ -18,18 +18,21 @@ from dask import delayed
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gpuoph import _threads
-from gpuoph._arrays import HostArray, offsets_from, row_slices
+from gpuoph._base import threads
+from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._cluster import partitions
-from gpuoph._files.output import is_stream
-from gpuoph._files.reading import Batch, Reader
-from gpuoph._jobs.inputs import Hashing, hashed, template_of
-from gpuoph._jobs.matching import Outputs, Rows, piece_of, write_verdicts
+from gpuoph._io.output import is_stream
+from gpuoph._jobs import duplicates, matching
+from gpuoph._jobs.matching import Matching, Rows
+from gpuoph._jobs.records import Outputs, write_verdicts
+from gpuoph._jobs.steps import template_of
+from gpuoph._readers import memory
+from gpuoph._readers.reading import FileReader, Reader, ReadOptions, files_among
 from gpuoph._scheme import Scheme
-from gpuoph._search.corpus import Corpus, Search
-from gpuoph._search.duplicates import originals_in, verdicts
+from gpuoph._search.corpus import Piece
+from gpuoph._search.verdicts import Originals, verdicts
 from gpuoph._seeding import mix
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 from gpuoph._signatures import Signatures
 
 _KEYS = {"key": np.uint64, "band": np.uint16, "address": np.int64}
@@ -37,21 +40,9 @@ _MEMBERS = {"group": np.int64, "address": np.int64, "members": object}
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
-    readers: Sequence[Reader]
-    n_against: int
-    hashing: Hashing
-    search: Search
-    components: bool
-    outputs: Outputs
-
-
-@dataclasses.dataclass(frozen=True)
 class Settings:
-    hashing: Hashing
-    search: Search
+    plan: Matching  # without its readers
     scheme: Scheme
-    components: bool
     first_input: int  # the address of the first row that may be dropped
 
 
@@ -61,16 +52,16 @@ def _frame(columns: dict[str, Any], *pieces: Sequence[Any]) -> Any:
     return pd.DataFrame({name: pd.Series(array, dtype=columns[name]) for name, array in joined.items()})
 
 
-def _read(reader: Reader, settings: Settings, finish: Callable[[Batch], Any]) -> Iterator[Any]:
-    with _threads.Limit(1):  # Dask's own threads and processes fill the cores
-        yield from (result for _, result in hashed([reader], settings.hashing, finish))
+def _read(reader: FileReader, settings: Settings) -> Iterator[tuple[int, Piece, Any]]:
+    with threads.Limit(1):  # Dask's own threads and processes fill the cores
+        yield from matching.pieces(dataclasses.replace(settings.plan, inputs=[reader]))
     reader.source.require_unchanged()
 
 
-def band_keys(reader: Reader, number: int, settings: Settings) -> tuple[Any, Any]:
+def band_keys(reader: FileReader, number: int, settings: Settings) -> tuple[Any, Any]:
     """The partition's keys, and its rows' counts and ids with the reader's notes."""
     own, address, pieces, counted = partitions.portable(reader), number << 32, [], []
-    for piece, names in _read(own, settings, lambda batch: piece_of(settings.search, batch)):
+    for _, piece, names in _read(own.reader, settings):
         bands, rows = piece.keys.nonzero()
         pieces.append((piece.keys[bands, rows], bands.astype(np.uint16), rows + address))
         counted.append((len(piece.compared), names))
@@ -103,66 +94,75 @@ def _by_partition(stars: HostArray, count: int) -> list[HostArray]:
     return np.split(stars, stars[:, 1].searchsorted(np.arange(1, count) << 32))
 
 
-def linked_members(reader: Reader, number: int, stars: HostArray, settings: Settings) -> Any:
-    def compared(batch: Batch) -> Sets:
-        assert isinstance(batch.signatures, Signatures)
-        return settings.search.compared(batch.sets, batch.signatures)
-
+def linked_members(reader: FileReader, number: int, stars: HostArray, settings: Settings) -> Any:
     wanted, members, first_row = stars[:, 1] - (number << 32), [], 0
-    for sets in _read(partitions.portable(reader), settings, compared) if len(stars) else ():
+    for _, piece, _ in _read(partitions.portable(reader).reader, settings) if len(stars) else ():
+        sets = piece.compared
         rows = wanted[slice(*wanted.searchsorted([first_row, first_row + len(sets)]))] - first_row
-        ids = sets.ids.astype(settings.search.member_type, copy=False)
+        ids = sets.ids.astype(settings.plan.search.member_type, copy=False)
         members += [ids[sets.indptr[row] : sets.indptr[row + 1]].tobytes() for row in rows]
         first_row += len(sets)
     return _frame(_MEMBERS, (mix(stars[:, 0].astype(np.uint64)).view(np.int64), stars[:, 1], np.array(members, object)))
 
 
+def _reader_of(members: list[bytes], settings: Settings) -> Reader:
+    search = settings.plan.search
+    ids, options = np.frombuffer(b"".join(members), search.member_type), ReadOptions(backend=search.backend)
+    if search.estimate:
+        return memory.SignaturesReader(Signatures(ids.reshape(-1, search.k), settings.scheme), options)
+    lengths = np.array([len(row) // ids.itemsize for row in members], np.int64)
+    return memory.SetBatchReader(SetBatch(offsets_from(lengths), ids), options)
+
+
 def _dropped(group: Any, settings: Settings) -> tuple[HostArray, HostArray, HostArray]:
     """The addresses of the rows to drop and of their originals, and their similarities."""
-    group, search = group.sort_values("address"), settings.search
-    addresses, members, corpus = group["address"].to_numpy(), group["members"].tolist(), Corpus(search)
-    with _threads.Limit(1):
-        for span in row_slices(len(members), search.k):
-            ids = np.frombuffer(b"".join(members[span]), search.member_type)
-            sets = Sets._unchecked(offsets_from(np.array([len(row) // ids.itemsize for row in members[span]])), ids)
-            values = ids.reshape(-1, search.k) if search.estimate else settings.hashing.hasher._signer().values(sets)
-            corpus.add(search.piece(sets, Signatures._unchecked(values, settings.scheme)))
-        originals, similarity = originals_in(
-            corpus, int(addresses.searchsorted(settings.first_input)), settings.components
-        )
-    dropped = originals != np.arange(len(originals))
-    return addresses[dropped], addresses[originals[dropped]], similarity[dropped]
+    group = group.sort_values("address")
+    addresses, members = group["address"].to_numpy(), group["members"].tolist()
+    n_against = int(addresses.searchsorted(settings.first_input))
+    against, inputs = _reader_of(members[:n_against], settings), _reader_of(members[n_against:], settings)
+    with threads.Limit(1):
+        result, _ = duplicates.find(dataclasses.replace(settings.plan, against=[against], inputs=[inputs]))
+    dropped = np.flatnonzero(~result.keep)
+    originals = result.duplicate_of[dropped] + np.where(result.in_against[dropped], 0, n_against)
+    return addresses[dropped + n_against], addresses[originals], result.similarity[dropped]
 
 
-def _write(job: Job, files: list[int], surveys: list[Any], drops: list[Any]) -> tuple[int, int, list[str]]:
-    rows = Rows(len(job.readers))
+def _write(plan: Matching, outputs: Outputs, files: list[int], surveys: list[Any], drops: list[Any]) -> Any:
+    rows = Rows(plan)
     for file, (counted, _) in zip(files, surveys, strict=True):
         for count, names in counted:
             rows.add(file, count, names)
     starts = offsets_from(np.array([sum(count for count, _ in counted) for counted, _ in surveys]))
-    originals, similarity = np.arange(starts[-1]), np.ones(starts[-1])
+    originals = Originals(np.arange(starts[-1]), np.ones(starts[-1]))
     for *addresses, similarities in drops:
         dropped, kept = (starts[address >> 32] + (address & 0xFFFFFFFF) for address in addresses)
-        originals[dropped], similarity[dropped] = kept, similarities
-    result = verdicts(originals, similarity, sum(rows.counts[: job.n_against]))
-    write_verdicts([partitions.portable(reader) for reader in job.readers], job.n_against, rows, result, job.outputs)
+        originals.rows[dropped], originals.similarity[dropped] = kept, similarities
+    result = verdicts(originals, rows.n_against)
+    write_verdicts(_portable(plan), rows, result, outputs)
     return len(result.keep), int(result.keep.sum()), [note for _, notes in surveys for note in notes]
+
+
+def _portable(plan: Matching) -> Matching:
+    against, inputs = (
+        [partitions.portable(one).reader for one in files_among(side)] for side in (plan.against, plan.inputs)
+    )
+    return dataclasses.replace(plan, against=against, inputs=inputs)
 
 
 def _shuffled(frames: list[Any], columns: dict[str, Any], on: str) -> list[Any]:
     return list(dd.from_delayed(frames, _frame(columns), verify_meta=False).shuffle(on, ignore_index=True).to_delayed())
 
 
-def run(client: Any, job: Job, notify: Callable[[str], None]) -> tuple[int, int]:
+def run(client: Any, plan: Matching, outputs: Outputs) -> tuple[int, int]:
     """The number of rows, and of rows kept."""
-    if any(output and is_stream(output) for output in job.outputs):
+    if any(output and is_stream(output) for output in outputs):
         raise ValueError("workers write the outputs, so with a cluster they must be files")
-    total = sum(reader.source.size for reader in job.readers)
+    total = sum(reader.source.size for reader in files_among(plan.readers))
     size = min(partitions.PARTITION_BYTES, max(1 << 16, total // (4 * max(1, sum(client.nthreads().values())))))
-    files, readers = zip(*partitions.partitions(job.readers, size), strict=True)
-    first_input = sum(file < job.n_against for file in files) << 32
-    scheme = template_of(job.readers, job.hashing).scheme
-    settings = delayed(Settings(job.hashing, job.search, scheme, job.components, first_input), traverse=False)
+    files, readers = zip(*partitions.partitions(files_among(plan.readers), size), strict=True)
+    first_input = sum(file < len(plan.against) for file in files) << 32
+    scheme = template_of(plan.readers, plan.hashing).scheme
+    settings = delayed(Settings(dataclasses.replace(plan, against=[], inputs=[]), scheme, first_input), traverse=False)
 
     with dask.config.set({"dataframe.convert-string": False}):  # members are bytes, not text
         surveyed = [delayed(band_keys, nout=2)(reader, number, settings) for number, reader in enumerate(readers)]
@@ -176,12 +176,10 @@ def run(client: Any, job: Job, notify: Callable[[str], None]) -> tuple[int, int]
         ]
         drops = [delayed(_dropped)(group, settings) for group in _shuffled(members, _MEMBERS, "group")]
 
-        outputs = Outputs(os.path.abspath(job.outputs.kept), job.outputs.report and os.path.abspath(job.outputs.report))
-        sent = dataclasses.replace(
-            job, readers=[partitions.portable(reader) for reader in job.readers], outputs=outputs
-        )
-        last = delayed(_write)(delayed(sent, traverse=False), list(files), [survey for _, survey in surveyed], drops)
+        outputs = Outputs(os.path.abspath(outputs.kept), outputs.report and os.path.abspath(outputs.report))
+        sent = delayed(_portable(plan), traverse=False), delayed(outputs, traverse=False)
+        last = delayed(_write)(*sent, list(files), [survey for _, survey in surveyed], drops)
         n_rows, n_kept, notes = client.compute(last).result()
     for note in notes:
-        notify(note)
+        plan.inputs[0].options.notify(note)
     return n_rows, n_kept

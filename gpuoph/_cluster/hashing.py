@@ -1,6 +1,5 @@
 """Hashing partitions to a folder of parts. A part's name holds a digest of its input and scheme."""
 
-import dataclasses
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,17 +8,18 @@ from typing import Any, NamedTuple
 
 import dask
 
-from gpuoph import _threads
-from gpuoph._arrays import dense
+from gpuoph._base import threads
+from gpuoph._base.arrays import dense
+from gpuoph._base.errors import FormatError
 from gpuoph._cluster.partitions import portable
-from gpuoph._convert import as_sets
-from gpuoph._errors import FormatError
-from gpuoph._files import parts, signature_file
-from gpuoph._files.reading import Reader
-from gpuoph._files.sources import Source
-from gpuoph._jobs.inputs import Hashing, template_of
-from gpuoph._jobs.signing import write_signatures
-from gpuoph._text import strings
+from gpuoph._hashers import Hashing
+from gpuoph._io.sources import Source
+from gpuoph._jobs.signatures import write_signatures
+from gpuoph._jobs.steps import template_of
+from gpuoph._readers import memory
+from gpuoph._readers.conversion import as_sets
+from gpuoph._readers.reading import FileReader, ReadOptions
+from gpuoph._store import parts, signature_file
 
 
 class Part(NamedTuple):
@@ -29,15 +29,19 @@ class Part(NamedTuple):
     notes: Sequence[str] = ()
 
 
+def _rows_in(path: Path) -> int:
+    return sum(len(block.array) for block in signature_file.read_blocks(Source(path.name, path), with_fields=False))
+
+
 def _part(folder: Path, number: int, settings: object, content: Iterable[Any], write: Callable[[Path], int]) -> Part:
     digest = hashlib.sha256(repr(settings).encode())
     for chunk in content:
         digest.update(chunk)
     path = folder / f"part-{number:06}-{digest.hexdigest()[:24]}.parquet"
     try:
-        return Part(path.name, sum(map(len, signature_file.read_batches(Source(path.name, path), False))), True)
+        return Part(path.name, _rows_in(path), True)
     except (FileNotFoundError, FormatError):
-        with _threads.Limit(1):  # Dask's own threads and processes fill the cores
+        with threads.Limit(1):  # Dask's own threads and processes fill the cores
             return Part(path.name, write(path), False)
 
 
@@ -49,10 +53,9 @@ def _bytes_of(source: Source) -> Iterator[bytes]:
             yield chunk
 
 
-def from_file(reader: Reader, number: int, folder: Path, hashing: Hashing) -> Part:
-    own = portable(reader)
-    options = dataclasses.replace(reader.options, notify=print, backend="")
-    settings = template_of([reader], hashing).scheme, reader.FORMAT, reader.column, reader.has_ids, options
+def from_file(reader: FileReader, number: int, folder: Path, hashing: Hashing) -> Part:
+    own, notes = portable(reader)
+    settings = template_of([reader], hashing).scheme, reader.FORMAT, reader.column, reader.has_ids, reader.options
     part = _part(
         folder, number, settings, _bytes_of(reader.source), lambda path: write_signatures([own], hashing, path)
     )
@@ -62,24 +65,24 @@ def from_file(reader: Reader, number: int, folder: Path, hashing: Hashing) -> Pa
         if not part.skipped:
             (folder / part.name).unlink()  # its name may not describe what was hashed
         raise
-    return part._replace(notes=own.notes)
+    return part._replace(notes=notes)
 
 
 def from_memory(data: Any, number: int, folder: Path, hashing: Hashing, is_text: bool) -> Part:
-    hasher = hashing.hasher
+    options = ReadOptions(backend=hashing.backend)
     data = list(data) if isinstance(data, Iterator) else data  # it is read twice, for the digest and for the hashing
     if is_text:
-        batches = (batch.trimmed() for batch in strings.text_batches(data))
+        batches = (batch.trimmed() for batch in memory.text_batches(data))
         arrays = [array for batch in batches for array in (batch.offsets, batch.data)]
     else:
-        data = as_sets(data, hasher._backend)
-        members = data._to_host()._without_zeros()
+        members = as_sets(data, hashing.backend).to_host()
+        members.check_ids(None)
+        members = members.without_zeros()
         arrays = [members.indptr, members.ids]
 
     def write(path: Path) -> int:
-        signatures = hasher.hash_text(data, hashing.shingle, hashing.unit) if is_text else hasher.hash(data)
-        signatures.save(path)
-        return len(signatures)
+        reader = memory.TextsReader(data, options) if is_text else memory.SetBatchReader(members, options)
+        return write_signatures([reader], hashing, path)
 
     settings = hashing.scheme_for("texts" if is_text else "sets"), [(array.dtype.str, len(array)) for array in arrays]
     return _part(folder, number, settings, (dense(array).data for array in arrays), write)

@@ -1,1 +1,1 @@
-"""Work from files to files, shared by the command line and by Dask workers."""
+"""One pipeline for each question, whether its rows come from memory, from files or from a cluster's partition."""

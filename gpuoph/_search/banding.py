@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuoph import _backends
-from gpuoph._arrays import HostArray, to_host
+from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._seeding import donors
 from gpuoph._signatures import Signatures
 

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuoph import _arguments
-from gpuoph._arrays import HostArray, offsets_from
 from gpuoph._backends.contract import Candidates
-from gpuoph._hashers import OnePermutationHasher
-from gpuoph._scheme import EMPTY
+from gpuoph._base import arguments
+from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._io.spool import Spool
+from gpuoph._scheme import EMPTY, Scheme
 from gpuoph._search import banding
-from gpuoph._search.spool import Spool
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 from gpuoph._signatures import Signatures
 
 MAX_K = 4096
@@ -23,19 +22,20 @@ _BAND_MISS = 5e-4  # the chance that a pair exactly at the threshold shares no b
 _SKETCH_MISS = 1e-6  # and that its estimate looks hopeless
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Search:
     """The arguments that decide which pairs are found."""
 
     threshold: float
     k: int
     seed: int
-    estimate: bool
     backend: str
+    estimate: bool = False
+    components: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "threshold", _arguments.fraction("threshold", self.threshold))
-        object.__setattr__(self, "k", _arguments.integer("k", self.k, 1, MAX_K))
+        object.__setattr__(self, "threshold", arguments.fraction("threshold", self.threshold))
+        object.__setattr__(self, "k", arguments.integer("k", self.k, 1, MAX_K))
 
     @functools.cached_property
     def banding(self) -> banding.Banding:
@@ -45,18 +45,19 @@ class Search:
     def member_type(self) -> type[np.unsignedinteger]:
         return np.uint32 if self.estimate else np.uint64
 
-    def hasher(self) -> OnePermutationHasher:
+    @property
+    def scheme(self) -> Scheme:
         # In a set of two ids, one can hide the other in a bin. Under four permutations it cannot do so every time.
         n_permutations = 1 if self.estimate else math.gcd(self.k, 4)
-        return OnePermutationHasher(self.k, self.seed, n_permutations=n_permutations, backend=self.backend)
+        return Scheme(k=self.k, seed=self.seed, n_permutations=n_permutations)
 
-    def compared(self, sets: Sets | None, signatures: Signatures) -> Sets:
+    def compared(self, sets: SetBatch | None, signatures: Signatures) -> SetBatch:
         """What a similarity is computed from: the rows' ids, or for an estimate their bins."""
         if self.estimate or sets is None:
-            return Sets._unchecked(np.arange(len(signatures) + 1) * self.k, signatures.values.reshape(-1))
-        return sets._without_zeros()
+            return SetBatch(np.arange(len(signatures) + 1) * self.k, signatures.values.reshape(-1))
+        return sets.without_zeros()
 
-    def piece(self, sets: Sets | None, signatures: Signatures) -> "Piece":
+    def piece(self, sets: SetBatch | None, signatures: Signatures) -> "Piece":
         values = signatures.values
         sketches = np.minimum(values.astype(np.uint8), 254) + (values == EMPTY)
         return Piece(self.banding.keys(signatures, self.backend), sketches, self.compared(sets, signatures))
@@ -65,7 +66,7 @@ class Search:
 class Piece(NamedTuple):
     keys: HostArray
     sketches: HostArray
-    compared: Sets
+    compared: SetBatch
 
 
 @functools.lru_cache(maxsize=8)
@@ -97,7 +98,7 @@ class Corpus:
         if len(self) + len(piece.compared) > MAX_ROWS:
             raise ValueError(f"one process takes at most {MAX_ROWS:,} rows; use --workers or --scheduler")
         self._keys.append(piece.keys)
-        self._members.append(piece.compared._unsigned_ids)
+        self._members.append(piece.compared.unsigned_ids)
         self._sketches += piece.sketches.reshape(-1).data
         self._lengths.append(np.diff(piece.compared.indptr))
 

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpuoph import _arguments, _backends, estimators
-from gpuoph._arrays import HostArray, row_slices
+from gpuoph import _backends, estimators
+from gpuoph._base import arguments, old_pickles, pickling
+from gpuoph._base.arrays import HostArray, row_slices
 from gpuoph._scheme import MAX_K, Scheme, require_same
 from gpuoph._search import banding
 from gpuoph._search import keys as user_keys
@@ -15,12 +16,14 @@ from gpuoph._search.banding import Banding
 from gpuoph._search.keys import Keys
 from gpuoph._search.segment import MAX_ROWS, Segment, tags_of
 from gpuoph._signatures import Signatures
+from gpuoph._store import index_file
 
 _MISS = 0.005  # the chance that a row exactly at the threshold is no candidate
 _USUAL_K = 256
 _QUERIES_AT_ONCE = 1 << 14
 
 
+@pickling.public
 class Matches(NamedTuple):
     """Parallel arrays: a row of the queries, the key of an indexed row, and their `r_mat`.
 
@@ -32,6 +35,7 @@ class Matches(NamedTuple):
     similarity: HostArray
 
 
+@pickling.public
 class LSHIndex:
     """An index of signatures, which finds the rows that resemble a query without looking at the others.
 
@@ -64,11 +68,11 @@ class LSHIndex:
         if (bands is None) != (rows is None):
             raise ValueError("give both bands and rows, or neither and a threshold")
         threshold = 0.8 if threshold is None and bands is None else threshold
-        self._threshold = None if threshold is None else _arguments.fraction("threshold", threshold)
-        self._bits = _arguments.integer("bits", bits, 1, 32)
+        self._threshold = None if threshold is None else arguments.fraction("threshold", threshold)
+        self._bits = arguments.integer("bits", bits, 1, 32)
         self._banding: Banding | None = None
         if bands is not None:
-            shape = _arguments.integer("bands", bands, 1, MAX_K), _arguments.integer("rows", rows, 1, MAX_K)
+            shape = arguments.integer("bands", bands, 1, MAX_K), arguments.integer("rows", rows, 1, MAX_K)
             self._banding = Banding(*shape, self._bits)
         self._backend = _backends.require(backend)
         self._scheme: Scheme | None = None
@@ -184,7 +188,7 @@ class LSHIndex:
     def query(self, signatures: Signatures, threshold: float | None = None) -> Matches:
         """For each row, the candidates whose `r_mat` reaches the threshold, by default the index's own."""
         if threshold is not None:
-            threshold = _arguments.fraction("threshold", threshold, allow_zero=True)
+            threshold = arguments.fraction("threshold", threshold, allow_zero=True)
         return self._search(signatures, (self._threshold or 0.0) if threshold is None else threshold)
 
     def candidates(self, signatures: Signatures) -> Matches:
@@ -196,7 +200,7 @@ class LSHIndex:
 
         Rows far below the threshold are seldom candidates. To rank every row, at linear cost, pass exhaustive=True.
         """
-        return self._search(signatures, 0.0, _arguments.integer("k", k, 1), exhaustive)
+        return self._search(signatures, 0.0, arguments.integer("k", k, 1), exhaustive)
 
     def _search(
         self, signatures: Signatures, least: float, most: int | None = None, exhaustive: bool = False
@@ -221,27 +225,44 @@ class LSHIndex:
     def _estimates(self, signatures: Signatures, queries: HostArray, segment: Segment, rows: HostArray) -> HostArray:
         similarity = np.empty(len(rows))
         for span in row_slices(len(rows), signatures.scheme.k, 1 << 17):
-            stored = signatures._with_rows(segment.values[rows[span]])
+            stored = Signatures(segment.values[rows[span]], signatures.scheme)
             similarity[span] = estimators.r_mat(signatures[queries[span]], stored, backend=self._backend)
         return similarity
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the index to a folder, whole or not at all. The folder may be the one it was loaded from."""
-        from gpuoph._files import index_file
-
         segments = [segment if segment.alive.all() else Segment.merged([segment]) for segment in self._segments]
-        stored = index_file.Stored(self._threshold, self._bits, self._banding, self._scheme, self._next_key, segments)
-        index_file.write(path, stored)
+        index_file.write(path, index_file.Stored(**self._settings(), segments=[one.arrays() for one in segments]))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, verify: bool = True, backend: str = "auto") -> Self:
         """Open a saved index, memory-mapped. verify=False skips the checksum, which reads the whole file once."""
-        from gpuoph._files import index_file
-
         stored = index_file.read(path, verify)
+        fields = stored._asdict() | {"segments": [(arrays, None) for arrays in stored.segments]}
         index = cls(bits=stored.bits, backend=backend)
-        index._threshold, _, index._banding, index._scheme, index._next_key, index._segments = stored
+        index.__setstate__(pickling.state_of(None, **fields, backend=backend))
         return index
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "threshold": self._threshold,
+            "bits": self._bits,
+            "banding": self._banding and tuple(self._banding),
+            "scheme": self._scheme,
+            "next_key": self._next_key,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        segments = [(segment.arrays(), segment.alive) for segment in self._segments]
+        fields = self._settings() | {"backend": self._backend, "segments": segments}
+        return pickling.state_of(self, [f"_{name}" for name in fields], **fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = pickling.fields_of(self, old_pickles.index(state))
+        self._threshold, self._bits, self._backend = fields["threshold"], fields["bits"], fields["backend"]
+        self._banding = fields["banding"] and Banding(*fields["banding"])
+        self._scheme, self._next_key = fields["scheme"], fields["next_key"]
+        self._segments = [Segment.from_arrays(arrays, alive) for arrays, alive in fields["segments"]]
 
 
 def _ranked(queries: HostArray, similarity: HostArray, most: int | None) -> HostArray:

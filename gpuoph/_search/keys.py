@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, to_host
+from gpuoph._base import strings
+from gpuoph._base.arrays import HostArray, to_host
+from gpuoph._base.strings import Strings
 from gpuoph._seeding import mix
-from gpuoph._text import strings
-from gpuoph._text.strings import Strings
 
 Keys: TypeAlias = HostArray | Strings
 

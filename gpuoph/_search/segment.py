@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, ranges
+from gpuoph._base.arrays import HostArray, ranges
+from gpuoph._base.strings import Strings
 from gpuoph._search import keys as user_keys
 from gpuoph._search.keys import Keys
 
@@ -57,6 +58,18 @@ class Segment:
         tables.sort(kind="stable")  # which finds the sorted runs and merges them
         keys = user_keys.joined([segment.keys[segment.alive] for segment in segments])
         return cls(values, keys, tables, np.ones(n_rows, bool))
+
+    @classmethod
+    def from_arrays(cls, arrays: Sequence[HostArray], alive: HostArray | None = None) -> "Segment":
+        values, tables, *keys = arrays
+        alive = np.ones(len(values), bool) if alive is None else alive
+        return cls(values, Strings(*keys) if len(keys) == 2 else keys[0], tables, alive)
+
+    def arrays(self) -> list[HostArray]:
+        if not isinstance(self.keys, Strings):
+            return [self.values, self.tables, self.keys]
+        keys = self.keys.trimmed()
+        return [self.values, self.tables, keys.offsets, keys.data]
 
     def __len__(self) -> int:
         return len(self.values)

@@ -29,7 +29,7 @@ def _is_private(folder: Path) -> bool:
 @functools.cache
 def _source_digest() -> str:
     package = Path(__file__).parent
-    constants = [package.parents[1] / name for name in ("_plans.py", "_seeding.py", "_scheme.py", "_text/rule.py")]
+    constants = [package.parents[1] / name for name in ("_plans.py", "_seeding.py", "_scheme.py", "_text_rule.py")]
     constants.append(package.parent / "contract.py")
     sources = [package / "compiler.py", package / "translation.py", *sorted(package.glob("loops/*.py")), *constants]
     text = b"".join(path.read_bytes() for path in sources if path.exists())

@@ -58,7 +58,7 @@ def _argument_reader(argument_types: Sequence[Any]) -> Any:
             for extent in shape[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], extent))
             context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
-            return array._getvalue()
+            return array._getvalue()  # noqa: SLF001 - Numba's documented way
 
         return read(result_type)
 

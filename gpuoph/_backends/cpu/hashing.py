@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, dense, row_slices
 from gpuoph._backends.cpu.native import call
 from gpuoph._backends.cpu.scheduling import over_rows
+from gpuoph._base.arrays import HostArray, dense, row_slices
 from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
 from gpuoph._scheme import FULL_UNIVERSE
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 
 _BLOCK = 256  # ids permuted at a time: few enough that loads from memory overlap the scatter of the block before
 
 
-def _table(plan: OnePermutationPlan, sets: Sets) -> HostArray:
+def _table(plan: OnePermutationPlan, sets: SetBatch) -> HostArray:
     if plan.array is not None:
         return plan.array
     length, table = plan.table_length(sets), plan.tables.get("host")
@@ -26,9 +26,9 @@ def _table(plan: OnePermutationPlan, sets: Sets) -> HostArray:
     return table
 
 
-def _comparable_weights(sets: Sets) -> HostArray | None:
+def _comparable_weights(sets: SetBatch) -> HostArray | None:
     """Stored values in a form that the loop can compare with zero as it goes."""
-    weights = sets._weights
+    weights = sets.values
     if weights is None:
         return None
     if weights.dtype in (np.float64, np.float32):
@@ -43,9 +43,9 @@ def _largest(bounds: list[int]) -> int:
     return max(bound % 2**64 for bound in bounds)
 
 
-def _one_permutation(sets: Sets, plan: OnePermutationPlan, signatures: HostArray) -> int:
+def _one_permutation(sets: SetBatch, plan: OnePermutationPlan, signatures: HostArray) -> int:
     table = _table(plan, sets) if plan.lookup == "array" else None
-    ids, weights = sets._unsigned_ids, _comparable_weights(sets)
+    ids, weights = sets.unsigned_ids, _comparable_weights(sets)
     is_usual = table is None and plan.universe == FULL_UNIVERSE and plan.n_bins > 1 and not plan.variable
 
     def task(rows: slice) -> int:
@@ -61,9 +61,9 @@ def _one_permutation(sets: Sets, plan: OnePermutationPlan, signatures: HostArray
     return _largest(over_rows(task, len(sets), plan.work(1, 0), sets.indptr, plan.work(0, 1)))
 
 
-def _k_permutation(sets: Sets, plan: KPermutationPlan, signatures: HostArray) -> int:
-    members = sets._without_zeros()
-    ids = members._unsigned_ids
+def _k_permutation(sets: SetBatch, plan: KPermutationPlan, signatures: HostArray) -> int:
+    members = sets.without_zeros()
+    ids = members.unsigned_ids
 
     def task(rows: slice) -> int:
         indptr, words = members.indptr[rows.start : rows.stop + 1], np.empty(_BLOCK + 8, np.uint32)
@@ -71,17 +71,17 @@ def _k_permutation(sets: Sets, plan: KPermutationPlan, signatures: HostArray) ->
         return call("hashing.k_permutation", indptr, ids, *arguments)
 
     largest = _largest(over_rows(task, len(sets), plan.work(1, 0), members.indptr, plan.work(0, 1)))
-    return largest if len(ids) == len(sets.ids) else int(sets._unsigned_ids.max())
+    return largest if len(ids) == len(sets.ids) else int(sets.unsigned_ids.max())
 
 
-def hash_sets(sets: Sets, plan: Plan, limit: int, out: HostArray) -> bool:
+def hash_sets(sets: SetBatch, plan: Plan, limit: int, out: HostArray) -> bool:
     if isinstance(plan, KPermutationPlan):
         return _k_permutation(sets, plan, out) > limit
     return _one_permutation(sets, plan, out) > limit
 
 
-def stage(sets: Sets, staged: HostArray) -> int:
-    ids, weights = sets._unsigned_ids, _comparable_weights(sets)
+def stage(sets: SetBatch, staged: HostArray) -> int:
+    ids, weights = sets.unsigned_ids, _comparable_weights(sets)
 
     def task(span: slice) -> int:
         first_aligned = -staged[span].ctypes.data % 64 // staged.itemsize

@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph import _threads
 from gpuoph._backends.cpu import cache, processor
-from gpuoph._errors import BackendError
+from gpuoph._base import threads
+from gpuoph._base.errors import BackendError
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 _loops: dict[tuple[Any, ...], Callable[..., int]] = {}
@@ -39,7 +39,7 @@ def _renew_lock() -> None:
     _lock = threading.Lock()
 
 
-_threads.after_fork(_renew_lock)
+threads.after_fork(_renew_lock)
 
 
 def _needs_jit_link() -> bool:

@@ -4,8 +4,8 @@ import bisect
 import itertools
 from collections.abc import Callable
 
-from gpuoph import _threads
-from gpuoph._arrays import HostArray
+from gpuoph._base import threads
+from gpuoph._base.arrays import HostArray
 
 _MIN_TASK = 1 << 18  # elements; a smaller task costs more to hand over than to do
 _TASKS_PER_THREAD = 4
@@ -17,13 +17,13 @@ def over_rows(
     """Run `task` on slices of rows of about equal work: `row_size` a row, and `id_size` for each of a row's ids."""
     n_ids = 0 if offsets is None else int(offsets[-1] - offsets[0])
     work = n_rows * row_size + n_ids * id_size
-    if work < 2 * _MIN_TASK or _threads.count() == 1:
+    if work < 2 * _MIN_TASK or threads.count() == 1:
         return [task(slice(0, n_rows))]
-    n_tasks = min(work // _MIN_TASK, _TASKS_PER_THREAD * _threads.count(), n_rows)
+    n_tasks = min(work // _MIN_TASK, _TASKS_PER_THREAD * threads.count(), n_rows)
 
     def work_before(row: int) -> int:
         return row * row_size + (0 if offsets is None else int(offsets[row] - offsets[0]) * id_size)
 
     cuts = (bisect.bisect_left(range(n_rows), number * work // n_tasks, key=work_before) for number in range(n_tasks))
     bounds = sorted({*cuts, n_rows})
-    return _threads.run_all(task, [slice(*pair) for pair in itertools.pairwise(bounds)])
+    return threads.run_all(task, [slice(*pair) for pair in itertools.pairwise(bounds)])

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from gpuoph._arrays import HostArray
+from gpuoph import _text_rule
 from gpuoph._backends.contract import LINE_PADDING, ParsedLines
 from gpuoph._backends.cpu.native import call
-from gpuoph._sets import Sets
-from gpuoph._text import rule
-from gpuoph._text.strings import Strings
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.strings import Strings
+from gpuoph._sets import SetBatch
+from gpuoph._text_rule import Shingling
 
 # NFKC turns the 3 bytes of U+FDFA into 18 code points of 33 bytes. Room that is never touched costs no memory.
 _MOST_CODES_PER_BYTE = 6
@@ -21,17 +22,18 @@ def token_ids(tokens: Strings) -> HostArray:
     return ids
 
 
-def shingle(texts: Strings, size: int, unit: str) -> Sets:
+def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
+    size, unit = shingling.size, shingling.unit
     longest = int(np.diff(texts.offsets).max(initial=0))
     codes = np.empty(_MOST_CODES_PER_BYTE * longest + 18, np.uint32)
     scratch = codes, np.empty(_MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty(512, np.int64)
-    settings = size, int(unit == "char"), *rule.tables()
+    settings = size, int(unit == "char"), *_text_rule.tables()
     indptr, done = np.zeros(len(texts) + 1, np.int64), 0
     ids = np.empty((texts.nbytes if unit == "char" else texts.nbytes // 3) + longest + 1, np.uint64)
     while True:
         done += call("text.shingle", texts.offsets[done:], texts.data, *settings, *scratch, indptr[done:], ids)
         if done == len(texts):
-            return Sets._unchecked(indptr, ids[: indptr[-1]])
+            return SetBatch(indptr, ids[: indptr[-1]])
         ids, old = np.empty(2 * len(ids), np.uint64), ids[: indptr[done]]
         ids[: len(old)] = old
 
@@ -49,7 +51,7 @@ def _parse_with_room(lines: HostArray, svmlight: bool, base: int, most_rows: int
         return _parse_with_room(lines, svmlight, base, int(np.count_nonzero(lines == ord("\n"))))
     if rows < 0:
         return None
-    sets = Sets._unchecked(indptr[: rows + 1], ids[: indptr[rows]])
+    sets = SetBatch(indptr[: rows + 1], ids[: indptr[rows]])
     if not svmlight:
         return ParsedLines(sets, None, None)
     texts = Strings(label_ends[: rows + 1].copy(), labels[: label_ends[rows]].copy())

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph._arrays import HostArray
 from gpuoph._backends.contract import Candidates
 from gpuoph._backends.cpu.native import call
+from gpuoph._base.arrays import HostArray
 
 
 def _in_steps(loop: str, c: Candidates, row: int, *arguments: Any) -> Iterator[int]:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import cupy
 
-from gpuoph._arrays import Array, on_device
-from gpuoph._errors import BackendError
+from gpuoph._base.arrays import Array, on_device
+from gpuoph._base.errors import BackendError
 
 _owner: int | None = None
 

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import cupy
 import numpy as np
 
-from gpuoph._arrays import Array
 from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.kernels import WARP, by_value, kernel, launch
 from gpuoph._backends.cuda.spans import Flag, Kernel, Spans
+from gpuoph._base.arrays import Array
 from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
 from gpuoph._scheme import FULL_UNIVERSE
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 
 Launcher = Callable[[Spans, Array], None]  # queues the kernels that write the sets' signatures into the array
 
@@ -27,13 +27,13 @@ def _kept(plan: Plan, name: str, array: Array) -> Array:
     return plan.tables.get(key)
 
 
-def _fits_in_cache(plan: OnePermutationPlan, sets: Sets) -> bool:
+def _fits_in_cache(plan: OnePermutationPlan, sets: SetBatch) -> bool:
     """Beyond the L2 cache each id costs a sector of memory, eight times its own size, and computing is cheaper."""
-    columns = min(plan.universe, sets._width or plan.universe)
+    columns = min(plan.universe, sets.width or plan.universe)
     return 4 * columns * len(plan.permutations) <= device.limits(device.current()).l2_bytes
 
 
-def _table(plan: OnePermutationPlan, sets: Sets) -> Array:
+def _table(plan: OnePermutationPlan, sets: SetBatch) -> Array:
     """The device-resident permutation array, or None to compute the permutation."""
     if plan.array is not None:
         return _kept(plan, "table", plan.array)
@@ -98,15 +98,15 @@ def _launch_k(plan: KPermutationPlan, spans: Spans, out: Array) -> None:
     spans.launch(Kernel("k_permutation", {"PER_LANE": per_lane}, arguments, grid_y=groups), plan.k)
 
 
-def launcher(plan: Plan, sets: Sets) -> Launcher:
+def launcher(plan: Plan, sets: SetBatch) -> Launcher:
     """For these sets, or any part of them."""
     if isinstance(plan, KPermutationPlan):
         return functools.partial(_launch_k, plan)
     return functools.partial(_launch_one, plan, _table(plan, sets))
 
 
-def hash_sets(sets: Sets, plan: Plan, limit: int, out: Array) -> bool:
-    device.current(sets.indptr, sets.ids, sets._weights, out)
+def hash_sets(sets: SetBatch, plan: Plan, limit: int, out: Array) -> bool:
+    device.current(sets.indptr, sets.ids, sets.values, out)
     spans = Spans(sets, limit, cupy.empty(len(Flag), np.uint32))
     spans.clear_flags()
     launcher(plan, sets)(spans, out)

@@ -6,8 +6,8 @@ from typing import Any
 
 import cupy
 
-from gpuoph._arrays import HostArray
 from gpuoph._backends.cuda import device
+from gpuoph._base.arrays import HostArray
 
 WARP = 32
 _BLOCKS_PER_MULTIPROCESSOR = 128  # enough to even out unequal rows; beyond this, warps loop over the work

@@ -6,10 +6,11 @@ import cupy
 import numpy as np
 from numpy import int64, uint32
 
-from gpuoph._arrays import Array, row_slices
-from gpuoph._backends.contract import counts_shape, packed_width
+from gpuoph._backends.contract import counts_shape
 from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.kernels import WARP, kernel, launch
+from gpuoph._base.arrays import Array, row_slices
+from gpuoph._scheme import packed_width
 from gpuoph._seeding import Donors
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuoph._arrays import Array, HostArray
 from gpuoph._backends.cuda import device, kernels
-from gpuoph._sets import Sets
+from gpuoph._base.arrays import Array, HostArray
+from gpuoph._sets import SetBatch
 
 HEAD = 8192  # ids: as long as a warp may take before the others would be waiting for it
 TILE = 4096
@@ -45,13 +45,13 @@ class Kernel(NamedTuple):
 class Spans:
     """Sets on the device, and where the kernel notes what it finds in them."""
 
-    sets: Sets
+    sets: SetBatch
     largest_id: int
     flags: Array
     is_marked: bool = False
 
     def _defines(self) -> dict[str, object]:
-        values = self.sets._weights
+        values = self.sets.values
         return {
             "HEAD": HEAD,
             "TILE": TILE,
@@ -64,10 +64,10 @@ class Spans:
     def _bounds(self) -> HostArray:
         sets, bounds = self.sets, np.zeros(1, _BOUNDS)
         bounds["n_rows"] = len(sets)
-        bounds["lowest_end"] = 0 if sets._may_have_spare_room else len(sets.ids)
+        bounds["lowest_end"] = 0 if sets.may_have_spare_room else len(sets.ids)
         bounds["highest_end"] = min(len(sets.ids), np.iinfo(sets.indptr.dtype).max)
         bounds["largest_id"] = self.largest_id
-        bounds["magnitude"] = 0 if sets._weights is None else _magnitude(sets._weights.dtype)
+        bounds["magnitude"] = 0 if sets.values is None else _magnitude(sets.values.dtype)
         return kernels.by_value(bounds)
 
     def clear_flags(self) -> None:
@@ -91,7 +91,7 @@ class Spans:
         batch = {
             "indptr": self.sets.indptr,
             "ids": self.sets.ids,
-            "values": self.sets._weights,
+            "values": self.sets.values,
             "bounds": self._bounds(),
             "flags": self.flags,
         }

@@ -8,12 +8,12 @@ import cupy
 import cupyx
 import numpy as np
 
-from gpuoph._arrays import Array, copy_rows, namespace, on_device
 from gpuoph._backends.contract import Stage, staged_type
 from gpuoph._backends.cuda import device, hashing
 from gpuoph._backends.cuda.spans import Flag, Spans
+from gpuoph._base.arrays import Array, copy_rows, namespace, on_device
 from gpuoph._plans import Plan
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 
 BATCH_BYTES = 64 << 20  # of ids, and again of signatures: several milliseconds of PCIe for each launch
 _SMALLEST_BATCH = 1 << 12
@@ -45,7 +45,7 @@ class _Slot:
         self.continues_row = False  # whether the first row began in the batch before
 
 
-def _slots(sets: Sets, k: int) -> list[_Slot]:
+def _slots(sets: SetBatch, k: int) -> list[_Slot]:
     """All device memory is taken here, before any work, so running out only means trying a smaller batch."""
     batch_bytes, id_type = BATCH_BYTES, staged_type(sets)
     while True:
@@ -63,7 +63,7 @@ def _slots(sets: Sets, k: int) -> list[_Slot]:
 class Feeder:
     """Within `with`, takes ranges of rows in order. Their signatures are in `out` once the block has ended."""
 
-    def __init__(self, sets: Sets, plan: Plan, out: Array, stage: Stage) -> None:
+    def __init__(self, sets: SetBatch, plan: Plan, out: Array, stage: Stage) -> None:
         device.current(out)
         self._sets, self._out, self._stage = sets, out, stage
         self._slots = _slots(sets, plan.k)
@@ -90,7 +90,7 @@ class Feeder:
 
     def submit(self, rows: slice) -> None:
         room = self._slots[0].pinned
-        for span, piece in self._sets._slice(rows.start, rows.stop)._pieces(len(room.signatures), len(room.ids)):
+        for span, piece in self._sets.rows(rows.start, rows.stop).pieces(len(room.signatures), len(room.ids)):
             if not self._idle:
                 self._collect()
             slot = self._idle.popleft()
@@ -99,14 +99,14 @@ class Feeder:
             self._start(slot, piece)
             self._busy.append(slot)
 
-    def _start(self, slot: _Slot, piece: Sets) -> None:
+    def _start(self, slot: _Slot, piece: SetBatch) -> None:
         n_offsets, n_ids = len(piece.indptr), len(piece.ids)
         pinned_indptr, pinned_ids = slot.pinned.indptr[:n_offsets], slot.pinned.ids[:n_ids]
         pinned_indptr[:] = piece.indptr
         self.largest_id = max(self.largest_id, self._stage(piece, pinned_ids))
 
-        batch = Sets._unchecked(slot.device.indptr[:n_offsets], slot.device.ids[:n_ids])
-        spans = Spans(batch, 2**64 - 1, slot.flags, is_marked=piece._weights is not None)
+        batch = SetBatch(slot.device.indptr[:n_offsets], slot.device.ids[:n_ids])
+        spans = Spans(batch, 2**64 - 1, slot.flags, is_marked=piece.values is not None)
         signatures = slot.device.signatures[: len(piece)]
         slot.stream.wait_event(cupy.cuda.get_current_stream().record())  # which may still be using this memory
         with slot.stream:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, row_slices
-from gpuoph._backends.contract import packed_width
 from gpuoph._backends.reference.signatures import count_pairs
-from gpuoph._scheme import EMPTY
+from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._scheme import EMPTY, packed_width
 from gpuoph._seeding import GOLDEN, mix
 
 

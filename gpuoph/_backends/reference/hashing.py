@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, row_slices
+from gpuoph._base.arrays import HostArray, row_slices
 from gpuoph._plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan, Plan
 from gpuoph._scheme import EMPTY
-from gpuoph._sets import Sets
+from gpuoph._sets import SetBatch
 
 _PIECE = 1 << 16
 
@@ -34,7 +34,7 @@ def _permute(ids: HostArray, p: np.void) -> HostArray:
     return np.asarray(words >> p["lower_by"])
 
 
-def _table(plan: OnePermutationPlan, sets: Sets) -> HostArray:
+def _table(plan: OnePermutationPlan, sets: SetBatch) -> HostArray:
     if plan.array is not None:
         return plan.array
     length, table = plan.table_length(sets), plan.tables.get("host")
@@ -56,14 +56,14 @@ def _bins_and_values(positions: HostArray, plan: OnePermutationPlan, p: np.void)
     return bins, (positions - starts).astype(np.uint32)
 
 
-def _members(sets: Sets, max_ids: int) -> Iterator[tuple[HostArray, HostArray]]:
+def _members(sets: SetBatch, max_ids: int) -> Iterator[tuple[HostArray, HostArray]]:
     """Piece by piece, each member's row and id."""
-    for rows, piece in sets._pieces(_PIECE, max_ids):
-        members = piece._without_zeros()
-        yield np.repeat(np.arange(rows.start, rows.stop), np.diff(members.indptr)), members._unsigned_ids
+    for rows, piece in sets.pieces(_PIECE, max_ids):
+        members = piece.without_zeros()
+        yield np.repeat(np.arange(rows.start, rows.stop), np.diff(members.indptr)), members.unsigned_ids
 
 
-def _one_permutation(sets: Sets, plan: OnePermutationPlan, signatures: HostArray) -> None:
+def _one_permutation(sets: SetBatch, plan: OnePermutationPlan, signatures: HostArray) -> None:
     table = _table(plan, sets) if plan.lookup == "array" else None
     for rows, ids in _members(sets, _PIECE):
         ids = _fold(ids, plan.permutations[0])
@@ -74,7 +74,7 @@ def _one_permutation(sets: Sets, plan: OnePermutationPlan, signatures: HostArray
             np.minimum.at(signatures.reshape(-1), cells, np.minimum(values, EMPTY - 1))
 
 
-def _k_permutation(sets: Sets, plan: KPermutationPlan, signatures: HostArray) -> None:
+def _k_permutation(sets: SetBatch, plan: KPermutationPlan, signatures: HostArray) -> None:
     for rows, ids in _members(sets, max(1, 16 * _PIECE // plan.k)):
         premixed = _permute(_fold(ids, plan.premix[0]), plan.premix[0])
         positions = plan.multipliers[:, None] * premixed + plan.addends[:, None]
@@ -83,20 +83,20 @@ def _k_permutation(sets: Sets, plan: KPermutationPlan, signatures: HostArray) ->
         signatures[filled] = np.minimum(signatures[filled], minima)
 
 
-def hash_sets(sets: Sets, plan: Plan, limit: int, out: HostArray) -> bool:
+def hash_sets(sets: SetBatch, plan: Plan, limit: int, out: HostArray) -> bool:
     out.fill(EMPTY)
     if isinstance(plan, KPermutationPlan):
         _k_permutation(sets, plan, out)
     else:
         _one_permutation(sets, plan, out)
-    return bool(sets._unsigned_ids.max(initial=0) > limit)
+    return bool(sets.unsigned_ids.max(initial=0) > limit)
 
 
-def stage(sets: Sets, staged: HostArray) -> int:
+def stage(sets: SetBatch, staged: HostArray) -> int:
     largest = 0
     for span in row_slices(len(staged), 1, _PIECE):
-        staged[span] = ids = sets._unsigned_ids[span]
+        staged[span] = ids = sets.unsigned_ids[span]
         largest = max(largest, int(ids.max()))
-        if sets._weights is not None:
-            np.copyto(staged[span], np.iinfo(staged.dtype).max, where=sets._weights[span] == 0)
+        if sets.values is not None:
+            np.copyto(staged[span], np.iinfo(staged.dtype).max, where=sets.values[span] == 0)
     return largest

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from gpuoph._arrays import HostArray
 from gpuoph._backends.contract import LINE_PADDING, NO_QID, BadLine, ParsedLines
-from gpuoph._sets import Sets
-from gpuoph._text.strings import from_tokens
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.strings import from_tokens
+from gpuoph._sets import SetBatch
 
 _NUMBER = re.compile(rb"[+-]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
 
@@ -71,7 +71,7 @@ def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines:
         except ValueError as error:
             raise BadLine(number, str(error)) from None
         indptr.append(len(ids))
-    sets = Sets._unchecked(np.array(indptr), np.array(ids, np.uint64))
+    sets = SetBatch(np.array(indptr), np.array(ids, np.uint64))
     return (
         ParsedLines(sets, from_tokens(labels), np.array(qids, np.int64)) if svmlight else ParsedLines(sets, None, None)
     )

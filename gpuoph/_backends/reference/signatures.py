@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, row_slices
 from gpuoph._backends.contract import counts_shape
+from gpuoph._base.arrays import HostArray, row_slices
 from gpuoph._scheme import EMPTY
 from gpuoph._seeding import GOLDEN, Donors, mix
 

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuoph._arrays import HostArray, offsets_from, ranges
+from gpuoph import _text_rule
+from gpuoph._base.arrays import HostArray, offsets_from, ranges
+from gpuoph._base.strings import Strings, from_tokens
 from gpuoph._seeding import GOLDEN, mix
-from gpuoph._sets import Sets
-from gpuoph._text import rule
-from gpuoph._text.strings import Strings, from_tokens
+from gpuoph._sets import SetBatch
+from gpuoph._text_rule import Shingling
 
 _ASCII_TOKEN = re.compile(r"[a-z0-9_]+")
 
@@ -23,16 +24,16 @@ class _Patterns(NamedTuple):
 
 @functools.cache
 def _patterns() -> _Patterns:
-    tables = rule.tables()
+    tables = _text_rule.tables()
 
     def character_class(selected: HostArray) -> str:
         edges = np.flatnonzero(
-            np.diff(selected.reshape(-1, rule.PAGE)[tables.pages].ravel(), prepend=False, append=False)
+            np.diff(selected.reshape(-1, _text_rule.PAGE)[tables.pages].ravel(), prepend=False, append=False)
         )
         return "[" + "".join(f"\\U{low:08x}-\\U{end - 1:08x}" for low, end in edges.reshape(-1, 2).tolist()) + "]"
 
     kinds = tables.characters["kind"]
-    token = f"{character_class(kinds == rule.WORD)}+|{character_class(kinds == rule.SOLO)}"
+    token = f"{character_class(kinds == _text_rule.WORD)}+|{character_class(kinds == _text_rule.SOLO)}"
     return _Patterns(re.compile(character_class(tables.characters["assigned"] != 0) + "+"), re.compile(token))
 
 
@@ -61,7 +62,8 @@ def token_ids(tokens: Strings) -> HostArray:
     return ids
 
 
-def shingle(texts: Strings, size: int, unit: str) -> Sets:
+def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
+    size, unit = shingling.size, shingling.unit
     rows = [_tokens(text.decode("utf-8", "surrogatepass"), unit) for text in texts]
     tokens = token_ids(from_tokens(token for row in rows for token in row))
     n_tokens = np.array([len(row) for row in rows], np.int64)
@@ -70,4 +72,4 @@ def shingle(texts: Strings, size: int, unit: str) -> Sets:
     ids = np.zeros(len(starts), np.uint64)
     for place in range(size):
         ids = np.where(place < lengths, ids * GOLDEN + tokens.take(starts + place, mode="clip"), ids)
-    return Sets._unchecked(offsets_from(n_shingles), ids)
+    return SetBatch(offsets_from(n_shingles), ids)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuoph._arrays import HostArray
 from gpuoph._backends.contract import EMPTY_BYTE, Candidates
+from gpuoph._base.arrays import HostArray
 from gpuoph._scheme import EMPTY
 
 

@@ -15,7 +15,7 @@ from gpuoph._backends.cpu.loops.primitives import (
 from gpuoph._backends.cpu.loops.unicode import character, decode, encode, normalise
 from gpuoph._backends.cpu.loops.vectors import lanes_between, load_64
 from gpuoph._seeding import GOLDEN
-from gpuoph._text.rule import SOLO, SPACE, WORD
+from gpuoph._text_rule import SOLO, SPACE, WORD
 
 
 @inline

@@ -1,7 +1,7 @@
-"""UTF-8 and NFKC (Unicode Standard Annex 15), on the tables of gpuoph/_text/rule.py."""
+"""UTF-8 and NFKC (Unicode Standard Annex 15), on the tables of gpuoph/_text_rule.py."""
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, u64
-from gpuoph._text.rule import PAGE
+from gpuoph._text_rule import PAGE
 
 
 @inline

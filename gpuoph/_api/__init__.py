@@ -1,0 +1,1 @@
+"""The public hashers and functions: arguments in, one call down."""

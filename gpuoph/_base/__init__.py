@@ -1,0 +1,1 @@
+"""What everything else builds on: argument checks, errors, arrays, threads and strings."""

@@ -1,0 +1,133 @@
+"""Arrays that may live on the host (NumPy) or on a GPU (CuPy), without importing CuPy."""
+
+import bisect
+import functools
+import sys
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuoph._base import threads
+
+HostArray: TypeAlias = NDArray[Any]
+Array: TypeAlias = Any  # NumPy or CuPy
+
+_HUGE_PAGE = 1 << 19  # bins
+_WORTH_ALIGNING = 8 * _HUGE_PAGE
+
+
+def on_device(array: object) -> bool:
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(array, getattr(cupy, "ndarray", ()))
+
+
+def namespace(array: Array) -> Any:
+    """NumPy or CuPy, whichever holds the array."""
+    return sys.modules["cupy"] if on_device(array) else np
+
+
+def to_host(array: Array) -> HostArray:
+    return np.asarray(array.get() if on_device(array) else array)
+
+
+def to_device(array: Array) -> Array:
+    return array if on_device(array) else sys.modules["cupy"].asarray(array)
+
+
+def dense(array: Array, dtype: Any = None) -> Array:
+    """The array without strides, which compiled code would ignore. Copies only if it must."""
+    if on_device(array):
+        return namespace(array).ascontiguousarray(array, dtype)
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.aligned else array.copy()
+
+
+@functools.cache
+def _any_less_kernel() -> Any:
+    return sys.modules["cupy"].ElementwiseKernel("T a, T b", "raw uint8 found", "if (a < b) found[0] = 1", "any_less")
+
+
+def any_less(a: Any, b: Any) -> bool:
+    """(a < b).any() for integers of one type. CuPy's own reductions can take many seconds to compile."""
+    array = b if isinstance(a, int) else a
+    if not on_device(array):
+        return bool(array.min(initial=b) < b if isinstance(b, int) else np.count_nonzero(a < b))
+    if not array.size:
+        return False
+    found = namespace(array).zeros(1, np.uint8)
+    _any_less_kernel()(*(array.dtype.type(side) if isinstance(side, int) else side for side in (a, b)), found)
+    return bool(found.get()[0])
+
+
+def all_within(array: Array, low: int, high: int) -> bool:
+    kind = np.iinfo(array.dtype)
+    return not (low > kind.min and any_less(array, low)) and not (high < kind.max and any_less(high, array))
+
+
+def bits_needed(array: Array) -> int:
+    """The bit length of the largest of some unsigned integers."""
+    if not on_device(array):
+        return int(array.max(initial=0)).bit_length()
+    return bisect.bisect_left(range(8 * array.itemsize), True, key=lambda bits: all_within(array, 0, 2**bits - 1))
+
+
+def new_signatures(n_rows: int, k: int, beside: Array = None) -> Array:
+    """On short rows, getting this room from the operating system costs as much as hashing.
+
+    NumPy asks for huge pages, but an array's unaligned ends would still fault in 4 kB at a time.
+    """
+    size = n_rows * k
+    if size < _WORTH_ALIGNING or on_device(beside):
+        return namespace(beside).empty((n_rows, k), np.uint32)
+    room = np.empty(size + 2 * _HUGE_PAGE, np.uint32)
+    start = -(room.ctypes.data // room.itemsize) % _HUGE_PAGE
+    return room[start : start + size].reshape(n_rows, k)
+
+
+def copy_rows(source: Array, target: Array) -> None:
+    """Between contiguous arrays of one shape and type, wherever each is."""
+    if source is target or not source.size:
+        return
+    if on_device(source) and on_device(target):
+        target.data.copy_from_device_async(source.data, source.nbytes)
+    elif on_device(source):
+        source.get(out=target)
+    elif on_device(target):
+        target.set(source)
+        namespace(target).cuda.get_current_stream().synchronize()  # the source may be freed or reused from now on
+    else:
+        spans = row_slices(len(source), source.shape[1], budget=_HUGE_PAGE)
+        threads.run_all(lambda rows: np.copyto(target[rows], source[rows]), spans)
+
+
+def offsets_from(lengths: HostArray) -> HostArray:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, dtype=np.int64, out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: HostArray, lengths: HostArray) -> HostArray:
+    """range(start, start + length) for each pair, joined."""
+    offsets = offsets_from(lengths)
+    return np.asarray(np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths))
+
+
+def row_slices(n_rows: int, row_size: int, budget: int = 1 << 20) -> list[slice]:
+    """Cut rows into slices of about `budget` elements, which bounds temporaries."""
+    step = max(1, budget // max(1, row_size))
+    return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
+
+
+def stack_rows(blocks: Iterable[HostArray], width: int) -> HostArray:
+    """Join uint32 blocks of rows, freeing each as it is copied so that memory does not double."""
+    pending = list(blocks)
+    if len(pending) == 1:
+        return pending[0]
+    end = sum(map(len, pending))
+    result = np.empty((end, width), np.uint32)
+    while pending:
+        start = end - len(pending[-1])
+        result[start:end], end = pending.pop(), start
+    return result

@@ -1,0 +1,80 @@
+"""Other libraries' arrays, seen as NumPy's or CuPy's without a copy."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuoph._base.arrays import Array, on_device
+from gpuoph._base.errors import BackendError
+
+_DLPACK_GPUS = (2, 13)  # kDLCUDA and kDLCUDAManaged
+
+
+class CsrMatrix(NamedTuple):
+    """As much of SciPy's interface as hashing reads."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+    shape: tuple[int, int]
+    format: str = "csr"
+    ndim: int = 2
+
+
+def _is_tensor(data: object) -> bool:
+    return isinstance(data, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def is_array(data: object) -> bool:
+    # On the type first, because a library's property may raise anything for an array that it cannot export.
+    protocols = "__array__", "__dlpack__", "__cuda_array_interface__"
+    return any(hasattr(owner, name) for owner in (type(data), data) for name in protocols)
+
+
+def _from_gpu(data: Any, by_dlpack: bool) -> Array:
+    try:
+        import cupy
+    except ImportError as error:
+        if hasattr(data, "__array__") and not _is_tensor(data):
+            return np.asarray(data)
+        raise BackendError(f"data on a GPU needs CuPy ({error}); install it with: pip install '.[cuda12]'") from error
+    # Either way CuPy's current stream waits for the owner's. DLPack is first because PyTorch names no stream otherwise.
+    return cupy.from_dlpack(data) if by_dlpack else cupy.asarray(data)
+
+
+def _plain_tensor(tensor: Any) -> Any:
+    """Values are only compared with zero, which has the same bits in every type of one width."""
+    torch = sys.modules["torch"]
+    tensor = tensor.detach().resolve_conj().resolve_neg()
+    return tensor.view(torch.float16) if tensor.dtype == torch.bfloat16 else tensor
+
+
+def as_array(data: Any) -> Array:
+    """A CuPy array for what is on a GPU, and a NumPy array for anything else."""
+    if isinstance(data, np.ndarray | list | tuple) or on_device(data):
+        return data if on_device(data) else np.asarray(data)
+    if _is_tensor(data):
+        data = _plain_tensor(data)
+    is_arrow = type(data).__module__.startswith("pyarrow")  # whose DLPack refuses nulls, in words of its own
+    if hasattr(data, "__dlpack__") and not is_arrow:
+        if data.__dlpack_device__()[0] in _DLPACK_GPUS:
+            return _from_gpu(data, by_dlpack=True)
+        return np.asarray(data) if hasattr(data, "__array__") else np.from_dlpack(data)
+    return _from_gpu(data, by_dlpack=False) if hasattr(data, "__cuda_array_interface__") else np.asarray(data)
+
+
+def is_sparse_tensor(data: Any) -> bool:
+    return _is_tensor(data) and data.layout != sys.modules["torch"].strided
+
+
+def as_csr(tensor: Any) -> CsrMatrix:
+    if tensor.ndim != 2 or tensor.dense_dim():
+        raise ValueError(f"a sparse tensor must have two dimensions, both sparse, got shape {tuple(tensor.shape)}")
+    tensor = tensor.detach().to_sparse_csr()
+    return CsrMatrix(
+        indptr=as_array(tensor.crow_indices()),
+        indices=as_array(tensor.col_indices()),
+        data=as_array(tensor.values()),
+        shape=(tensor.shape[0], tensor.shape[1]),
+    )

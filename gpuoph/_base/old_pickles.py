@@ -1,0 +1,62 @@
+"""All that it takes to load the pickles of release 1.0, which name its private modules and attributes."""
+
+import functools
+import importlib
+import sys
+import types
+from typing import Any
+
+from gpuoph._base.pickling import is_from_release_1, state_of
+
+# What those pickles may name in each module, where it is no longer there.
+_PUBLIC_NOW = {
+    "gpuoph._errors": ("BackendError", "FormatError"),
+    "gpuoph._files": (),
+    "gpuoph._files.signature_file": ("load",),
+    "gpuoph._hashers": ("KPermutationHasher", "OnePermutationHasher"),
+    "gpuoph._search.duplicates": ("Deduplication", "deduplicate", "similar_pairs"),
+    "gpuoph._text": (),
+    "gpuoph._text.strings": (),
+}
+_ELSEWHERE = {("gpuoph._text.strings", "Strings"): "gpuoph._base.strings"}
+_STILL_THERE = ("gpuoph._hashers",)  # such a module calls `find` from its own __getattr__
+
+
+def find(module: str, name: str) -> Any:
+    home = "gpuoph" if name in _PUBLIC_NOW[module] else _ELSEWHERE.get((module, name))
+    if home is None:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(home), name)
+
+
+def stand_in_for_old_modules() -> None:
+    for name in _PUBLIC_NOW:
+        if name not in _STILL_THERE:
+            sys.modules[name] = module = types.ModuleType(name)
+            vars(module)["__getattr__"] = functools.partial(find, name)
+
+
+def slots(state: Any, **renamed: str) -> dict[str, Any]:
+    """For a class that had slots. `renamed` gives each field's old name."""
+    if not is_from_release_1(state):
+        return dict(state)
+    added, old = state
+    return state_of(None, **{field: old[name] for field, name in renamed.items()}) | {"added": added or {}}
+
+
+def hasher(state: dict[str, Any]) -> dict[str, Any]:
+    if not is_from_release_1(state):
+        return state
+    old = dict(state)
+    plan = vars(old.pop("_plan"))
+    fields = {name: old.pop(f"_{name}", None) for name in ("scheme", "backend", "n_threads", "stated_universe")}
+    return state_of(None, **fields, lookup=plan.get("lookup", "auto"), permutation=plan.get("array")) | {"added": old}
+
+
+def index(state: dict[str, Any]) -> dict[str, Any]:
+    if not is_from_release_1(state):
+        return state
+    old = dict(state)
+    fields = {name: old.pop(f"_{name}") for name in ("threshold", "bits", "banding", "backend", "scheme", "next_key")}
+    segments = [(segment.arrays(), segment.alive) for segment in old.pop("_segments")]
+    return state_of(None, **fields, segments=segments) | {"added": old}

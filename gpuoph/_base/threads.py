@@ -1,0 +1,120 @@
+"""Our own thread pool. Numba's breaks under fork and when several threads share it."""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from gpuoph._base import arguments
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+MAX_THREADS = 1024
+_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("gpuoph_threads", default=None)
+
+
+def checked(n_threads: int | None) -> int | None:
+    return None if n_threads is None else arguments.integer("n_threads", n_threads, 1, MAX_THREADS)
+
+
+class Limit:
+    """Within `with Limit(n)`, work uses n threads. None keeps the enclosing limit, or every core."""
+
+    def __init__(self, n_threads: int | None) -> None:
+        self._n_threads = checked(n_threads)
+
+    def __enter__(self) -> None:
+        self._token = _limit.set(self._n_threads or _limit.get())
+
+    def __exit__(self, *exception: object) -> None:
+        _limit.reset(self._token)
+
+
+def count() -> int:
+    return _limit.get() or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+@functools.cache
+def _pool(n_threads: int) -> ThreadPoolExecutor:
+    # A worker's own work is serial: waiting on the pool from inside it could deadlock.
+    return ThreadPoolExecutor(n_threads, "gpuoph", initializer=lambda: _limit.set(1))
+
+
+def after_fork(reset: Callable[[], object]) -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=reset)
+
+
+after_fork(_pool.cache_clear)
+
+
+@contextlib.contextmanager
+def helped_by(work: Callable[[], None], stop: Callable[[], None], most: int = MAX_THREADS) -> Iterator[None]:
+    """The other threads each call `work` during the block. `stop` must make those calls end soon."""
+    n_threads = count()
+    helpers = [_pool(n_threads).submit(work) for _ in range(min(n_threads - 1, most))]
+    try:
+        yield
+    finally:
+        stop()
+        started = [helper for helper in helpers if not helper.cancel()]
+        if started:
+            wait(started)  # even after an error, because they write to the caller's arrays
+    for helper in started:
+        helper.result()
+
+
+def run_all(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """This thread takes its share too, so no time is lost while the others wake."""
+    results, waiting = {}, collections.deque(enumerate(items))
+
+    def work() -> None:
+        while True:
+            try:
+                number, item = waiting.popleft()
+            except IndexError:
+                return
+            results[number] = function(item)
+
+    with helped_by(work, stop=waiting.clear, most=len(items) - 1):
+        work()
+    return [results[number] for number in range(len(items))]
+
+
+def consume(function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Call `function` on each item in order, on a thread of its own, while this thread produces the next."""
+    with ThreadPoolExecutor(1, "gpuoph-writer") as executor:
+        running: Future[object] | None = None
+        for item in items:
+            if count() == 1:
+                function(item)
+                continue
+            if running:
+                running.result()
+            running = executor.submit(function, item)
+        if running:
+            running.result()
+
+
+def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead: int = 16) -> Iterator[Result]:
+    """Like map, in order, with a bounded number of items in flight so that memory is bounded too."""
+    n_threads = min(count(), most_ahead - 1)
+    if n_threads == 1:
+        yield from map(function, items)
+        return
+    pending: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(_pool(n_threads).submit(function, item))
+            if len(pending) > n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,26 @@
+"""What flows through every pipeline."""
+
+import dataclasses
+
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.strings import Strings
+from gpuoph._sets import SetBatch
+from gpuoph._signatures import AnySignatures
+
+
+@dataclasses.dataclass
+class Batch:
+    """Some rows, as texts, then as sets, then with their signatures. The rest is what the input says about each."""
+
+    texts: Strings | None = None
+    sets: SetBatch | None = None
+    signatures: AnySignatures | None = None
+    labels: Strings | None = None  # as in svmlight: a number, several with commas between, or nothing
+    qids: HostArray | None = None
+    names: Strings | None = None
+
+    def __len__(self) -> int:
+        return len(next(rows for rows in (self.texts, self.sets, self.signatures) if rows is not None))
+
+    def __getitem__(self, rows: slice | HostArray) -> "Batch":
+        return Batch(**{name: value[rows] for name, value in vars(self).items() if value is not None})

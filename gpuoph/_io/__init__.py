@@ -1,0 +1,1 @@
+"""Opening, decompressing and decoding files, and outputs that appear whole."""

@@ -1,0 +1,201 @@
+"""A text file in any encoding, as blocks of whole lines in UTF-8, and the way back."""
+
+import codecs
+import contextlib
+import copy
+import io
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO
+
+from gpuoph._base.errors import FormatError
+from gpuoph._io.compression import READ_ERRORS
+from gpuoph._io.sources import Source
+
+MAX_RECORD = 256 << 20
+BLOCK = 1 << 20
+_PLAIN_BLOCK = 2 << 20
+_HEAD = 1 << 18
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Windows-1252 with its five holes filled from Latin-1, so that it reads both and every byte comes back as it was.
+_WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+_UTF8_SEQUENCE = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}")
+_ASCII = bytes(range(128))
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) < max(1, len(head) // 8) or min(even, odd) * 4 > max(even, odd):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+class _Recoded(io.RawIOBase):
+    def __init__(self, file: BinaryIO, encoding: str, newline: str) -> None:
+        self._file, self._decoder, self._newline = file, codecs.getincrementaldecoder(encoding)(), newline
+        self._output = "latin-1" if encoding == "latin-1" and newline == "\r" else "utf-8"
+        self._pending = b""
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._pending:
+            raw = self._file.read(1 << 12)
+            self._pending = self._decoder.decode(raw, not raw).replace(self._newline, "\n").encode(self._output)
+            if not raw:
+                break
+        size = min(len(buffer), len(self._pending))
+        buffer[:size], self._pending = self._pending[:size], self._pending[size:]
+        return size
+
+
+class TextFile:
+    """With no mark and no `encoding`, a file is UTF-8, unless its first non-ASCII text is plainly Windows-1252."""
+
+    def __init__(self, source: Source, encoding: str | None, notify: Callable[[str], None]) -> None:
+        self.source, self.notify = source, notify
+        raw = source.head(_HEAD)
+        self.is_short = len(raw) < _HEAD
+        self.mark = next((mark for mark in _MARKS if raw.startswith(mark)), b"")
+        self.encoding = _MARKS.get(self.mark) or _codec_name(encoding) or _unmarked_utf16(raw)
+        self.is_western = False
+        head = raw[len(self.mark) :].decode(self.encoding or "utf-8", "replace")
+        self.newline = "\r" if head.count("\r") > 2 * head.count("\n") and "\r\n" not in head else "\n"
+        self.head = head.replace(self.newline, "\n")
+
+    def for_source(self, source: Source, notify: Callable[[str], None]) -> "TextFile":
+        twin = copy.copy(self)
+        twin.source, twin.notify = source, notify
+        return twin
+
+    @property
+    def needs_recoding(self) -> bool:
+        return self.encoding not in (None, "utf-8") or self.newline != "\n"
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[BinaryIO]:
+        with self.source.open() as file:
+            file.read(len(self.mark))
+            recoded = _Recoded(file, self.encoding or "latin-1", self.newline)
+            yield io.BufferedReader(recoded) if self.needs_recoding else file
+
+    def error(self, offset: int, lines_after: int, cause: str) -> FormatError:
+        """Lines are counted only now, by reading again, so that good files do not pay for it."""
+        line = 1 + lines_after
+        with contextlib.suppress(*READ_ERRORS, UnicodeError), self._open() as file:
+            while offset and (chunk := file.read1(min(offset, 1 << 13))):  # type: ignore[attr-defined]
+                line, offset = line + chunk.count(b"\n"), offset - len(chunk)
+        return FormatError(f"{self.source.name}, line {line}: {cause}")
+
+    def raw_blocks(self, whole_lines: bool = True, start: int = 0) -> Iterator[tuple[int, bytes]]:
+        """Offsets and blocks in which ASCII stands for itself. Only the last may lack its newline."""
+        offset, end = (max(0, edge - len(self.mark)) for edge in self.source.span or (0, 2**63))
+        offset = max(offset, start - len(self.mark))
+        try:
+            with self._open() as file:
+                if offset:
+                    file.seek(offset + len(self.mark))
+                while block := file.read(min(BLOCK, end - offset)):
+                    if not block.endswith(b"\n"):
+                        rest = file.readline(MAX_RECORD) if whole_lines else _rest_of_character(file)
+                        if len(rest) == MAX_RECORD:
+                            raise self.error(
+                                offset + len(block), 0, f"the line is over the limit of {MAX_RECORD >> 20} MiB"
+                            )
+                        block += rest
+                    yield offset, block
+                    offset += len(block)
+        except UnicodeError as error:
+            raise self.error(
+                2**63, 0, f"this line or one soon after is not {self.encoding}; pass --encoding"
+            ) from error
+        except READ_ERRORS as error:
+            if not self.source.compression:
+                raise
+            raise self.error(
+                2**63, 0, f"the {self.source.compression} stream is truncated or damaged ({error})"
+            ) from error
+
+    def padded_blocks(self, padding: int) -> Iterator[tuple[int, memoryview]]:
+        """As raw_blocks, each with a final newline and `padding` more bytes of any value. Seldom copies."""
+        start, end = self.source.span or (0, self.source.size)
+        start = max(start, len(self.mark))
+        if not self.source.compression and not self.needs_recoding:
+            with self.source.open() as file:
+                while end - file.seek(start) > _PLAIN_BLOCK:
+                    block = file.read(_PLAIN_BLOCK)
+                    if not (length := block.rfind(b"\n", 0, -padding) + 1):
+                        break
+                    yield start - len(self.mark), memoryview(block)[: length + padding]
+                    start += length
+        for offset, block in self.raw_blocks(start=start):
+            yield offset, memoryview(block + (b"" if block.endswith(b"\n") else b"\n") + bytes(padding))
+
+    def blocks(self, whole_lines: bool = True) -> Iterator[tuple[int, bytes]]:
+        """As raw_blocks, in valid UTF-8."""
+        is_utf8 = self.encoding is not None
+        for offset, block in self.raw_blocks(whole_lines):
+            if block.isascii():
+                pass
+            elif self.is_western:
+                block = self._from_western(offset, block)
+            else:
+                try:
+                    block.decode()
+                    is_utf8 = True
+                except UnicodeDecodeError as error:
+                    if is_utf8:
+                        raise self._not_utf8(offset, block, error.start) from None
+                    block = self._from_western(offset, block, error.start)
+            yield offset, block
+
+    def _not_utf8(self, offset: int, block: bytes, position: int) -> FormatError:
+        cause = f"byte {block[position]:#x} is not UTF-8, and the file's encoding is unclear or mixed; pass --encoding"
+        return self.error(offset + position, 0, cause)
+
+    def _from_western(self, offset: int, block: bytes, first_bad: int | None = None) -> bytes:
+        n_high, n_sequences = len(block.translate(None, _ASCII)), len(_UTF8_SEQUENCE.findall(block))
+        if first_bad is not None:
+            # Western text has few accents, seldom three in a row, and seldom looks like UTF-8 by accident.
+            in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", block)))
+            if 4 * n_sequences > n_high or 3 * in_runs > n_high:
+                raise self._not_utf8(offset, block, first_bad)
+            self.notify(f"{self.source.name} is not UTF-8, so it was read as Windows-1252; --encoding overrides that")
+            self.is_western = True
+        elif n_sequences >= 8 and 4 * n_sequences > n_high:
+            raise self.error(
+                offset, 0, "UTF-8 follows Windows-1252 from about here; pass --encoding to read it all as one"
+            )
+        return codecs.charmap_decode(block, "strict", _WESTERN)[0].encode()
+
+    def as_stored(self, text: bytes) -> bytes:
+        """The inverse of decoding: the file's own bytes for some of its lines."""
+        text = text if self.newline == "\n" else text.replace(b"\n", b"\r")
+        if self.is_western:
+            return codecs.charmap_encode(text.decode(), "strict", codecs.charmap_build(_WESTERN))[0]
+        return text if self.encoding in (None, "utf-8") else text.decode().encode(self.encoding or "")
+
+
+def _rest_of_character(file: BinaryIO) -> bytes:
+    rest = b""
+    while len(rest) < 3 and b"\x80" <= file.peek(1)[:1] < b"\xc0":  # type: ignore[attr-defined]
+        rest += file.read(1)
+    return rest
+
+
+def _codec_name(encoding: str | None) -> str | None:
+    if encoding is None:
+        return None
+    try:
+        "".encode(encoding)
+    except LookupError:
+        raise ValueError(f"the encoding {encoding!r} is unknown") from None
+    name = codecs.lookup(encoding).name
+    return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)

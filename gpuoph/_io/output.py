@@ -1,0 +1,116 @@
+"""Outputs that appear whole or not at all."""
+
+import contextlib
+import errno
+import os
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from gpuoph._io.compression import named_by, through_codec
+
+
+def require_writable(output: str | os.PathLike[str]) -> None:
+    """Fail before the work, not after it."""
+    path = Path(output)
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "the output is a folder", str(output))
+    if not path.resolve().parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "the output's folder does not exist", str(output))
+
+
+def require_distinct(outputs: Iterable[str | None], inputs: Iterable[Path]) -> None:
+    named = [Path(output) for output in outputs if output not in (None, "-") and output]
+    files = [path for path in named if path.is_file() or not path.exists()]
+    if len({path.resolve() for path in files}) < len(files):
+        raise ValueError(f"{files[0]} is given for two outputs")
+    for path in inputs:
+        for output in files:
+            if output.exists() and output.samefile(path):
+                raise ValueError(f"{output} is both an input and the output; write to another file")
+    for path in named:
+        require_writable(path)
+
+
+def is_stream(output: str | os.PathLike[str]) -> bool:
+    return output == "-" or (os.path.exists(output) and not os.path.isfile(output))
+
+
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}.part")
+
+
+@contextlib.contextmanager
+def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Write beside the target, then rename over it. "-" is standard output; a device or pipe is written directly."""
+    if output == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    require_writable(output)
+    if is_stream(output):
+        with open(output, "wb") as stream:
+            yield stream
+        return
+    target = Path(output).resolve()
+    draft = _draft_of(target)
+    try:
+        with open(draft, "xb", buffering=1 << 20) as file:
+            yield file
+            file.flush()
+            if target.exists():
+                shutil.copymode(target, draft)
+                os.fsync(file.fileno())  # or a power cut could cost the old file as well as the new
+        os.replace(draft, target)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or str(error.filename) == str(draft):
+            raise OSError(error.errno, error.strerror, os.fspath(output)) from error
+        raise
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+@contextlib.contextmanager
+def whole_file_in(folder: Path, name: str) -> Iterator[BinaryIO]:
+    """As whole_file. A folder that is new appears only with the file in it."""
+    if folder.is_dir():
+        with whole_file(folder / name) as file:
+            yield file
+        return
+    draft = _draft_of(folder.resolve())
+    try:
+        draft.mkdir()
+        with whole_file(draft / name) as file:
+            yield file
+        draft.rename(folder.resolve())
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+class _KeptOpen:
+    """A compressor may close what it wraps, and whole_file still needs it."""
+
+    closed = False
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.write, self.flush = file.write, file.flush
+
+    def close(self) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def whole_compressed_file(output: str) -> Iterator[Any]:
+    """As whole_file, compressed if the name ends in .gz, .bz2, .xz or .zst."""
+    compression = named_by(output)
+    with whole_file(output) as file:
+        if not compression:
+            yield file
+            return
+        with through_codec(_KeptOpen(file), compression, "wb") as stream:
+            yield stream

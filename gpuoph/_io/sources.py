@@ -1,0 +1,88 @@
+"""Input files: taken from pipes if need be, and decompressed whatever their names say."""
+
+import atexit
+import contextlib
+import dataclasses
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from gpuoph._base.errors import FormatError
+from gpuoph._io import compression
+from gpuoph._io.compression import READ_ERRORS
+
+
+@dataclasses.dataclass
+class Source:
+    """A regular file, or with `span` a range of its bytes that begins and ends between lines."""
+
+    name: str
+    path: Path
+    span: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        with self.path.open("rb") as file:
+            self.compression = compression.recognised(file.read(10))
+        self.stamp = self._current_stamp()
+        self.size = self.stamp[0]
+        self._file: BinaryIO | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_file": None}
+
+    def _current_stamp(self) -> tuple[int, int]:
+        status = self.path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def require_unchanged(self) -> None:
+        if self._current_stamp() != self.stamp:
+            raise FormatError(f"{self.name}: the file changed while it was being read")
+
+    @property
+    def suffix(self) -> str:
+        return compression.plain_suffix(self.name)
+
+    @property
+    def bytes_read(self) -> int:
+        return 0 if self._file is None else self.size if self._file.closed else self._file.tell()
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        with self.path.open("rb") as self._file:
+            yield compression.through_codec(self._file, self.compression, "rb") if self.compression else self._file
+
+    def head(self, size: int) -> bytes:
+        """Damage is left for the real reading to report."""
+        head = b""
+        with self.open() as file, contextlib.suppress(*READ_ERRORS):
+            while len(head) < size and (chunk := file.read1(size - len(head))):  # type: ignore[attr-defined]
+                head += chunk
+        self._file = None
+        return head
+
+    def seekable(self) -> "Source":
+        if not self.compression:
+            return self
+        with self.open() as file, damage_reported(self.name):
+            return spooled(self.name, file)
+
+
+@contextlib.contextmanager
+def damage_reported(name: str, *more_errors: type[BaseException]) -> Iterator[None]:
+    """Turn a library's complaint about a file into one that names the file."""
+    try:
+        yield
+    except READ_ERRORS + more_errors as error:
+        if isinstance(error, FormatError | MemoryError) or getattr(error, "filename", None):
+            raise
+        raise FormatError(f"{name}: the file is truncated or damaged ({str(error).strip() or repr(error)})") from error
+
+
+def spooled(name: str, stream: BinaryIO) -> Source:
+    """Recognising a format, naming a bad line and de-duplicating all read twice, which a pipe does not allow."""
+    with tempfile.NamedTemporaryFile(prefix="gpuoph-", delete=False) as file:
+        atexit.register(Path(file.name).unlink, missing_ok=True)
+        shutil.copyfileobj(stream, file, 1 << 20)
+    return Source(name, Path(file.name))

@@ -1,0 +1,78 @@
+"""Filling an index from readers, and searching one."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuoph._batch import Batch
+from gpuoph._hashers import Hashing, hashing_for
+from gpuoph._io.output import whole_compressed_file
+from gpuoph._jobs.steps import hashed, template_of
+from gpuoph._readers.reading import Reader, held_by
+from gpuoph._scheme import require_same
+from gpuoph._search.index import LSHIndex
+from gpuoph._writers import report_file
+
+
+def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) -> Iterator[Any]:
+    """Hashed as the index's own rows were, or by `hashing` if it has none."""
+    scheme, holds = index.scheme, held_by(readers)
+    if not any(reader.holds for reader in readers):
+        return
+    if scheme is not None and holds != "signatures":
+        if (holds == "texts") != (scheme.unit is not None):
+            raise ValueError(f"the input holds {holds}, but the index was not made from {holds}; see --format")
+        hashing = hashing_for(scheme, hashing.backend)
+
+    def finish(batch: Any) -> Batch:
+        if scheme is not None and scheme.densified and holds != "signatures":
+            batch = dataclasses.replace(batch, signatures=batch.signatures.densify())
+        return batch  # type: ignore[no-any-return]
+
+    for _, batch in hashed(readers, hashing, finish):
+        assert batch.signatures is not None
+        require_same(scheme or batch.signatures.scheme, batch.signatures.scheme)
+        yield batch
+
+
+def extend(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, use_ids: bool) -> None:
+    if index.scheme is None and any(reader.holds for reader in readers):
+        index.add(template_of(readers, hashing))
+    for batch in batches_for(index, readers, hashing):
+        try:
+            index.add(batch.signatures, batch.names if use_ids else None)
+        except ValueError as error:
+            raise ValueError(f"{error}; keys are the rows' ids (see --id-column), or numbers with --no-ids") from None
+
+
+class Wanted(NamedTuple):
+    """Without a threshold, the index's own applies, unless only the best few are wanted."""
+
+    threshold: float | None
+    top_k: int | None
+
+
+class Found(NamedTuple):
+    n_queries: int
+    n_matches: int
+
+
+def write_matches(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, wanted: Wanted, output: str) -> Found:
+    has_ids = any(reader.has_ids for reader in readers)
+    n_queries = n_matches = 0
+    with whole_compressed_file(output) as file:
+        file.write(b"query,key,similarity,query_id\n" if has_ids else b"query,key,similarity\n")
+        for batch in batches_for(index, readers, hashing):
+            if wanted.top_k:
+                found = index.top_k(batch.signatures, wanted.top_k)
+            else:
+                found = index.query(batch.signatures, wanted.threshold)
+            query, key, similarity = (array[found.similarity >= (wanted.threshold or 0)] for array in found)
+            columns: report_file.Columns = {"query": query + n_queries, "key": key, "similarity": similarity}
+            if has_ids:
+                columns["query_id"] = np.full(len(query), "", object) if batch.names is None else (batch.names, query)
+            report_file.write(file, columns, header=False)
+            n_queries, n_matches = n_queries + len(batch), n_matches + len(query)
+    return Found(n_queries, n_matches)

@@ -1,0 +1,19 @@
+"""Which rows resemble each other?"""
+
+from gpuoph._io.output import whole_compressed_file
+from gpuoph._jobs.matching import Matching, Rows, read_corpus
+from gpuoph._search.joins import Pairs, pairs_in
+from gpuoph._writers import report_file
+
+
+def find(matching: Matching) -> tuple[Pairs, Rows]:
+    corpus, rows = read_corpus(matching)
+    return pairs_in(corpus), rows
+
+
+def write(pairs: Pairs, rows: Rows, output: str) -> None:
+    columns: report_file.Columns = dict(pairs._asdict())
+    if (names := rows.names()) is not None:
+        columns |= {"left_id": (names, pairs.left), "right_id": (names, pairs.right)}
+    with whole_compressed_file(output) as file:
+        report_file.write(file, columns)

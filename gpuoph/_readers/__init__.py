@@ -1,0 +1,1 @@
+"""Users' data, in memory or in files, as batches of rows."""

@@ -1,0 +1,126 @@
+"""Readers of what is already in memory: texts, sets and signatures."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuoph._base import strings
+from gpuoph._base.arrays import row_slices
+from gpuoph._base.strings import Strings
+from gpuoph._batch import Batch
+from gpuoph._readers.conversion import as_sets
+from gpuoph._readers.reading import Job, Reader, ReadOptions, ready
+from gpuoph._sets import SetBatch
+from gpuoph._signatures import PackedSignatures, Signatures
+
+BATCH_BYTES = 1 << 20  # of text: its shingles stay in the second-level cache or near it
+BATCH_IDS = 1 << 18
+_ROW_COST = 256  # in ids
+
+
+class TextsReader(Reader):
+    holds = "texts"
+
+    def __init__(self, texts: Any, options: ReadOptions) -> None:
+        super().__init__(options)
+        self._batches = text_batches(texts)
+
+    def jobs(self) -> Iterator[Job]:
+        return (ready(Batch(texts=texts)) for texts in self._batches)
+
+
+class SetBatchReader(Reader):
+    holds: str | None = "sets"
+
+    def __init__(self, sets: SetBatch, options: ReadOptions) -> None:
+        super().__init__(options)
+        self._sets = sets.to_host()
+
+    def jobs(self) -> Iterator[Job]:
+        sets = self._sets
+        for rows in row_slices(len(sets), _ROW_COST + len(sets.ids) // max(1, len(sets)), BATCH_IDS):
+            yield functools.partial(self._batch, rows)
+
+    def _batch(self, rows: slice) -> Batch:
+        return Batch(sets=self._sets[rows])
+
+
+class SignaturesReader(Reader):
+    holds = "signatures"
+
+    def __init__(self, signatures: Signatures, options: ReadOptions) -> None:
+        super().__init__(options)
+        self._signatures = signatures.to_host()
+        self.template = self._signatures[:0]
+
+    def jobs(self) -> Iterator[Job]:
+        spans = row_slices(len(self._signatures), self._signatures.scheme.k, BATCH_IDS)
+        return (ready(Batch(signatures=self._signatures[rows])) for rows in spans)
+
+
+def open_data(data: Any, options: ReadOptions) -> list[Reader]:
+    """For whatever the functions that search take."""
+    if isinstance(data, PackedSignatures):
+        raise TypeError("packed signatures are too coarse to search; pass whole signatures, texts or sets")
+    if isinstance(data, Signatures):
+        return [SignaturesReader(data, options)]
+    data = list(data) if isinstance(data, Iterator) else data
+    is_blank = isinstance(data, list | tuple) and all(map(strings.is_missing, data))
+    if _looks_like_texts(data) and not is_blank:
+        return [TextsReader(data, options)]
+    reader = SetBatchReader(as_sets(data, options.backend), options)
+    reader.holds = None if is_blank else "sets"
+    return [reader]
+
+
+def text_batches(texts: Any) -> Iterator[Strings]:
+    """Whatever users pass as texts, in batches of about BATCH_BYTES."""
+    if hasattr(getattr(texts, "array", None), "__arrow_array__") and "str" in str(texts.dtype):
+        texts = texts.array.__arrow_array__()  # pandas, which may hold Arrow buffers already
+    if strings.is_arrow_like(texts):
+        return _arrow_batches(strings.as_arrow(texts))
+    if isinstance(texts, str | bytes | Mapping) or hasattr(texts, "columns") or not isinstance(texts, Iterable):
+        raise TypeError(f"texts must be a list or a column of strings, got one {type(texts).__name__}")
+    return _python_batches(texts)
+
+
+def _arrow_batches(column: Any) -> Iterator[Strings]:
+    for chunk in getattr(column, "chunks", [column]):
+        if "binary" in str(chunk.type):
+            raise TypeError("texts must be strings, got bytes: cast the column to a string type")
+        texts = strings.from_arrow(chunk)
+        weight = texts.offsets + 64 * np.arange(len(texts) + 1)
+        cuts = np.unique(np.searchsorted(weight, np.arange(weight[0], weight[-1], BATCH_BYTES), side="right") - 1)
+        for start, end in itertools.pairwise([*cuts.tolist(), len(texts)]):
+            yield texts[start:end]
+
+
+def _python_batches(texts: Iterable[Any]) -> Iterator[Strings]:
+    batch: list[str] = []
+    size = 0
+    for number, text in enumerate(texts):
+        if not isinstance(text, str):
+            if not strings.is_missing(text):
+                raise TypeError(f"text {number} must be a str or None, got {type(text).__name__}")
+            text = ""
+        batch.append(text)
+        size += len(text) + 64
+        if size >= BATCH_BYTES:
+            yield strings.from_tokens(batch)
+            batch, size = [], 0
+    if batch:
+        yield strings.from_tokens(batch)
+
+
+def _looks_like_texts(data: Any) -> bool:
+    """Whether a column or sequence holds texts, as opposed to sets."""
+    if strings.is_arrow_like(data):
+        return not hasattr(strings.as_arrow(data).type, "value_field")
+    if isinstance(data, str | bytes) or hasattr(data, "columns"):
+        return True  # so that text_batches says what is wrong
+    if not isinstance(data, Sequence) and getattr(data, "ndim", None) != 1:
+        return False
+    return isinstance(next((item for item in data if not strings.is_missing(item)), ""), str | bytes)

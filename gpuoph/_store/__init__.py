@@ -1,0 +1,1 @@
+"""Our own versioned formats, to and from plain arrays. docs/formats.md describes them."""

@@ -1,1 +1,0 @@
-"""From texts and tokens to sets of 64-bit ids."""

@@ -1,0 +1,1 @@
+"""Features and reports, for other programs and for people."""

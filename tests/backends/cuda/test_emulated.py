@@ -1,0 +1,145 @@
+"""What only the emulated device can show: sanitizers, launches, copies, and that it is strict."""
+
+import re
+
+import numpy as np
+import pytest
+
+from gpuoph import OnePermutationHasher, _backends
+from gpuoph._backends import checks
+from tests.backends.cuda.test_device import HOST, MATRIX, uploaded
+
+pytestmark = pytest.mark.emulated
+CHECKS = dict(checks.every_check())
+BY_FOURS, BY_ONES = (next(name for name in CHECKS if part in name) for part in ("default call", "computed, k=100"))
+FILL = 'extern "C" __global__ void fill(int* cells, int value) { cells[threadIdx.x] = value; }'
+
+
+def launched(device):
+    return [launch.program.name for launch, _ in device.launches]
+
+
+@pytest.mark.usefixtures("exposed")
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
+    from gpuoph._backends.cuda import kernels, spans
+
+    for module, name in ((spans, "HEAD"), (spans, "TILE"), (checks, "_LONG_ROW")):  # the same paths, sooner
+        monkeypatch.setattr(module, name, getattr(module, name) // 16)
+    device.sanitizer = sanitizer
+    assert [name for name, check in CHECKS.items() if not checks.agrees(_backends.load("cuda"), check)] == []
+    assert set(launched(device)) >= {path.stem for path in kernels.FOLDER.glob("*.cu")}
+
+
+@pytest.mark.usefixtures("exposed")
+@pytest.mark.parametrize(
+    ("sanitizer", "check", "old", "new", "report"),
+    [
+        ("thread", BY_ONES, "if (SHARED_BINS) __syncwarp();  // cleared", "", "data race"),
+        ("thread", BY_ONES, "__syncwarp();  // filled", "", "data race"),
+        ("thread", BY_FOURS, "__syncwarp();  // filled", "", "data race"),
+        ("thread", "densify", "__syncwarp();  // listed", "", "data race|SEGV"),
+        ("thread", "densify", "__syncwarp();  // the list is free again", "", "data race"),
+        ("thread", "pairwise_counts", "__syncthreads();  // staged", "", "data race"),
+        ("thread", "pairwise_counts", "__syncthreads();  // used", "", "data race"),
+        ("address", BY_ONES, "i < left;", "i <= left;", "heap-buffer-overflow"),
+        (
+            "address",
+            BY_ONES,
+            "bin < n_bins;",
+            "bin <= n_bins;",
+            "heap-buffer-overflow",
+        ),
+    ],
+)
+def test_the_sanitizers_see_a_planted_fault(device, plant, sanitizer, check, old, new, report):
+    plant(old, new)
+    device.sanitizer = sanitizer
+    with pytest.raises(RuntimeError, match=report):
+        checks.agrees(_backends.load("cuda"), CHECKS[check])
+
+
+def test_a_race_between_blocks_shows(device, cupy):
+    cells, device.sanitizer = cupy.zeros(32, np.int32), "thread"
+    cupy.RawKernel(FILL, "fill")((2,), (32,), (cells, np.int32(7)))
+    with pytest.raises(RuntimeError, match="data race"):
+        cells.get()
+
+
+def test_arguments_are_checked(cupy):
+    kernel, cells = cupy.RawKernel(FILL, "fill"), cupy.zeros(32, np.int32)
+    with pytest.raises(RuntimeError, match=re.escape("takes arguments of [8, 4] bytes, but was given [8, 8]")):
+        kernel((1,), (32,), (cells, 7))
+    with pytest.raises(RuntimeError, match="host pointer"):
+        kernel((1,), (32,), (np.uint64(np.zeros(32).ctypes.data), np.int32(7)))
+
+
+def test_a_missing_synchronisation_shows(cupy):
+    cells, stream = cupy.asarray(np.zeros(32, np.int32)), cupy.cuda.Stream(non_blocking=True)
+    cupy.cuda.Device().synchronize()
+    with stream:
+        cupy.RawKernel(FILL, "fill")((1,), (32,), (cells, np.int32(7)))
+    assert not cells.get().any()
+    stream.synchronize()
+    assert cells.get().all()
+
+
+def test_lanes_run_in_shuffled_order(cupy):
+    race = cupy.RawKernel('extern "C" __global__ void race(int* cell) { atomicExch(cell, threadIdx.x); }', "race")
+    cells = cupy.zeros(20, np.int32)
+    for number in range(20):
+        race((1,), (32,), (cells[number:],))
+    assert len(set(cells.get().tolist())) > 5
+
+
+def test_the_permutation_array_is_built_on_the_device_once(device):
+    hasher = OnePermutationHasher(backend="cuda")
+    hasher.hash(MATRIX), hasher.hash(MATRIX)
+    assert launched(device).count("tabulate") == 1
+    assert device.copied["to device"] <= 2 * (MATRIX.indices.nbytes + 8 * len(MATRIX.indptr))  # and no stored values
+
+
+def test_device_input_uses_the_callers_device_and_stream(device, cupy):
+    hasher = OnePermutationHasher(n_features=2**14)
+    with cupy.cuda.Device(1):
+        hasher.hash(uploaded(cupy))
+        with cupy.cuda.Stream(non_blocking=True) as stream:
+            sets = uploaded(cupy)
+            device.launches.clear()
+            device.copied.clear()
+            signatures = hasher.hash(sets)
+            assert {used for _, used in device.launches} == {device._stream(stream.ptr)}
+            assert device.copied["to host"] < 100
+            assert signatures.values.device.id == 1
+            assert np.array_equal(
+                signatures.values.get(), OnePermutationHasher(n_features=2**14, backend="numpy").hash(HOST).values
+            )
+    with pytest.raises(ValueError, match="current device"):
+        hasher.hash(sets)
+
+
+def test_host_batches_alternate_between_two_streams(device, monkeypatch):
+    from gpuoph._backends.cuda import streaming
+
+    monkeypatch.setattr(streaming, "BATCH_BYTES", 4096)
+    OnePermutationHasher(backend="cuda").hash(HOST)
+    streams = [stream for _, stream in device.launches]
+    assert len(streams) > 4
+    assert streams[0] is not streams[1]
+    assert streams[2:] == streams[:-2]
+
+
+def test_auto_takes_the_gpu_for_large_work_only(device):
+    OnePermutationHasher().hash([[1, 2]])
+    assert not device.launches
+    OnePermutationHasher().hash([np.arange(200_000)])
+    assert "one_permutation" in launched(device)
+
+
+def test_a_dask_task_uses_its_workers_gpu(device, tmp_path):
+    import dask.bag
+
+    from gpuoph.dask import hash_collection
+
+    hash_collection(dask.bag.from_sequence([np.arange(200_000)]), tmp_path, client="synchronous")
+    assert "one_permutation" in launched(device)

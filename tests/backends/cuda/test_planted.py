@@ -1,0 +1,193 @@
+"""Faults that only rare inputs or timings show. Each has a probe, which must pass, and must fail once it is planted."""
+
+import inspect
+import textwrap
+
+import numpy as np
+import pytest
+
+from gpuoph import KPermutationHasher, OnePermutationHasher, _backends
+from gpuoph._backends import checks
+from gpuoph._sets import SetBatch
+from tests.helpers import on_gpu, random_matrix
+
+pytestmark = pytest.mark.emulated
+HEAD = 8192
+
+
+def agrees(kind, host, data=None, k=64):
+    ours = kind(k, backend="cuda").hash(host if data is None else data)
+    return np.array_equal(ours, kind(k, backend="numpy").hash(host))
+
+
+def every_check(cupy, device, monkeypatch):
+    assert all(checks.agrees(_backends.load("cuda"), check) for _, check in checks.every_check())
+
+
+def first_use(cupy, device, monkeypatch):
+    assert all(checks.agrees(_backends.load("cuda"), check) for _, check in checks.first_use())
+
+
+def rows_at_the_edge_of_a_head(cupy, device, monkeypatch):
+    """A row's only member is its last, and no other row is long."""
+    for length in (HEAD, HEAD + 1, HEAD + 4096 - 3, HEAD + 4096 - 2):
+        host = random_matrix([3, length, 2], 2**30)
+        host.data[3 : length + 2], host.data[length + 2] = 0, 1
+        assert agrees(OnePermutationHasher, host, on_gpu(host))
+        assert agrees(KPermutationHasher, host, on_gpu(host))
+
+
+def a_tile_beyond_32_bits(cupy, device, monkeypatch):
+    """Only the pages that are touched take memory. The offsets do not start at 0, which is reported but is safe."""
+    from gpuoph._backends.cuda import spans
+
+    monkeypatch.setattr(spans, "HEAD", 2**17)
+    monkeypatch.setattr(spans, "TILE", 2**17)
+    row, hasher = np.arange(2**17 + 5000, dtype=np.uint32), OnePermutationHasher()
+    ids, out = cupy.empty(2**32 + len(row), np.uint32), cupy.empty((1, 256), np.uint32)
+    ids[2**32 :].set(row)
+    _backends.load("cuda").hash_sets(SetBatch(cupy.asarray([2**32, len(ids)]), ids), hasher._hashing.plan, 2**32, out)
+    assert np.array_equal(out.get(), OnePermutationHasher(backend="numpy").hash([row]))
+
+
+def a_signature_beyond_32_bits(cupy, device, monkeypatch):
+    """Each kernel is given only the first few of 2^20 bins to write."""
+    from gpuoph._backends.cuda import kernels
+
+    launch, n_rows = kernels.launch, 2**12 + 1
+    monkeypatch.setattr(kernels, "launch", lambda *arguments, **shape: launch(*arguments, **shape | {"grid_y": 1}))
+    sets, out = SetBatch(cupy.arange(n_rows + 1), cupy.arange(n_rows)), cupy.empty((n_rows, 2**20), np.uint32)
+    one, many = OnePermutationHasher(2**20, n_permutations=2**15), KPermutationHasher(2**20)
+    one._hashing.plan.permutations = one._hashing.plan.permutations[:1]
+    for hasher, few in ((one, OnePermutationHasher(32)), (many, KPermutationHasher(32))):
+        _backends.load("cuda").hash_sets(sets, hasher._hashing.plan, 2**32, out)
+        assert np.array_equal(out[-1, :32].get(), few.hash([[n_rows - 1]]).values[0])
+
+
+def host_batches(cupy, device, monkeypatch):
+    from gpuoph._backends.cuda import streaming
+
+    monkeypatch.setattr(streaming, "BATCH_BYTES", 40_000)
+    assert agrees(OnePermutationHasher, random_matrix([9000, 50, 25_000, 7, 9000], 2**30))
+
+
+def memory_that_the_caller_is_still_reading(cupy, device, monkeypatch):
+    with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
+        copy, freed = cupy.empty(512, np.uint8), cupy.asarray(np.full(512, 7, np.uint8))
+        cupy.cuda.Device().synchronize()
+        cupy.add(freed, 0, out=copy)
+        del freed
+        OnePermutationHasher(64, lookup="computed", backend="cuda").hash([[1, 2, 3]])
+        assert (copy.get() == 7).all()
+
+
+def an_interrupted_stream(cupy, device, monkeypatch):
+    from gpuoph._backends.cuda import streaming
+
+    def interrupt(self):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(streaming.Feeder, "_collect", interrupt)
+    with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc) as _, pytest.raises(KeyboardInterrupt) as held:
+        OnePermutationHasher(backend="cuda").hash([[1, 2, 3]])
+    assert held
+    assert all(stream.last.done for _, stream in device.launches)
+
+
+def a_table_built_on_another_stream(cupy, device, monkeypatch):
+    from gpuoph._backends.cuda import hashing
+
+    host = random_matrix([50], 1000)
+    matrix, expected = on_gpu(host), OnePermutationHasher(backend="numpy").hash(host)
+    hasher = OnePermutationHasher()
+    with cupy.cuda.Stream(non_blocking=True):
+        hashing.launcher(hasher._hashing.plan, SetBatch(matrix.indptr, matrix.indices, None, 1000))
+    with cupy.cuda.Stream(non_blocking=True):
+        assert np.array_equal(hasher.hash(matrix), expected)
+
+
+def an_upload_on_another_stream(cupy, device, monkeypatch):
+    from gpuoph._backends.cuda import device as card
+
+    with cupy.cuda.Stream(non_blocking=True):
+        copy = card.resident(np.arange(9))
+    with cupy.cuda.Stream(non_blocking=True):
+        assert copy.get().tolist() == list(range(9))
+
+
+def no_false_alarm(cupy, device, monkeypatch):
+    matrix = on_gpu(random_matrix([500], 2**30))
+    device.clear()
+    OnePermutationHasher().hash(matrix)
+    assert device.copied["to host"] < 100
+
+
+def damaged_input(cupy, device, monkeypatch):
+    for array, position, value in (("indptr", 2, 2**30), ("indptr", 0, 1), ("indices", 9500, 1000)):
+        matrix = on_gpu(random_matrix([5, 10_000], 1000))
+        getattr(matrix, array)[position] = value
+        try:
+            OnePermutationHasher().hash(matrix)
+        except ValueError:
+            continue
+        raise AssertionError(f"{array} was taken")
+
+
+IN_KERNELS = [
+    (a_tile_beyond_32_bits, "= tile * TILE;", "= (u32)tile * TILE;"),
+    (a_signature_beyond_32_bits, "worked_out(span.row * k * 4)", "worked_out((i64)((u32)span.row * k) * 4)"),
+    (a_signature_beyond_32_bits, "signatures + span.row * k +", "signatures + (u32)span.row * k +"),
+    (rows_at_the_edge_of_a_head, "if (lane_id() == 0) atomicOr", "if (length > HEAD + 1 && !lane_id()) atomicOr"),
+    (rows_at_the_edge_of_a_head, "(i64)indptr[row] + HEAD)", "(i64)indptr[row] + HEAD + 1)"),
+    (rows_at_the_edge_of_a_head, "+ TILE - 1) / TILE", ") / TILE"),
+    (rows_at_the_edge_of_a_head, "if (!members) continue;", ""),
+    (every_check, "place < MOST_LISTED", "place <= MOST_LISTED"),
+    (every_check, "(value.low | value.high) & magnitude", "value.low & magnitude"),
+    (every_check, "else if (is_member) atomicMin", "else atomicMin"),
+    (first_use, "return value & (T)magnitude;", "return value;"),
+    (first_use, "return entry.id != ~(ID)0;", "return true;"),
+    (first_use, "id += count, value += count;", "id += count;"),
+    (first_use, "if (lane < unaligned) add(Spans::load(id, value));", ""),
+    (first_use, "table[min(id, last_entry)]", "table[id]"),
+    (damaged_input, "begin <= end && end <= (OFFSET)bounds.highest_end", "begin <= end"),
+    (damaged_input, "if (indptr[0] || ", "if ("),
+    (damaged_input, "largest > bounds.largest_id", "largest > bounds.largest_id + 1"),
+]  # fmt: skip
+IN_PYTHON = [
+    (memory_that_the_caller_is_still_reading, "streaming.Feeder._start", "slot.stream.wait_event(", "("),
+    (an_interrupted_stream, "streaming.Feeder.__exit__", "slot.stream.synchronize()", "pass"),
+    (host_batches, "streaming.Feeder._collect", "slot.stream.synchronize()", "pass"),
+    (host_batches, "streaming.Feeder._collect", "if slot.continues_row:", "if False:"),
+    (host_batches, "streaming.Feeder._start", "spans.clear_flags()", "pass"),
+    (no_false_alarm, "hashing.hash_sets", "spans.clear_flags()", "pass"),
+    (a_table_built_on_another_stream, "hashing._table", "cupy.cuda.get_current_stream().synchronize()", "pass"),
+    (an_upload_on_another_stream, "device.resident", "cupy.cuda.get_current_stream().synchronize()", "pass"),
+]
+
+
+@pytest.mark.usefixtures("exposed")
+@pytest.mark.parametrize("probe", dict.fromkeys(case[0] for case in IN_KERNELS + IN_PYTHON))
+def test_the_probe_passes(cupy, device, monkeypatch, probe):
+    probe(cupy, device, monkeypatch)
+
+
+@pytest.mark.usefixtures("exposed")
+@pytest.mark.parametrize(("probe", "old", "new"), IN_KERNELS)
+def test_a_fault_in_a_kernel_is_caught(cupy, device, monkeypatch, plant, probe, old, new):
+    plant(old, new)
+    with pytest.raises((AssertionError, RuntimeError)):
+        probe(cupy, device, monkeypatch)
+
+
+@pytest.mark.usefixtures("exposed")
+@pytest.mark.parametrize(("probe", "path", "old", "new"), IN_PYTHON)
+def test_a_fault_around_the_kernels_is_caught(cupy, device, monkeypatch, probe, path, old, new):
+    function = _backends.load("cuda")
+    for name in path.split("."):
+        function = getattr(function, name)
+    source, scope = textwrap.dedent(inspect.getsource(function)), {}
+    assert old in source
+    exec(source.replace(old, new), function.__globals__, scope)
+    monkeypatch.setattr(function, "__code__", scope[function.__name__].__code__)
+    with pytest.raises((AssertionError, RuntimeError)):
+        probe(cupy, device, monkeypatch)
