@@ -14,15 +14,21 @@ _UNSPACED = re.compile(
 
 
 def tokens(text: str) -> list[str]:
-    text = unicodedata.normalize("NFKC", text).casefold()
+    return split(unicodedata.normalize("NFKC", text).casefold())
+
+
+def split(text: str, symbols: bool = False) -> list[str]:
     if text.isascii():
-        found = re.findall(r"\w+", text)
+        found = re.findall(r"\w+|\S" if symbols else r"\w+", text)
     else:
         spaced = []
         for character in text:
             name = unicodedata.name(character, "")
             in_token = (unicodedata.category(character)[0] in "LMN" or character == "_") and "VARIATION SEL" not in name
-            spaced.append(" " if not in_token else f" {character} " if _UNSPACED.match(name) else character)
+            if in_token and not _UNSPACED.match(name):
+                spaced.append(character)
+            else:
+                spaced.append(f" {character} " if in_token or symbols else " ")
         found = "".join(spaced).split()
     return found or [text.strip()] * bool(text.strip())
 

@@ -22,7 +22,8 @@ import pickle, sys, time, gpuoph
 data, code, times = pickle.load(open(sys.argv[1], "rb")), compile(sys.argv[2], "job", "eval"), []
 if len(sys.argv) > 3:
     eval(sys.argv[3])
-while not times or (len(times) < 12 and sum(times) < 3):
+warming = len(sys.argv) == 3  # the first run may compile
+while len(times) <= warming or (len(times) < 12 and sum(times[warming:]) < 3):
     start = time.perf_counter()
     result = eval(code)
     times.append(time.perf_counter() - start)

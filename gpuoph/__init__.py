@@ -10,7 +10,7 @@ if _typing.TYPE_CHECKING:
     from gpuoph._api.hashers import KPermutationHasher, OnePermutationHasher
     from gpuoph._api.loading import load
     from gpuoph._api.search import deduplicate, similar_pairs
-    from gpuoph._base.errors import BackendError, FormatError
+    from gpuoph._base.errors import BackendError, DataWarning, FormatError
     from gpuoph._scheme import EMPTY, Scheme
     from gpuoph._search.index import LSHIndex, Matches
     from gpuoph._search.verdicts import Deduplication
@@ -22,6 +22,7 @@ __version__ = "1.0.0"
 __all__ = [
     "EMPTY",
     "BackendError",
+    "DataWarning",
     "Deduplication",
     "FormatError",
     "KPermutationHasher",
@@ -43,6 +44,7 @@ __all__ = [
 # Names load on first use, so that `gpuoph --help` does not wait for NumPy.
 _HOMES = {
     "BackendError": "_base.errors",
+    "DataWarning": "_base.errors",
     "Deduplication": "_search.verdicts",
     "EMPTY": "_scheme",
     "FormatError": "_base.errors",

@@ -18,6 +18,7 @@ class Batch:
     labels: Strings | None = None  # as in svmlight: a number, several with commas between, or nothing
     qids: HostArray | None = None
     names: Strings | None = None
+    symbols: HostArray | None = None  # a digest of each text's, where they are about to be lost
 
     def __len__(self) -> int:
         return len(next(rows for rows in (self.texts, self.sets, self.signatures) if rows is not None))

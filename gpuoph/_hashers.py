@@ -29,7 +29,9 @@ class Hashing:
         return dataclasses.replace(self, shingling=shingling)
 
     def scheme_for(self, holds: str) -> Scheme:
-        if holds != "texts":
+        if holds == "texts" and self.shingling.unit == "token":
+            raise ValueError("the unit 'token' is for sequences of token ids, but these rows are texts")
+        if holds != "texts" and self.shingling.unit != "token":
             return self.scheme
         if self.stated_universe not in (None, FULL_UNIVERSE):
             raise ValueError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
@@ -49,7 +51,7 @@ def hashing_for(scheme: Scheme, backend: str) -> Hashing:
     """What makes more signatures of a scheme, short of densifying them."""
     if scheme.permutation_digest is not None:
         raise ValueError("these signatures were made with a permutation array, so new rows must be hashed in Python")
-    of_sets = dataclasses.replace(scheme, shingle=None, unit=None, densified=False)
+    of_sets = dataclasses.replace(scheme, shingle=None, unit=None, text_rule=1, densified=False)
     if scheme.kind == K_PERMUTATION:
         of_sets = dataclasses.replace(of_sets, n_permutations=scheme.k)
     stated_universe = None if scheme.universe == FULL_UNIVERSE else scheme.universe

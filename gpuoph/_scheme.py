@@ -1,7 +1,7 @@
 """The record of everything that decides a signature's values."""
 
-from dataclasses import dataclass, fields
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, fields
+from typing import Any, NamedTuple
 
 from gpuoph._base import arguments, pickling
 
@@ -19,8 +19,8 @@ K_PERMUTATION = "k-permutation"
 class Scheme:
     """How signatures were made. Only signatures with equal schemes can be compared, merged or indexed together.
 
-    `shingle` and `unit` are None unless the rows were texts; `permutation_digest` is None unless the permutation
-    was given as an array.
+    `shingle` and `unit` are None unless the rows were shingled, and `text_rule` is 1 unless they were texts under
+    another. `permutation_digest` is None unless the permutation was given as an array.
     """
 
     version: int = SCHEME_VERSION
@@ -34,6 +34,7 @@ class Scheme:
     shingle: int | None = None
     unit: str | None = None
     densified: bool = False
+    text_rule: int = 1
 
     def __post_init__(self) -> None:
         if self.version != SCHEME_VERSION:
@@ -43,8 +44,17 @@ class Scheme:
         limits = {"k": (1, MAX_K), "seed": (0, 2**64 - 1), "universe": (1, FULL_UNIVERSE), "n_permutations": (1, MAX_K)}
         for name, (low, high) in limits.items():
             object.__setattr__(self, name, arguments.integer(name, getattr(self, name), low, high))
+        arguments.integer("text_rule", self.text_rule, 1, 2)
         if self.k % self.n_permutations:
             raise ValueError(f"k={self.k} must be a multiple of n_permutations={self.n_permutations}")
+
+
+def as_stored(scheme: Scheme) -> dict[str, Any]:
+    """Without the fields that release 1.0 lacks, where they change nothing, so that it still opens what it could."""
+    stored = asdict(scheme)
+    if scheme.text_rule == 1:
+        del stored["text_rule"]
+    return stored
 
 
 def require_same(ours: Scheme, theirs: Scheme) -> None:

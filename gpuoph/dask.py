@@ -6,13 +6,13 @@ A rerun skips the parts that are finished, if their input and scheme are unchang
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from gpuoph._api.hashers import Hasher, OnePermutationHasher, hashing_of
-from gpuoph._base import arguments, strings
+from gpuoph._base import arguments
+from gpuoph._base.errors import warn_of_data
 from gpuoph._cluster import hashing as _hashing
 from gpuoph._cluster import partitions as _partitions
 from gpuoph._hashers import Hashing
@@ -39,14 +39,14 @@ class Summary:
 
 def _summary(finished: list[_hashing.Part]) -> Summary:
     for note in dict.fromkeys(note for part in finished for note in part.notes):
-        warnings.warn(note, stacklevel=3)
+        warn_of_data(note)
     return Summary(sum(part.rows for part in finished), len(finished), sum(part.skipped for part in finished))
 
 
-def _settings(hasher: Hasher | None, shingle: int, unit: str) -> Hashing:
+def _settings(hasher: Hasher | None, shingling: Shingling) -> Hashing:
     if not isinstance(hasher, Hasher | None):
         raise TypeError(f"hasher must be a OnePermutationHasher or KPermutationHasher, got {type(hasher).__name__}")
-    return hashing_of(hasher or OnePermutationHasher()).for_texts(Shingling(shingle, unit))
+    return hashing_of(hasher or OnePermutationHasher()).for_texts(shingling)
 
 
 def hash_files(
@@ -56,8 +56,9 @@ def hash_files(
     *,
     shingle: int = 5,
     unit: str = "word",
+    text_rule: int = 1,
     format: str | None = None,
-    column: str | None = None,
+    column: Any = None,
     id_column: str | None = None,
     label_column: str | None = None,
     encoding: str | None = None,
@@ -65,6 +66,7 @@ def hash_files(
     header: bool = True,
     quotes: bool = True,
     one_based: bool = False,
+    on_error: str = "stop",
     partition_bytes: int = _partitions.PARTITION_BYTES,
     client: Any = None,
 ) -> Summary:
@@ -74,7 +76,7 @@ def hash_files(
     """
     from dask import delayed
 
-    hashing = _settings(hasher, shingle, unit)
+    hashing = _settings(hasher, Shingling(shingle, unit, text_rule))
     found = finding.find([paths] if isinstance(paths, str | os.PathLike) else paths)
     if not found:
         raise ValueError("no input files were given")
@@ -82,7 +84,6 @@ def hash_files(
         raise ValueError(f"{output} holds an input, so it cannot be the output; write to another folder")
     options = ReadOptions(
         format=format,
-        column=column,
         id_column=id_column,
         label_column=label_column,
         encoding=encoding,
@@ -90,10 +91,13 @@ def hash_files(
         header=header,
         quotes=quotes,
         one_based=one_based,
+        on_error=on_error,
+        needs_ids=True,
+        keeps_signatures=True,
         backend=hashing.backend,
     )
-    readers = [formats.open_reader(source, options) for source in found]
-    readers = [reader for reader in readers if reader.holds] or readers[:1]
+    readers = formats.open_all(found, options.for_unit(unit).with_columns(column))
+    readers = [reader for reader in readers if not reader.is_empty] or readers[:1]
     template_of(readers, hashing)
     cut = _partitions.partitions(readers, arguments.integer("partition_bytes", partition_bytes, 1))
 
@@ -104,20 +108,16 @@ def hash_files(
     return _summary(_hashing.write_parts(output, tasks, client))
 
 
-def _holds_texts(collection: Any, client: Any) -> bool:
-    """Decided once, because a partition that is empty or all missing cannot tell."""
+def _settled(blocks: list[Any], options: ReadOptions, client: Any) -> ReadOptions:
+    """What the rows are is decided once, because a partition that is empty or all missing cannot tell."""
     from dask import delayed
 
-    if hasattr(collection, "numblocks"):
-        return bool(collection.ndim == 1 and collection.dtype.kind in "OUT")
-    for partition in collection.to_delayed():
-        if (verdict := delayed(_first_is_text)(partition).compute(scheduler=client)) is not None:
-            return bool(verdict)
-    return True
-
-
-def _first_is_text(rows: Any) -> bool | None:
-    return next((isinstance(row, str) for row in rows if not strings.is_missing(row)), None)
+    for block in blocks:
+        if found := delayed(_hashing.look_at)(block, delayed(options, traverse=False)).compute(scheduler=client):
+            for note in found.notes:
+                warn_of_data(note)
+            return dataclasses.replace(options, wants=found.holds, choices=found.choices)
+    return dataclasses.replace(options, wants=options.wants or "texts")
 
 
 def hash_collection(
@@ -127,27 +127,29 @@ def hash_collection(
     *,
     shingle: int = 5,
     unit: str = "word",
+    text_rule: int = 1,
+    column: Any = None,
     client: Any = None,
 ) -> Summary:
-    """Hash a Dask Series or Bag of texts or of collections, or a 2-D Dask Array with dense or sparse blocks."""
+    """Hash a Dask Series or Bag of texts, sets or records, a DataFrame, or a dense or sparse 2-D Array."""
     from dask import delayed
 
-    hashing = _settings(hasher, shingle, unit)
-    if hasattr(collection, "itertuples") or not hasattr(collection, "to_delayed"):
-        raise TypeError(
-            f"expected a Dask Series, Bag or Array, got {type(collection).__name__}; of a table, pass one column"
-        )
-    is_text = _holds_texts(collection, client)
+    hashing = _settings(hasher, Shingling(shingle, unit, text_rule))
+    if not hasattr(collection, "to_delayed"):
+        raise TypeError(f"expected a Dask DataFrame, Series, Bag or Array, got {type(collection).__name__}")
     if hasattr(collection, "numblocks"):
         whole_rows = collection.rechunk({1: -1}) if collection.ndim == 2 else collection
         blocks = list(whole_rows.to_delayed().ravel())
     else:
         blocks = collection.to_delayed()
+    options = _settled(
+        blocks, ReadOptions(keeps_signatures=True, backend=hashing.backend).for_unit(unit).with_columns(column), client
+    )
 
     def tasks(folder: Path) -> list[Any]:
-        shared = delayed(hashing, traverse=False)
+        shared, read = delayed(hashing, traverse=False), delayed(options, traverse=False)
         return [
-            delayed(_hashing.from_memory)(block, number, folder, shared, is_text) for number, block in enumerate(blocks)
+            delayed(_hashing.from_memory)(block, number, folder, shared, read) for number, block in enumerate(blocks)
         ]
 
     return _summary(_hashing.write_parts(output, tasks, client))

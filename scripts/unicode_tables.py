@@ -1,4 +1,4 @@
-"""Write gpuoph/_unicode14.npz from the Unicode 14 database of Python 3.11.
+"""Write gpuoph/_unicode14/ from the Unicode 14 database of Python 3.11.
 
 The tables are part of the scheme, so they never change: a newer Python knows more characters, and would give some
 texts other signatures.
@@ -6,7 +6,6 @@ texts other signatures.
 
 import sys
 import unicodedata
-from pathlib import Path
 
 import numpy as np
 
@@ -25,19 +24,42 @@ UNSPACED = [
 ]  # fmt: skip
 IDEOGRAPHIC_PLANES = range(0x20000, 0x40000)  # assigned yet or not
 VARIATION_SELECTORS = [(0x180B, 0x180D), (0x180F, 0x180F), (0xFE00, 0xFE0F), (0xE0100, 0xE01EF)]
+# Default_Ignorable_Code_Point, which Python's database lacks.
+INVISIBLE = [
+    (0x00AD, 0x00AD), (0x034F, 0x034F), (0x061C, 0x061C), (0x115F, 0x1160), (0x17B4, 0x17B5), (0x180B, 0x180F),
+    (0x200B, 0x200F), (0x202A, 0x202E), (0x2060, 0x206F), (0x3164, 0x3164), (0xFE00, 0xFE0F), (0xFEFF, 0xFEFF),
+    (0xFFA0, 0xFFA0), (0xFFF0, 0xFFF8), (0x1BCA0, 0x1BCA3), (0x1D173, 0x1D17A), (0xE0000, 0xE0FFF),
+]  # fmt: skip
+# Persian yeh and kaf become the Arabic ones, and the tatweel, which only stretches a word, goes.
+RULE_2 = {0x06CC: "\u064a", 0x06A9: "\u0643", 0x0640: ""}
+RULE_2 |= {code: "" for low, high in INVISIBLE for code in range(low, high + 1)}
 
 
-def kind_of(code: int) -> int:
+def decomposed(character: str, rule: int, keeps_case: bool) -> str:
+    if 0xAC00 <= ord(character) <= 0xD7A3:  # Hangul can stay whole: composing by arithmetic gives the same either way
+        return character
+    text = unicodedata.normalize("NFD" if keeps_case else "NFKD", character)
+    if rule == 1:
+        return text
+    while not keeps_case and (folded := unicodedata.normalize("NFKD", text.casefold())) != text:
+        text = folded
+    return text.translate(RULE_2)
+
+
+def kind_of(code: int, marks_are_tokens: bool) -> int:
     character = chr(code)
+    category = unicodedata.category(character)
     if code in IDEOGRAPHIC_PLANES:
         return _text_rule.SOLO
     if character.isspace():
         return _text_rule.SPACE
-    if unicodedata.category(character)[0] not in "LNM" and character != "_":
-        return _text_rule.OTHER
-    if any(low <= code <= high for low, high in VARIATION_SELECTORS):
-        return _text_rule.OTHER
-    return _text_rule.SOLO if any(low <= code <= high for low, high in UNSPACED) else _text_rule.WORD
+    is_selector = any(low <= code <= high for low, high in VARIATION_SELECTORS)
+    if (category[0] in "LNM" or character == "_") and not is_selector:
+        return _text_rule.SOLO if any(low <= code <= high for low, high in UNSPACED) else _text_rule.WORD
+    if marks_are_tokens:
+        return _text_rule.SOLO
+    is_symbol = character in _text_rule.ASCII_SYMBOLS or (category[0] == "S" and category != "Sk" and code > 127)
+    return _text_rule.SYMBOL if is_symbol else _text_rule.OTHER
 
 
 def composing_pairs() -> dict[int, int]:
@@ -49,25 +71,24 @@ def composing_pairs() -> dict[int, int]:
     return dict(sorted(pairs.items()))
 
 
-def tables() -> dict[str, np.ndarray]:
+def tables(rule: int, is_code: bool) -> dict[str, np.ndarray]:
     pool: list[int] = []
 
     def stored(character: str, mapped: str) -> int:
         if mapped == character:
             return 0
         pool.extend(map(ord, mapped))
-        return (len(pool) - len(mapped)) << 5 | len(mapped)
+        return (len(pool) - len(mapped)) << 5 | len(mapped) if mapped else 1 << 5
 
     pairs = composing_pairs()
     seconds = {pair % 2**21 for pair in pairs} | {*range(0x1161, 0x1176), *range(0x11A8, 0x11C3)}
     records = np.zeros(0x110000, _text_rule.CHARACTER)
     for code in range(0x110000):
         character = chr(code)
-        # A Hangul syllable can stay whole: composing by arithmetic gives the same result either way.
-        decomposed = character if 0xAC00 <= code <= 0xD7A3 else unicodedata.normalize("NFKD", character)
-        mappings = stored(character, decomposed), stored(character, character.casefold())
+        folded = character.casefold() if rule == 1 and not is_code else character
+        mappings = stored(character, decomposed(character, rule, is_code)), stored(character, folded)
         assigned = unicodedata.category(character) != "Cn"
-        records[code] = *mappings, kind_of(code), unicodedata.combining(character), code in seconds, assigned
+        records[code] = *mappings, kind_of(code, is_code), unicodedata.combining(character), code in seconds, assigned
     distinct, pages = np.unique(
         records.view(np.uint8).reshape(0x110000 // _text_rule.PAGE, -1), axis=0, return_inverse=True
     )
@@ -83,4 +104,6 @@ def tables() -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     if unicodedata.unidata_version != "14.0.0":
         sys.exit("run this with Python 3.11")
-    np.savez_compressed(Path(_text_rule.__file__).with_name("_unicode14.npz"), **tables())
+    for rule in _text_rule.RULES:
+        for is_code in (False, True):
+            np.savez_compressed(_text_rule.tables_path(rule, is_code), **tables(rule, is_code))

@@ -62,6 +62,23 @@ def documents(count, seed=0):
     return [" ".join(words) for words in rows]
 
 
+def sentence(number):
+    """A dozen words, unrelated to those of any other number."""
+    return " ".join(f"w{word}" for word in np.random.default_rng(number).integers(10**6, size=12))
+
+
+def write_files(folder, files):
+    for name, data in files.items():
+        Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+        Path(folder, name).write_bytes(data)
+
+
+def files_in(folder):
+    """Without hidden files and markers."""
+    names = (path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file())
+    return {name: Path(folder, name).read_bytes() for name in names if name[0] not in "._"}
+
+
 def write_jsonl(path, texts, prefix="d"):
     Path(path).write_text(
         "".join(json.dumps({"id": f"{prefix}{row}", "text": text}) + "\n" for row, text in enumerate(texts))

@@ -2,6 +2,8 @@
 
 import unicodedata
 
+import regex
+
 from benchmarks import brute_force
 
 GOLDEN, EMPTY, WORD = 0x9E3779B97F4A7C15, 2**32 - 1, 2**64
@@ -88,10 +90,26 @@ def token_id(token):
     return id_
 
 
-def shingle_ids(text, size=5, unit="word"):
-    folded = unicodedata.normalize("NFKC", text).casefold()
-    tokens = [
-        token_id(token) for token in (brute_force.tokens(text) if unit == "word" else folded * bool(folded.strip()))
-    ]
+def normalised(text, rule, is_code):
+    if rule == 1:
+        return unicodedata.normalize("NFC", text) if is_code else unicodedata.normalize("NFKC", text).casefold()
+    mapped = ""
+    for character in text:
+        for _ in range(3):
+            character = unicodedata.normalize(
+                "NFD" if is_code else "NFKD", character if is_code else character.casefold()
+            )
+        mapped += character
+    mapped = regex.sub(r"[\p{Default_Ignorable_Code_Point}\u0640]", "", mapped).translate({0x6CC: 0x64A, 0x6A9: 0x643})
+    return unicodedata.normalize("NFC", mapped if is_code else regex.sub("i\u0307+", "i", mapped))
+
+
+def shingles_of(tokens, size):
     runs = (tokens[start : start + size] for start in range(max(len(tokens) - size + 1, bool(tokens))))
     return [sum(id_ * pow(GOLDEN, power, WORD) for power, id_ in enumerate(reversed(run))) % WORD for run in runs]
+
+
+def shingle_ids(text, size=5, unit="word", rule=1):
+    text = normalised(text, rule, unit == "code")
+    tokens = text * bool(text.strip()) if unit == "char" else brute_force.split(text, symbols=unit == "code")
+    return shingles_of([token_id(token) for token in tokens], size)

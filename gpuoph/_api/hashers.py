@@ -1,16 +1,16 @@
 """The hashers: sets in, signatures out."""
 
 import dataclasses
-from collections.abc import Sized
+from collections.abc import Iterator, Sized
 from typing import Any
 
 from gpuoph import _backends, _plans
 from gpuoph._base import arguments, destination, old_pickles, pickling, threads
 from gpuoph._hashers import Hashing, plan_for
 from gpuoph._jobs.signatures import signatures_of
+from gpuoph._readers import opening
 from gpuoph._readers.conversion import as_sets
-from gpuoph._readers.memory import TextsReader
-from gpuoph._readers.reading import ReadOptions
+from gpuoph._readers.reading import ReadOptions, held_by
 from gpuoph._scheme import K_PERMUTATION, Scheme, rounded_universe
 from gpuoph._signatures import Signatures
 from gpuoph._text_rule import Shingling
@@ -58,14 +58,19 @@ class Hasher:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: k={self.k}, seed={self.seed}, backend={self._hashing.backend!r}>"
 
-    def hash(self, X: Any, *, out: Any = None) -> Signatures:
-        """Hash each row of a sparse matrix, a dense 2-D array, `Sets`, or a list of collections.
+    def hash(self, X: Any, *, column: Any = None, out: Any = None) -> Signatures:
+        """Hash each row of a sparse matrix, a dense 2-D array, `Sets`, a list of collections, or a table of them.
 
         A matrix row is the set of its columns with a non-zero stored value. A collection holds ints, str or bytes.
+        `column` names a table's column of lists, unless there is an obvious one.
         Input on a GPU gives signatures on that GPU. With `out`, a contiguous uint32 array of rows x k on the host or
         the GPU, they are written there; after an error its contents are undefined.
         """
+        if column is not None or opening.needs_a_reader(X):
+            return self._read(X, ReadOptions(wants="sets").with_columns(column), self._hashing, out)
         with threads.Limit(self._n_threads):
+            X = list(X) if isinstance(X, Iterator) else X
+            opening.warn_of_records(X)
             sets = as_sets(X, self._hashing.backend)
             if out is not None:
                 out = destination.checked(out, len(sets), self.k)
@@ -73,18 +78,44 @@ class Hasher:
                     raise ValueError("out shares memory with the input, which would be overwritten as it is read")
             return Signatures(self._hashing.signer().values(sets, out), self.scheme)
 
-    def hash_text(self, texts: Any, shingle: int = 5, unit: str = "word", *, out: Any = None) -> Signatures:
-        """Hash each text's set of shingles: its runs of `shingle` words, or characters with unit="char".
+    def hash_text(
+        self,
+        texts: Any,
+        shingle: int = 5,
+        unit: str = "word",
+        *,
+        column: Any = None,
+        text_rule: int = 1,
+        out: Any = None,
+    ) -> Signatures:
+        """Hash each text's set of shingles: its runs of `shingle` tokens. Blank or missing text is an empty row.
 
-        `texts` is a list of str, or a pandas, Polars or Arrow column. Blank or missing text is an empty row. `out` is
-        as for `hash`.
+        Args:
+            texts: A list or a column of str; or a DataFrame, an Arrow table or stream, a Hugging Face Dataset or a
+                list of dicts.
+            unit: A token is a "word", a "char", or for "code" a word in its own letter case or a symbol. With "token"
+                the rows are sequences of token ids.
+            column: A name, a path such as "messages.content", or a list of them, which make one text. Guessed by
+                default.
+            text_rule: 2 also ignores invisible characters and a few variant letters. Signatures match only under one
+                rule.
+            out: As for `hash`.
         """
-        hashing = self._hashing.for_texts(Shingling(shingle, unit))
-        reader = TextsReader(texts, ReadOptions(backend=hashing.backend))
+        hashing = self._hashing.for_texts(Shingling(shingle, unit, text_rule))
+        return self._read(texts, ReadOptions(wants="texts").for_unit(unit).with_columns(column), hashing, out)
+
+    def _read(self, data: Any, options: ReadOptions, hashing: Hashing, out: Any) -> Signatures:
         if out is not None:
-            out = destination.checked(out, len(texts) if isinstance(texts, Sized) else None, self.k)
+            out = destination.checked(out, len(data) if isinstance(data, Sized) else None, self.k)
         with threads.Limit(self._n_threads):
-            return signatures_of([reader], hashing, out)
+            readers = opening.open_data(
+                data, dataclasses.replace(options, backend=hashing.backend, keeps_signatures=True)
+            )
+            holds = held_by(readers) if any(reader.holds for reader in readers) else options.wants
+            if holds != options.wants and not options.in_order:
+                method = "hash_text" if holds == "texts" else "hash" if holds == "sets" else "gpuoph.load"
+                raise TypeError(f"the data holds {holds}, not {options.wants}: call {method}")
+            return signatures_of(readers, hashing, out, empty_as=str(options.wants))
 
 
 def hashing_of(hasher: Hasher) -> Hashing:

@@ -140,8 +140,10 @@ def _parse(line: bytes, svmlight: bool, backend: Any, place: Place) -> Sequence[
 
 
 def _shingle(backend: Any, place: Place) -> Sequence[Any]:
-    texts = from_tokens(["One, two; THREE four", "", "Stra\u00dfe \u6587\u5b57 e\u0301"])
-    return [backend.shingle(texts, Shingling(2)).ids]
+    texts = from_tokens(["One, two; THREE + four", "", "Stra\u00dfe \u6587\u5b57 e\u0301"])
+    shinglings = Shingling(2), Shingling(2, "char", 2), Shingling(2, "code", 2)
+    tokens = backend.shingle_tokens(Input().sets(place, 16), 3).ids
+    return [*(backend.shingle(texts, one).ids for one in shinglings), tokens, backend.symbol_digests(texts)]
 
 
 def _stage(backend: Any, place: Place) -> Sequence[Any]:

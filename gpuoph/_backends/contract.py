@@ -89,6 +89,11 @@ class HostBackend(Backend, Protocol):
 
     def shingle(self, texts: Strings, shingling: Shingling) -> SetBatch: ...
 
+    def shingle_tokens(self, sequences: SetBatch, size: int) -> SetBatch: ...
+
+    def symbol_digests(self, texts: Strings) -> HostArray:
+        """For each text, 32 bits that depend on its first symbols. A dash, or a hyphen inside a word, is none."""
+
     def parse_lines(self, lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
         """Parse bytes that are whole lines and LINE_PADDING more. None leaves them to the reference, which raises."""
 

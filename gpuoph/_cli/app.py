@@ -7,7 +7,7 @@ import click
 
 import gpuoph
 from gpuoph._cli import options
-from gpuoph._cli.options import Cluster, Common, Comparison, Variant
+from gpuoph._cli.options import Against, Cluster, Common, Comparison, Variant
 
 _BITS, _POSITIVE = click.IntRange(1, 16), click.IntRange(1)
 
@@ -65,7 +65,7 @@ def pairs(**arguments: Any) -> None:
 @options.output("The kept records, in the input's format.")
 @options.group(Comparison)
 @click.option("--report", metavar="FILE", help="A CSV of the dropped rows.")
-@click.option("--against", multiple=True, metavar="OTHER", help="Also drop what resembles this data; may be repeated.")
+@options.group(Against)
 @click.option("--components", is_flag=True, help="Keep only one row of each connected group.")
 @options.group(Cluster)
 @options.group(Common)

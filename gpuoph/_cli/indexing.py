@@ -4,9 +4,11 @@ import os
 from typing import Any
 
 from gpuoph._base import arguments
+from gpuoph._base.errors import counted
 from gpuoph._cli.options import Common
-from gpuoph._cli.run import Run, counted
+from gpuoph._cli.run import Run
 from gpuoph._jobs import indexing
+from gpuoph._readers.reading import ReadOptions
 from gpuoph._search.index import LSHIndex
 from gpuoph._store import index_file
 
@@ -23,10 +25,14 @@ def _open_or_create(folder: str, shape: dict[str, Any], backend: str) -> LSHInde
     return index
 
 
+def _options_for(run: Run, index: LSHIndex) -> ReadOptions:
+    return run.options.for_unit(index.scheme.unit or "") if index.scheme else run.options
+
+
 def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, common: Common) -> None:
     with Run(common) as run, index_file.locked(folder):
         target = _open_or_create(folder, shape, common.backend)
-        readers, before = run.open(inputs, []), len(target)
+        readers, before = run.open(inputs, _options_for(run, target)), len(target)
         run.require_agreement(target.scheme, "the index was")
         indexing.extend(target, readers, run.hashing, use_ids=not no_ids)
         target.save(folder)
@@ -42,7 +48,8 @@ def search(
         target = LSHIndex.load(folder, backend=common.backend)
         if os.path.realpath(output) == os.path.realpath(os.path.join(folder, index_file.FILE_NAME)):
             raise ValueError(f"{output} is both the index and the output; write to another file")
-        readers = run.open(queries, [output])
+        run.expect_outputs(output)
+        readers = run.open(queries, _options_for(run, target))
         run.require_agreement(target.scheme, "the index was")
         found = indexing.write_matches(target, readers, run.hashing, indexing.Wanted(threshold, top_k), output)
         run.summarise(readers, f"Found {counted(found.n_matches, 'match')} for {counted(found.n_queries, 'row')}")

@@ -25,9 +25,14 @@ class Common:
     k: int | None = _option("Bins in a signature: 256, or 512 for features.", "-k", type=int)
     seed: int | None = _option("Decides the permutation: 0 by default.", type=int)
     shingle: int | None = _option("Tokens in a shingle of text: 5 by default.", type=int)
-    unit: str | None = _option("Shingle by word (the default) or by char.")
-    format: str | None = _option("svmlight, sets, text, jsonl, json, csv, tsv, parquet, npz or mtx, if not recognised.")
-    column: str | None = _option("The column of texts or sets, if it is not obvious.")
+    unit: str | None = _option("Shingle by word (the default), char, code (words and symbols) or token (ids).")
+    text_rule: int | None = _option(
+        "1, or 2 to ignore invisible characters too: 2 unless signatures are stored.", type=int
+    )
+    format: str | None = _option("Such as jsonl, csv, sets, text, or document for a file to a row, if not recognised.")
+    column: tuple[str, ...] = _option(
+        "The column or path to hash, if not obvious; may be repeated.", default=(), multiple=True
+    )
     id_column: str | None = _option("The column that names the rows: id by default.")
     label_column: str | None = _option("The column of numeric labels.")
     encoding: str | None = _option("The text encoding; recognised by default.")
@@ -35,6 +40,9 @@ class Common:
     no_header: bool = _flag("A table has no header; its columns count from 1.")
     no_quotes: bool = _flag("Quotes in a table are ordinary text.")
     one_based: bool = _flag("Subtract 1 from svmlight and set ids.")
+    on_error: str = _option(
+        "At an unreadable record: stop (the default), keep it as empty, or drop it.", default="stop"
+    )
     backend: str = _option("auto (the default), cuda, cpu or numpy.", default="auto")
     threads: int | None = _option("CPU threads: every core by default.", type=int)
     quiet: bool = _flag("No progress bar and no summary.", "-q", "--quiet")
@@ -54,6 +62,16 @@ class Variant:
 class Comparison:
     threshold: float = _option("The lowest Jaccard similarity that counts: 0.8.", "-t", "--threshold", default=0.8)
     estimate: bool = _flag("Trust r_mat and skip the exact check; needed for signatures.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Against:
+    against: tuple[str, ...] = _option(
+        "Other data to compare with; may be repeated.", default=(), multiple=True, metavar="OTHER"
+    )
+    against_column: tuple[str, ...] = _option(
+        "Its column, if not the input's; may be repeated.", default=(), multiple=True
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,17 +11,19 @@ from gpuoph._base import threads
 from gpuoph._base.errors import printable
 from gpuoph._cli.options import Common, Variant
 from gpuoph._hashers import hashing_for
-from gpuoph._io.output import require_distinct
+from gpuoph._io.output import require_distinct, require_writable
 from gpuoph._jobs.steps import template_of
 from gpuoph._readers import finding, formats
 from gpuoph._readers.reading import FileReader, ReadOptions, held_by
 from gpuoph._scheme import K_PERMUTATION, Scheme, rounded_universe
+from gpuoph._text_rule import LATEST_RULE
 
 _SECONDS_BEFORE_BAR = 0.2
 
 
 class Run:
-    def __init__(self, common: Common, variant: Variant | None = None, usual_k: int = 256) -> None:
+    def __init__(self, common: Common, variant: Variant | None = None, usual_k: int = 256, stores: bool = True) -> None:
+        """`stores` is whether signatures are kept or met, so that the defaults must be those of every release."""
         self._common, self._started, self._limit = common, time.perf_counter(), threads.Limit(common.threads)
         self._said: set[str] = set()
         self._bar: Any = None
@@ -30,42 +32,50 @@ class Run:
         self._outputs: Sequence[str | None] = ()
 
         given = {"k": common.k, "seed": common.seed, **dataclasses.asdict(variant or Variant())}
-        given |= {"shingle": common.shingle, "unit": common.unit}
+        given |= {"shingle": common.shingle, "unit": common.unit, "text_rule": common.text_rule}
         self._given: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if "n_features" in self._given:
             self._given["universe"] = rounded_universe(self._given.pop("n_features"))
         settings: dict[str, Any] = {"k": usual_k, "shingle": 5, "unit": "word"} | self._given
+        settings.setdefault("text_rule", 1 if stores else LATEST_RULE)
         self.scheme = Scheme(**settings)
         if self.scheme.kind == K_PERMUTATION and {"universe", "n_permutations", "bins"} & set(self._given):
             raise ValueError("--n-features, --n-permutations and --bins do not apply to --kind k-permutation")
         self.hashing = hashing_for(self.scheme, common.backend)
+        shared = {name: value for name, value in vars(common).items() if name in ReadOptions.__annotations__}
+        self.options = ReadOptions(
+            **shared,
+            header=not common.no_header,
+            quotes=not common.no_quotes,
+            needs_ids=True,
+            keeps_signatures=stores,
+            on_command_line=True,
+            notify=self.notify,
+            progress=self.progress,
+        ).for_unit(self.hashing.shingling.unit)
 
     def require_agreement(self, scheme: Scheme | None, owner: str) -> None:
         for name, value in self._given.items():
             if scheme and getattr(scheme, name) != value:
                 raise ValueError(f"{owner} made with {name} {getattr(scheme, name)}, but {name} {value} was asked for")
 
-    def open(self, names: Sequence[str], outputs: Sequence[str | None], needs_labels: bool = False) -> list[FileReader]:
+    def expect_outputs(self, *files: str | None, file_or_folder: str | None = None) -> None:
+        """Fail before the work, not after it."""
+        self._outputs = [output for output in (*files, file_or_folder) if output]
+        for output in files:
+            if output and output != "-":
+                require_writable(output)
+
+    def open(self, names: Sequence[str], options: ReadOptions | None = None) -> list[FileReader]:
         """May be called again for more inputs."""
-        common, found = self._common, finding.find(names)
-        require_distinct(outputs, [source.path for source in found])
-        shared = {name: value for name, value in vars(common).items() if name in ReadOptions.__annotations__}
-        options = ReadOptions(
-            **shared,
-            header=not common.no_header,
-            quotes=not common.no_quotes,
-            needs_labels=needs_labels,
-            on_command_line=True,
-            notify=self.notify,
-            progress=self.progress,
-        )
-        readers = [formats.open_reader(source, options) for source in found]
+        found = finding.find(names)
+        require_distinct(self._outputs, [source.path for source in found])
+        readers = formats.open_all(found, options or self.options)
         if held_by(readers) == "signatures":
             self.require_agreement(template_of(readers, self.hashing).scheme, "the signatures were")
         for reader in readers:
             self._bytes_before[id(reader)] = self._total_bytes
             self._total_bytes += reader.source.size
-        self._outputs = outputs
         return readers
 
     def __enter__(self) -> Self:
@@ -113,11 +123,7 @@ class Run:
         self._end_bar()
         if not self._common.quiet:
             kinds = dict.fromkeys(
-                f"{one.FORMAT}, column {one.column!r}" if one.column else one.FORMAT for one in readers
+                ", ".join(filter(None, (one.FORMAT, one.within, str(one.selection)))) for one in readers
             )
             read_as = "; ".join(list(kinds)[:5])
             print(printable(f"{outcome} (read as {read_as}) in {self._seconds:.2f} s"), file=sys.stderr)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("ch") else "s")

@@ -54,17 +54,19 @@ def _frame(columns: dict[str, Any], *pieces: Sequence[Any]) -> Any:
 
 def _read(reader: FileReader, settings: Settings) -> Iterator[tuple[int, Piece, Any]]:
     with threads.Limit(1):  # Dask's own threads and processes fill the cores
-        yield from matching.pieces(dataclasses.replace(settings.plan, inputs=[reader]))
+        yield from matching.pieces(
+            dataclasses.replace(settings.plan, inputs=[reader]), duplicates.inspection(settings.plan)
+        )
     reader.source.require_unchanged()
 
 
 def band_keys(reader: FileReader, number: int, settings: Settings) -> tuple[Any, Any]:
     """The partition's keys, and its rows' counts and ids with the reader's notes."""
     own, address, pieces, counted = partitions.portable(reader), number << 32, [], []
-    for _, piece, names in _read(own.reader, settings):
+    for _, piece, facts in _read(own.reader, settings):
         bands, rows = piece.keys.nonzero()
         pieces.append((piece.keys[bands, rows], bands.astype(np.uint16), rows + address))
-        counted.append((len(piece.compared), names))
+        counted.append(facts)
         address += len(piece.compared)
     return _frame(_KEYS, *pieces), (counted, own.notes)
 
@@ -121,7 +123,7 @@ def _dropped(group: Any, settings: Settings) -> tuple[HostArray, HostArray, Host
     n_against = int(addresses.searchsorted(settings.first_input))
     against, inputs = _reader_of(members[:n_against], settings), _reader_of(members[n_against:], settings)
     with threads.Limit(1):
-        result, _ = duplicates.find(dataclasses.replace(settings.plan, against=[against], inputs=[inputs]))
+        result, _ = duplicates.decide(dataclasses.replace(settings.plan, against=[against], inputs=[inputs]))
     dropped = np.flatnonzero(~result.keep)
     originals = result.duplicate_of[dropped] + np.where(result.in_against[dropped], 0, n_against)
     return addresses[dropped + n_against], addresses[originals], result.similarity[dropped]
@@ -130,16 +132,20 @@ def _dropped(group: Any, settings: Settings) -> tuple[HostArray, HostArray, Host
 def _write(plan: Matching, outputs: Outputs, files: list[int], surveys: list[Any], drops: list[Any]) -> Any:
     rows = Rows(plan)
     for file, (counted, _) in zip(files, surveys, strict=True):
-        for count, names in counted:
-            rows.add(file, count, names)
-    starts = offsets_from(np.array([sum(count for count, _ in counted) for counted, _ in surveys]))
+        for facts in counted:
+            rows.add(file, facts)
+    starts = offsets_from(np.array([sum(facts.n_rows for facts in counted) for counted, _ in surveys]))
     originals = Originals(np.arange(starts[-1]), np.ones(starts[-1]))
     for *addresses, similarities in drops:
         dropped, kept = (starts[address >> 32] + (address & 0xFFFFFFFF) for address in addresses)
         originals.rows[dropped], originals.similarity[dropped] = kept, similarities
     result = verdicts(originals, rows.n_against)
-    write_verdicts(_portable(plan), rows, result, outputs)
-    return len(result.keep), int(result.keep.sum()), [note for _, notes in surveys for note in notes]
+    own = [note for _, notes in surveys for note in notes]
+    for reader in files_among(plan.readers):
+        reader.rebind(reader.source, dataclasses.replace(reader.options, notify=own.append))
+    duplicates.check(plan, result, rows)
+    write_verdicts(plan, rows, result, outputs)
+    return len(result.keep), int(result.keep.sum()), own
 
 
 def _portable(plan: Matching) -> Matching:

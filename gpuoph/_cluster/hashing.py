@@ -1,5 +1,6 @@
 """Hashing partitions to a folder of parts. A part's name holds a digest of its input and scheme."""
 
+import dataclasses
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,17 +9,18 @@ from typing import Any, NamedTuple
 
 import dask
 
-from gpuoph._base import threads
-from gpuoph._base.arrays import dense
+from gpuoph._base import strings, threads
+from gpuoph._base.arrays import HostArray, dense
 from gpuoph._base.errors import FormatError
+from gpuoph._batch import Batch
 from gpuoph._cluster.partitions import portable
 from gpuoph._hashers import Hashing
 from gpuoph._io.sources import Source
 from gpuoph._jobs.signatures import write_signatures
 from gpuoph._jobs.steps import template_of
-from gpuoph._readers import memory
-from gpuoph._readers.conversion import as_sets
-from gpuoph._readers.reading import FileReader, ReadOptions
+from gpuoph._readers import opening
+from gpuoph._readers.reading import FileReader, Reader, ReadOptions
+from gpuoph._readers.selection import WHOLE_RECORD, Selection
 from gpuoph._store import parts, signature_file
 
 
@@ -68,24 +70,47 @@ def from_file(reader: FileReader, number: int, folder: Path, hashing: Hashing) -
     return part._replace(notes=notes)
 
 
-def from_memory(data: Any, number: int, folder: Path, hashing: Hashing, is_text: bool) -> Part:
-    options = ReadOptions(backend=hashing.backend)
+class Look(NamedTuple):
+    holds: str
+    choices: dict[object, Selection]
+    notes: list[str]
+
+
+def look_at(data: Any, options: ReadOptions) -> Look | None:
+    data = list(data) if isinstance(data, Iterator) else data
+    if getattr(data, "ndim", 1) == 1 and all(map(strings.is_missing, data)):
+        return None
+    notes: list[str] = []
+    own = dataclasses.replace(options, notify=notes.append, choices={})
+    (reader,) = opening.open_data(data, own)
+    is_guess_made = own.choices or reader.selection is WHOLE_RECORD
+    return Look(reader.holds, own.choices, notes) if reader.holds and is_guess_made else None
+
+
+def _arrays_in(batch: Batch) -> list[HostArray]:
+    if batch.texts is not None:
+        texts = batch.texts.trimmed()
+        return [texts.offsets, texts.data]
+    assert batch.sets is not None
+    sets = batch.sets.without_zeros()
+    return [sets.indptr, sets.ids]
+
+
+def from_memory(data: Any, number: int, folder: Path, hashing: Hashing, options: ReadOptions) -> Part:
     data = list(data) if isinstance(data, Iterator) else data  # it is read twice, for the digest and for the hashing
-    if is_text:
-        batches = (batch.trimmed() for batch in memory.text_batches(data))
-        arrays = [array for batch in batches for array in (batch.offsets, batch.data)]
-    else:
-        members = as_sets(data, hashing.backend).to_host()
-        members.check_ids(None)
-        members = members.without_zeros()
-        arrays = [members.indptr, members.ids]
+    notes: list[str] = []
 
-    def write(path: Path) -> int:
-        reader = memory.TextsReader(data, options) if is_text else memory.SetBatchReader(members, options)
-        return write_signatures([reader], hashing, path)
+    def reader() -> Reader:
+        (opened,) = opening.open_data(data, dataclasses.replace(options, notify=notes.append))
+        opened.holds = options.wants
+        return opened
 
-    settings = hashing.scheme_for("texts" if is_text else "sets"), [(array.dtype.str, len(array)) for array in arrays]
-    return _part(folder, number, settings, (dense(array).data for array in arrays), write)
+    arrays = [array for job in reader().jobs() for array in _arrays_in(job())]
+    settings = hashing.scheme_for(str(options.wants)), [(array.dtype.str, len(array)) for array in arrays]
+    content = (dense(array).data for array in arrays)
+    return _part(folder, number, settings, content, lambda path: write_signatures([reader()], hashing, path))._replace(
+        notes=notes
+    )
 
 
 def write_parts(output: str | os.PathLike[str], tasks: Callable[[Path], list[Any]], client: Any) -> list[Part]:

@@ -27,12 +27,49 @@ def plain_suffix(name: str) -> str:
     return (path.with_suffix("") if named_by(name) else path).suffix
 
 
+class _GzipWriter(io.RawIOBase):
+    """Gathers small writes, so that zlib works long enough for other threads to gain from it. It names no time."""
+
+    _GATHERED = 1 << 18
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._pending, self._n_members = file, bytearray(), 0
+        self._compressor: Any = None
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._pending += data
+        if len(self._pending) >= self._GATHERED:
+            self._compress()
+        return len(data)
+
+    def _compress(self) -> None:
+        self._compressor = self._compressor or zlib.compressobj(6, wbits=31)
+        self._file.write(self._compressor.compress(self._pending))
+        self._pending.clear()
+
+    def end_member(self) -> None:
+        """What follows can be decompressed without what came before."""
+        self._compress()
+        self._file.write(self._compressor.flush())
+        self._compressor, self._n_members = None, self._n_members + 1
+
+    def close(self) -> None:
+        try:
+            if not self.closed and (self._pending or self._compressor or not self._n_members):
+                self.end_member()
+        finally:
+            super().close()
+
+
 def through_codec(file: Any, compression: str, mode: str) -> Any:
     """A stream that decompresses from `file` (mode "rb") or compresses into it ("wb")."""
     if compression == "gzip":
         import gzip
 
-        return gzip.GzipFile("", mode, 6, file, mtime=0)
+        return gzip.GzipFile("", mode, fileobj=file) if mode == "rb" else _GzipWriter(file)
     if compression == "bzip2":
         import bz2
 

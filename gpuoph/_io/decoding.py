@@ -27,6 +27,7 @@ _MARKS = {
 _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _UTF8_SEQUENCE = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}")
 _ASCII = bytes(range(128))
+_OVERRIDE = "--encoding overrides that"
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
@@ -34,6 +35,24 @@ def _unmarked_utf16(head: bytes) -> str | None:
     if max(even, odd) < max(1, len(head) // 8) or min(even, odd) * 4 > max(even, odd):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _looks_like_utf8(block: bytes) -> bool:
+    return 4 * len(_UTF8_SEQUENCE.findall(block)) > len(block.translate(None, _ASCII))
+
+
+def _looks_western(block: bytes) -> bool:
+    """Western text has few accents, seldom three in a row, and seldom looks like UTF-8 by accident."""
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", block)))
+    return not _looks_like_utf8(block) and 3 * in_runs <= len(block.translate(None, _ASCII))
+
+
+def is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 class _Recoded(io.RawIOBase):
@@ -57,9 +76,15 @@ class _Recoded(io.RawIOBase):
 
 
 class TextFile:
-    """With no mark and no `encoding`, a file is UTF-8, unless its first non-ASCII text is plainly Windows-1252."""
+    """With no mark and no `encoding`, a file is UTF-8, unless its first non-ASCII text is plainly Windows-1252.
 
-    def __init__(self, source: Source, encoding: str | None, notify: Callable[[str], None]) -> None:
+    If it is lenient, stray bytes in UTF-8 are passed on, for the reader to find in the record that holds them.
+    """
+
+    def __init__(
+        self, source: Source, encoding: str | None, notify: Callable[[str], None], is_lenient: bool = False
+    ) -> None:
+        self._is_lenient = is_lenient
         self.source, self.notify = source, notify
         raw = source.head(_HEAD)
         self.is_short = len(raw) < _HEAD
@@ -140,7 +165,7 @@ class TextFile:
 
     def blocks(self, whole_lines: bool = True) -> Iterator[tuple[int, bytes]]:
         """As raw_blocks, in valid UTF-8."""
-        is_utf8 = self.encoding is not None
+        seen_utf8 = self.encoding is not None
         for offset, block in self.raw_blocks(whole_lines):
             if block.isascii():
                 pass
@@ -149,27 +174,21 @@ class TextFile:
             else:
                 try:
                     block.decode()
-                    is_utf8 = True
+                    seen_utf8 = True
                 except UnicodeDecodeError as error:
-                    if is_utf8:
+                    if not seen_utf8 and _looks_western(block):
+                        self.notify(f"{self.source.name} is not UTF-8, so it was read as Windows-1252; {_OVERRIDE}")
+                        self.is_western, block = True, self._from_western(offset, block)
+                    elif not (self._is_lenient and (seen_utf8 or _looks_like_utf8(block))):
                         raise self._not_utf8(offset, block, error.start) from None
-                    block = self._from_western(offset, block, error.start)
             yield offset, block
 
     def _not_utf8(self, offset: int, block: bytes, position: int) -> FormatError:
         cause = f"byte {block[position]:#x} is not UTF-8, and the file's encoding is unclear or mixed; pass --encoding"
         return self.error(offset + position, 0, cause)
 
-    def _from_western(self, offset: int, block: bytes, first_bad: int | None = None) -> bytes:
-        n_high, n_sequences = len(block.translate(None, _ASCII)), len(_UTF8_SEQUENCE.findall(block))
-        if first_bad is not None:
-            # Western text has few accents, seldom three in a row, and seldom looks like UTF-8 by accident.
-            in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", block)))
-            if 4 * n_sequences > n_high or 3 * in_runs > n_high:
-                raise self._not_utf8(offset, block, first_bad)
-            self.notify(f"{self.source.name} is not UTF-8, so it was read as Windows-1252; --encoding overrides that")
-            self.is_western = True
-        elif n_sequences >= 8 and 4 * n_sequences > n_high:
+    def _from_western(self, offset: int, block: bytes) -> bytes:
+        if len(_UTF8_SEQUENCE.findall(block)) >= 8 and _looks_like_utf8(block):
             raise self.error(
                 offset, 0, "UTF-8 follows Windows-1252 from about here; pass --encoding to read it all as one"
             )

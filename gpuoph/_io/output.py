@@ -30,8 +30,6 @@ def require_distinct(outputs: Iterable[str | None], inputs: Iterable[Path]) -> N
         for output in files:
             if output.exists() and output.samefile(path):
                 raise ValueError(f"{output} is both an input and the output; write to another file")
-    for path in named:
-        require_writable(path)
 
 
 def is_stream(output: str | os.PathLike[str]) -> bool:
@@ -40,6 +38,13 @@ def is_stream(output: str | os.PathLike[str]) -> bool:
 
 def _draft_of(target: Path) -> Path:
     return target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}.part")
+
+
+def drafts_of(targets: Iterable[Path]) -> Iterator[Path]:
+    """What killed runs have left of these files."""
+    stems = {(target.parent, f".{target.name[:50]}") for target in targets}
+    for folder in {folder for folder, _ in stems}:
+        yield from (path for path in folder.glob(".*.????????.part") if (folder, path.name[:-14]) in stems)
 
 
 @contextlib.contextmanager
@@ -105,12 +110,16 @@ class _KeptOpen:
 
 
 @contextlib.contextmanager
+def compressed(file: BinaryIO, compression: str | None) -> Iterator[Any]:
+    if not compression:
+        yield file
+        return
+    with through_codec(_KeptOpen(file), compression, "wb") as stream:
+        yield stream
+
+
+@contextlib.contextmanager
 def whole_compressed_file(output: str) -> Iterator[Any]:
     """As whole_file, compressed if the name ends in .gz, .bz2, .xz or .zst."""
-    compression = named_by(output)
-    with whole_file(output) as file:
-        if not compression:
-            yield file
-            return
-        with through_codec(_KeptOpen(file), compression, "wb") as stream:
-            yield stream
+    with whole_file(output) as file, compressed(file, named_by(output)) as stream:
+        yield stream

@@ -3,15 +3,19 @@
 import atexit
 import contextlib
 import dataclasses
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, BinaryIO
+from urllib.parse import unquote
 
 from gpuoph._base.errors import FormatError
 from gpuoph._io import compression
 from gpuoph._io.compression import READ_ERRORS
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclasses.dataclass
@@ -21,6 +25,8 @@ class Source:
     name: str
     path: Path
     span: tuple[int, int] | None = None
+    root: Path | None = None  # the folder that the user named, or else the file's own; None for a pipe
+    was_listed: bool = False  # whether it was found in a folder
 
     def __post_init__(self) -> None:
         with self.path.open("rb") as file:
@@ -28,6 +34,7 @@ class Source:
         self.stamp = self._current_stamp()
         self.size = self.stamp[0]
         self._file: BinaryIO | None = None
+        self.original = self  # or the compressed file that this is a copy of
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_file": None}
@@ -48,6 +55,16 @@ class Source:
     def bytes_read(self) -> int:
         return 0 if self._file is None else self.size if self._file.closed else self._file.tell()
 
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """What folders named in Hive's way, such as lang=en, say about every row of the file."""
+        pairs = (folder.split("=", 1) for folder in PurePath(self.name).parts[:-1] if re.match(r"[\w.%-]+=", folder))
+        return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
+
+    def open_stored(self) -> BinaryIO:
+        """The file's own bytes, all of them."""
+        return self.path.open("rb")
+
     @contextlib.contextmanager
     def open(self) -> Iterator[BinaryIO]:
         with self.path.open("rb") as self._file:
@@ -66,7 +83,9 @@ class Source:
         if not self.compression:
             return self
         with self.open() as file, damage_reported(self.name):
-            return spooled(self.name, file)
+            plain = spooled(self.name, file)
+        plain.original = self
+        return plain
 
 
 @contextlib.contextmanager

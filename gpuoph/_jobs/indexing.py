@@ -13,6 +13,7 @@ from gpuoph._jobs.steps import hashed, template_of
 from gpuoph._readers.reading import Reader, held_by
 from gpuoph._scheme import require_same
 from gpuoph._search.index import LSHIndex
+from gpuoph._text_rule import takes_texts
 from gpuoph._writers import report_file
 
 
@@ -22,7 +23,7 @@ def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) ->
     if not any(reader.holds for reader in readers):
         return
     if scheme is not None and holds != "signatures":
-        if (holds == "texts") != (scheme.unit is not None):
+        if (holds == "texts") != takes_texts(scheme):
             raise ValueError(f"the input holds {holds}, but the index was not made from {holds}; see --format")
         hashing = hashing_for(scheme, hashing.backend)
 

@@ -2,13 +2,17 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from gpuoph._base import strings
+from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing, hashing_for
-from gpuoph._jobs.steps import hashed, template_of
-from gpuoph._readers.reading import Reader, held_by
+from gpuoph._jobs.steps import Inspection, hashed, template_of
+from gpuoph._readers.reading import Reader, ReadOptions, held_by
 from gpuoph._search.corpus import Corpus, Piece, Search
 from gpuoph._signatures import Signatures
 from gpuoph._text_rule import Shingling
@@ -27,6 +31,10 @@ class Matching:
     def readers(self) -> list[Reader]:
         return [*self.against, *self.inputs]
 
+    @property
+    def options(self) -> ReadOptions:
+        return self.inputs[0].options
+
 
 def plan(against: Sequence[Reader], inputs: Sequence[Reader], search: Search, shingling: Shingling) -> Matching:
     """Saved signatures bring their own k."""
@@ -42,17 +50,28 @@ def plan(against: Sequence[Reader], inputs: Sequence[Reader], search: Search, sh
     return Matching(against, inputs, hashing, search)
 
 
+class Facts(NamedTuple):
+    """What is remembered of a batch's rows besides what the search needs."""
+
+    n_rows: int
+    n_empty: int
+    names: Strings | None
+    symbols: HostArray | None
+
+
 class Rows:
-    """How many rows each reader has, and their ids."""
+    """The facts about all rows, and how many each reader has."""
 
     def __init__(self, matching: Matching) -> None:
         self.counts = [0] * len(matching.readers)
         self._n_against_readers = len(matching.against)
-        self._names: list[Strings | int] = []
+        self._facts: list[Facts] = []
+        self.n_empty = 0
 
-    def add(self, reader_number: int, count: int, names: Strings | None) -> None:
-        self.counts[reader_number] += count
-        self._names.append(count if names is None else names)
+    def add(self, reader_number: int, facts: Facts) -> None:
+        self.counts[reader_number] += facts.n_rows
+        self.n_empty += facts.n_empty
+        self._facts.append(facts)
 
     @property
     def n_against(self) -> int:
@@ -63,24 +82,33 @@ class Rows:
         return self.counts[self._n_against_readers :]
 
     def names(self) -> Strings | None:
-        if all(isinstance(names, int) for names in self._names):
+        if all(facts.names is None for facts in self._facts):
             return None
-        return strings.joined([strings.blank(names) if isinstance(names, int) else names for names in self._names])
+        return strings.joined([strings.blank(one.n_rows) if one.names is None else one.names for one in self._facts])
+
+    def symbols(self) -> HostArray | None:
+        if all(facts.symbols is None for facts in self._facts):
+            return None
+        return np.concatenate(
+            [np.zeros(one.n_rows, np.uint32) if one.symbols is None else one.symbols for one in self._facts]
+        )
 
 
-def pieces(matching: Matching) -> Iterator[tuple[int, Piece, Strings | None]]:
-    """For each batch: its reader's number, what the search keeps of its rows, and their ids."""
+def pieces(matching: Matching, inspect: Inspection | None = None) -> Iterator[tuple[int, Piece, Facts]]:
+    """For each batch: its reader's number, what the search keeps of its rows, and what else is known of them."""
 
-    def finish(batch: Batch) -> tuple[Piece, Strings | None]:
+    def finish(batch: Batch) -> tuple[Piece, Facts]:
         assert isinstance(batch.signatures, Signatures)
-        return matching.search.piece(batch.sets, batch.signatures), batch.names
+        piece = matching.search.piece(batch.sets, batch.signatures)
+        return piece, Facts(len(batch), int(np.count_nonzero(piece.keys[0] == 0)), batch.names, batch.symbols)
 
-    return ((number, piece, names) for number, (piece, names) in hashed(matching.readers, matching.hashing, finish))
+    for number, (piece, facts) in hashed(matching.readers, matching.hashing, finish, inspect):
+        yield number, piece, facts
 
 
-def read_corpus(matching: Matching) -> tuple[Corpus, Rows]:
+def read_corpus(matching: Matching, inspect: Inspection | None = None) -> tuple[Corpus, Rows]:
     corpus, rows = Corpus(matching.search), Rows(matching)
-    for number, piece, names in pieces(matching):
+    for number, piece, facts in pieces(matching, inspect):
         corpus.add(piece)
-        rows.add(number, len(piece.compared), names)
+        rows.add(number, facts)
     return corpus, rows

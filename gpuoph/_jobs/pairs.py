@@ -1,6 +1,7 @@
 """Which rows resemble each other?"""
 
 from gpuoph._io.output import whole_compressed_file
+from gpuoph._jobs import suspicions
 from gpuoph._jobs.matching import Matching, Rows, read_corpus
 from gpuoph._search.joins import Pairs, pairs_in
 from gpuoph._writers import report_file
@@ -8,6 +9,7 @@ from gpuoph._writers import report_file
 
 def find(matching: Matching) -> tuple[Pairs, Rows]:
     corpus, rows = read_corpus(matching)
+    suspicions.check_rows(matching, rows.n_empty, sum(rows.counts))
     return pairs_in(corpus), rows
 
 

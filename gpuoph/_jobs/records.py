@@ -1,16 +1,23 @@
 """Writing what de-duplication decided: the kept records, and a report of the others."""
 
 import contextlib
+import itertools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuoph._base import strings
-from gpuoph._base.errors import FormatError
-from gpuoph._io.output import whole_compressed_file
+from gpuoph._base import strings, threads
+from gpuoph._base.arrays import offsets_from
+from gpuoph._base.errors import FormatError, counted
+from gpuoph._io.compression import plain_suffix
+from gpuoph._io.output import require_writable, whole_compressed_file
+from gpuoph._io.shard_folder import ShardFolder
+from gpuoph._jobs import shards
 from gpuoph._jobs.matching import Matching, Rows
-from gpuoph._readers.reading import FileReader, files_among
+from gpuoph._readers import formats
+from gpuoph._readers.reading import FileReader, Verdicts, files_among
 from gpuoph._search.verdicts import Deduplication
 from gpuoph._writers import report_file
 
@@ -27,30 +34,63 @@ def _described(reader: FileReader) -> str:
 
 def with_rows(readers: Sequence[FileReader]) -> list[int]:
     """The numbers of the files to copy records from. One output can hold only one format and layout."""
-    numbers = [number for number, reader in enumerate(readers) if reader.holds] or [0]
+    numbers = [number for number, reader in enumerate(readers) if not reader.is_empty] or [0]
     first = readers[numbers[0]]
     for reader in (readers[number] for number in numbers):
         if (reader.FORMAT, reader.layout()) != (first.FORMAT, first.layout()):
             both = f"{_described(first)} and {_described(reader)}"
-            raise FormatError(f"{both} cannot be written as one file; convert one, or use --against")
+            raise FormatError(f"{both} cannot be written as one file; write to a folder with -o DIR/")
+    first.require_joinable([readers[number] for number in numbers])
     return numbers
 
 
+def require_possible(inputs: Sequence[FileReader], output: str) -> None:
+    """Fail before the work, not after it."""
+    if shards.is_folder(output, inputs):
+        ShardFolder(output).require_room(shards.names_for(inputs, output))
+        return
+    if output != "-":
+        require_writable(output)
+    first = inputs[with_rows(inputs)[0]]
+    written = first.FORMAT.replace("signatures", "parquet")
+    if formats.named_by(output) not in (None, written) and plain_suffix(output) != inputs[0].source.suffix:
+        first.options.notify(f"{Path(output).name} will hold {written}, as the input does, whatever its name suggests")
+    partitions = {key for reader in inputs for key in reader.source.partitions.items()}
+    if written != "parquet" and len(partitions) > len({key for key, _ in partitions}):
+        first.options.notify("one file of this format cannot keep what folders such as key=value say; -o DIR/ does")
+
+
+def _write_folder(inputs: Sequence[FileReader], verdicts: Sequence[Verdicts], output: str) -> None:
+    folder, names = ShardFolder(output), shards.names_for(inputs, output)
+    all_shards = [shards.Shard(*fields) for fields in zip(inputs, names, verdicts, strict=True)]
+    folder.begin(names)
+    n_reused = sum(threads.run_all(lambda shard: shard.write(folder), all_shards))
+    others = folder.finish([shard.name for shard in all_shards if shard.is_written])
+    if n_reused:
+        inputs[0].options.notify(f"{n_reused:,} of {counted(len(names), 'output')} in {output} were already right")
+    if others:
+        inputs[0].options.notify(
+            f"{output} still holds {counted(len(others), 'file')} of other runs, such as {others[0]}"
+        )
+
+
 def write_verdicts(matching: Matching, rows: Rows, result: Deduplication, outputs: Outputs) -> None:
-    """Neither output appears until both are written."""
-    inputs = files_among(matching.inputs)
-    keeps = np.split(result.keep, np.cumsum(rows.input_counts[:-1], dtype=int))
-    numbers = with_rows(inputs)
+    """Neither output is finished until both are written."""
+    inputs, edges = files_among(matching.inputs), offsets_from(np.array(rows.input_counts)).tolist()
+    verdicts = [Verdicts(result.keep).rows(slice(*span)) for span in itertools.pairwise(edges)]
     with contextlib.ExitStack() as stack:
         if outputs.report:
             report = stack.enter_context(whole_compressed_file(outputs.report))
             report_file.write(report, _report(result, rows, has_against=bool(matching.against)))
             report.flush()
-        kept = stack.enter_context(whole_compressed_file(outputs.kept))
-        readers = [inputs[number] for number in numbers]
-        readers[0].write_kept(readers, [keeps[number] for number in numbers], kept)
+        if shards.is_folder(outputs.kept, inputs):
+            _write_folder(inputs, verdicts, outputs.kept)
+        else:
+            numbers, kept = with_rows(inputs), stack.enter_context(whole_compressed_file(outputs.kept))
+            readers = [inputs[number] for number in numbers]
+            readers[0].write_kept(readers, [verdicts[number] for number in numbers], kept)
         for reader in files_among(matching.readers):
-            reader.source.require_unchanged()
+            reader.source.original.require_unchanged()
 
 
 def _report(result: Deduplication, rows: Rows, has_against: bool) -> report_file.Columns:

@@ -28,8 +28,10 @@ def _filled(out: Array, blocks: Iterable[HostArray]) -> Array:
     return out
 
 
-def signatures_of(readers: Sequence[Reader], hashing: Hashing, out: Array = None) -> Signatures:
-    scheme = template_of(readers, hashing).scheme
+def signatures_of(readers: Sequence[Reader], hashing: Hashing, out: Array, empty_as: str) -> Signatures:
+    """Readers that cannot tell what they hold are taken to hold `empty_as`."""
+    is_known = any(reader.holds for reader in readers)
+    scheme = template_of(readers, hashing).scheme if is_known else hashing.scheme_for(empty_as)
     blocks = (block for _, block in hashed(readers, hashing, lambda batch: array_of(batch.signatures)))
     return Signatures(stack_rows(blocks, scheme.k) if out is None else _filled(out, blocks), scheme)
 

@@ -12,12 +12,13 @@ from gpuoph._hashers import Hashing
 from gpuoph._readers.reading import Job, Reader, held_by
 from gpuoph._scheme import Layout
 from gpuoph._sets import BadId
-from gpuoph._shingling import shingle_sets
+from gpuoph._shingling import shingle_sets, shingle_tokens
 from gpuoph._signatures import Signatures, no_rows, require_comparable
 
 _MOST_BINS = 1 << 20  # in a batch: a block of short lines would otherwise become gigabytes of signatures
 
 Result = TypeVar("Result")
+Inspection = Callable[[Batch], None]
 
 
 def template_of(readers: Sequence[Reader], hashing: Hashing) -> Any:
@@ -40,8 +41,10 @@ class _Outcome(NamedTuple):
 
 
 class _Pipeline(Generic[Result]):
-    def __init__(self, readers: Sequence[Reader], hashing: Hashing, finish: Callable[[Batch], Result]) -> None:
-        self._readers, self._hashing, self._finish = readers, hashing, finish
+    def __init__(
+        self, readers: Sequence[Reader], hashing: Hashing, finish: Callable[[Batch], Result], inspect: Inspection | None
+    ) -> None:
+        self._readers, self._hashing, self._finish, self._inspect = readers, hashing, finish, inspect
         self._scheme = template_of(readers, hashing).scheme
         self._signer = hashing.signer()
 
@@ -55,9 +58,16 @@ class _Pipeline(Generic[Result]):
         number, job = numbered
         with self._readers[number].blamed():
             batch = job()
+            if self._inspect:
+                self._inspect(batch)
+            shingling, backend = self._hashing.shingling, self._hashing.backend
             if batch.texts is not None:
-                sets = shingle_sets(batch.texts, self._hashing.shingling, self._hashing.backend)
-                batch = dataclasses.replace(batch, texts=None, sets=sets)
+                batch = dataclasses.replace(batch, texts=None, sets=shingle_sets(batch.texts, shingling, backend))
+            elif batch.sets is not None and shingling.unit == "token":
+                try:
+                    batch.sets = shingle_tokens(batch.sets, shingling.size, backend)
+                except BadId as error:
+                    return number, [_Outcome(len(batch), None, error)], []
             spans = row_slices(len(batch), self._scheme.k, _MOST_BINS)
             parts = [batch] if len(spans) == 1 else [batch[rows] for rows in spans]
             return number, [self._sign(part) for part in parts[:1]], parts[1:]
@@ -85,7 +95,12 @@ class _Pipeline(Generic[Result]):
 
 
 def hashed(
-    readers: Sequence[Reader], hashing: Hashing, finish: Callable[[Batch], Result]
+    readers: Sequence[Reader], hashing: Hashing, finish: Callable[[Batch], Result], inspect: Inspection | None = None
 ) -> Iterator[tuple[int, Result]]:
-    """For each batch in order, its reader's number and `finish` of it. All but the reading runs on the threads."""
-    return iter(_Pipeline(readers, hashing, finish))
+    """For each batch in order, its reader's number and `finish` of it. All but the reading runs on the threads.
+
+    `inspect` sees each batch as it was read, and may note in it what shingling is about to lose.
+    """
+    yield from _Pipeline(readers, hashing, finish, inspect)
+    for reader in readers:
+        reader.finish()

@@ -1,95 +1,80 @@
-"""Which column of a table holds the documents, and which their ids and labels."""
+"""Which columns of a table are read: those that the user named, or our guess, and those of ids and labels."""
 
-import json
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from gpuoph._base.strings import Strings, from_tokens
+from gpuoph._base.strings import is_missing
+from gpuoph._readers import guessing, survey
 from gpuoph._readers.reading import ReadOptions
-
-SAMPLE_ROWS = 200
-# In order of how sure we are. Two names from one group leave the choice to the user.
-_CONTENT_NAMES = (
-    {"text"},
-    {"content", "contents", "body", "document", "doc", "message", "sentence", "review", "comment", "article"},
-    {"tokens", "items", "ids", "set", "shingles"},
-)
-_BOOKKEEPING = re.compile(r"(.*[_ ])?(id|label|class|category|url|date|time|index|key|name|lang|language|source)|")
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+from gpuoph._readers.records import LISTS, Content, Path, folded
+from gpuoph._readers.selection import Selection, listing
+from gpuoph._readers.survey import Column
 
 
-class Columns(NamedTuple):
-    content: str
-    name: str | None
-    label: str | None
+def _choices(columns: Sequence[Column]) -> str:
+    return listing(one.name for one in columns if one.is_leaf and not one.in_conversation)
 
 
-def folded(name: str) -> str:
-    return name.strip().casefold()
+def _find(wanted: str, columns: Sequence[Column]) -> Column | None:
+    exact = [one for one in columns if one.name == wanted]
+    return next(iter(exact or [one for one in columns if folded(one.name) == folded(wanted)]), None)
 
 
-def is_content_name(name: str) -> bool:
-    return any(folded(name) in group for group in _CONTENT_NAMES)
+def _named(wanted: str, columns: Sequence[Column], option: str) -> Column:
+    if (found := _find(wanted, columns)) is None:
+        raise ValueError(f"{option.removesuffix('=')} {wanted!r} is not a column; the columns are {_choices(columns)}")
+    return found
 
 
-def _listing(names: Iterable[str]) -> str:
-    shown = [repr(name[:40]) for name in names if name]
-    return ", ".join(shown[:30]) + (f" and {len(shown) - 30} more" if len(shown) > 30 else "")
+def _optional(name: str | None, usual: str | None, columns: Sequence[Column], option: str) -> Path | None:
+    found = _named(name, columns, option) if name else _find(usual, columns) if usual else None
+    return found.path if found else None
 
 
-def _named(wanted: str, names: Sequence[str], flag: str | None) -> str | None:
-    matches = [name for name in names if name == wanted] or [name for name in names if folded(name) == folded(wanted)]
-    if flag and not matches:
-        raise ValueError(f"{flag} {wanted!r} is not a column; the columns are {_listing(names)}")
-    return matches[0] if matches else None
+def _holds(chosen: Sequence[Column], options: ReadOptions) -> str | None:
+    """A single column of lists holds sets, unless they are sentences. Stored signatures took those as tokens too."""
+    if not any(one.is_typed for one in chosen):
+        return None
+    first = chosen[0]
+    value = next((value for value in first.values if not is_missing(value)), [])
+    if not isinstance(value, LISTS):
+        return "texts"
+    if len(chosen) > 1 or not first.holds_lists or first.is_in_list or options.wants == "texts":
+        return "texts"
+    return "texts" if first.holds_sentences and not options.keeps_signatures and options.wants != "sets" else "sets"
 
 
-def _obvious(sample: Mapping[str, Sequence[Any]]) -> str | None:
-    for group in _CONTENT_NAMES:
-        if matches := [name for name in sample if folded(name) in group]:
-            return matches[0] if len({folded(name) for name in matches}) == 1 else None
-    words = {
-        name: sum(len(value.split()) + len(value) / 20 for value in values if _is_wordy(value)) / max(1, len(values))
-        for name, values in sample.items()
-        if not _BOOKKEEPING.fullmatch(folded(name))
-    }
-    *_, runner_up, best = 0.0, 0.0, *sorted(words.values())
-    if best and (not runner_up or (runner_up < 2 and best > 3 * runner_up)):  # the others hold a word at most
-        return max(words, key=words.__getitem__)
-    return None
+def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
+    option, wanted = options.spelled(options.column_option), options.column
+    if options.column_is_optional and not all(_find(name, columns) for name in wanted):
+        wanted = ()
+    chosen = [_named(name, columns, option) for name in wanted] or guessing.guess(columns, options.wants)
+    if not chosen:
+        raise ValueError(f"it is not obvious which column to read; pass {option} with one of {_choices(columns)}")
+    left_out = guessing.left_out(columns, chosen)
+    skips_system = not wanted and guessing.system_turns_dominate(chosen)
+    selection = Selection(
+        content=Content(tuple(one.path for one in chosen), _holds(chosen, options), skips_system),
+        name=_optional(options.id_column, "id" if options.needs_ids else None, columns, options.spelled("id_column")),
+        label=_optional(options.label_column, "label" if options.needs_labels else None, columns, "--label-column"),
+        not_hashed=tuple(one.name for one in left_out),
+        is_nested=len(chosen) > 1
+        or any(not one.is_leaf or one.is_conversation or one.is_in_list or one.holds_lists for one in chosen),
+    )
+    logging.getLogger("gpuoph").info("reading %s", selection)
+    is_doubtful = skips_system or any(not one.repeats for one in left_out)
+    if not wanted and is_doubtful and not options.on_command_line:  # where the summary says it in any case
+        options.notify(f"guessed what to hash: {selection}; pass {option} to choose")
+    return selection
 
 
-def _is_wordy(value: Any) -> bool:
-    return isinstance(value, str) and not _NUMBER.fullmatch(value.strip())
-
-
-def choose(sample: Mapping[str, Sequence[Any]], options: ReadOptions) -> Columns:
-    """`sample` has the first values of each column."""
-    names = list(sample)
-    content = _obvious(sample) if options.column is None else _named(options.column, names, "--column")
-    if content is None:
-        raise ValueError(f"it is not obvious which column to read; pass --column with one of {_listing(names)}")
-    label = None
-    if options.label_column or options.needs_labels:
-        label = _named(options.label_column or "label", names, options.label_column and "--label-column")
-    return Columns(content, _named(options.id_column or "id", names, options.id_column and "--id-column"), label)
-
-
-def as_text(value: Any) -> str:
-    """A field that is text in one record may be a number in the next."""
-    if isinstance(value, str):
-        return value
-    return "" if value is None else json.dumps(value) if isinstance(value, bool | dict | list) else str(value)
-
-
-def as_names(values: Iterable[Any]) -> Strings:
-    return from_tokens(as_text(value).encode("utf-8", "replace") for value in values)
-
-
-def as_labels(values: Iterable[Any]) -> Strings:
-    labels = [as_text(int(value) if isinstance(value, bool) else value).strip() for value in values]
-    for label in set(labels):
-        if label and not _NUMBER.fullmatch(label):
-            raise ValueError(f"the label {label[:40]!r} is not a number; --label-column names the column of labels")
-    return from_tokens(labels)
+def choose(names: object, sample: Callable[[], Sequence[Any]], options: ReadOptions, example: Any = None) -> Selection:
+    """Shards with the same column `names` share one choice, made from the first that has content to go by."""
+    if names in options.choices:
+        return options.choices[names]
+    columns = survey.columns_of(sample()[: survey.SAMPLE_ROWS], example)
+    selection = _selection(columns, options)
+    if any(value is not None for one in columns if one.path in selection.content.paths for value in one.values):
+        options.choices[names] = selection
+    return selection

@@ -1,7 +1,7 @@
 """Turn what users pass to `hash` into a batch of sets."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,16 @@ def as_sets(data: Any, backend: str = "auto") -> SetBatch:
             "(for texts, call hash_text)"
         )
     return _from_rows(list(data), backend)
+
+
+def as_sequences(data: Any, backend: str = "auto") -> SetBatch:
+    """The same, with each row's ids in their order. A dense array's rows are then its values, not their positions."""
+    if foreign.is_array(data) and getattr(data, "ndim", None) == 2:
+        array = to_host(foreign.as_array(data))
+        return SetBatch(np.arange(len(array) + 1) * array.shape[1], integer_array("token ids", array.ravel()))
+    if isinstance(data, list | tuple) and any(isinstance(row, Set | Mapping) for row in data):
+        raise TypeError("the unit 'token' needs sequences of token ids, and a set or a mapping has no order")
+    return as_sets(data, backend)
 
 
 def _from_sparse(matrix: Any) -> SetBatch:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gpuoph._base.errors import FormatError
+from gpuoph._io import shard_folder
 from gpuoph._io.sources import Source, spooled
 from gpuoph._store import parts
 
@@ -28,11 +29,13 @@ def find(names: Iterable[str | os.PathLike[str]]) -> list[Source]:
         if name == "-":
             sources.append(spooled("standard input", sys.stdin.buffer))
         elif path.is_dir():
+            if shard_folder.is_unfinished(path):
+                raise FormatError(f"{name}: the job that writes this folder has not finished; rerun it")
             if not (files := parts.listed(path) or list(_files_under(path))):
                 raise FormatError(f"{name}: the folder holds no files")
-            sources += [Source(str(file), file.absolute()) for file in files]
+            sources += [Source(str(file), file.absolute(), root=path.absolute(), was_listed=True) for file in files]
         elif path.is_file():
-            sources.append(Source(name, path.resolve()))
+            sources.append(Source(name, path.resolve(), root=path.absolute().parent))
         else:
             with path.open("rb") as pipe:
                 sources.append(spooled(name, pipe))

@@ -1,6 +1,7 @@
 """The table of file formats. A new one needs a reader in a file of its own, and a row here."""
 
 import importlib
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from gpuoph._base import arguments
@@ -17,7 +18,8 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "svmlight": Format("line_readers.SvmlightReader", (".svmlight", ".svm", ".libsvm")),
+    "svmlight": Format("svmlight_reader.SvmlightReader", (".svmlight", ".svm", ".libsvm")),
+    "svmlight-weights": Format("svmlight_reader.SvmlightReader"),
     "sets": Format("line_readers.SetsReader", (".sets",)),
     "text": Format("line_readers.PlainTextReader", (".text",)),
     "jsonl": Format("json_readers.JsonLinesReader", (".jsonl", ".ndjson")),
@@ -27,6 +29,8 @@ FORMATS = {
     "npz": Format("matrix_readers.NpzReader", (".npz",), (b"PK\x03\x04",)),
     "mtx": Format("matrix_readers.MatrixMarketReader", (".mtx",)),
     "parquet": Format("parquet_reader.ParquetReader", (".parquet", ".pq"), (b"PAR1",)),
+    "wet": Format("wet_reader.WetReader", (".wet", ".warc"), (b"WARC/1.",)),
+    "document": Format("document_reader.DocumentReader"),
 }
 
 
@@ -50,3 +54,16 @@ def open_reader(source: Source, options: ReadOptions) -> FileReader:
     kind: type[FileReader] = getattr(importlib.import_module(f"{__package__}.{module}"), name)
     with blamed_on(source):
         return kind.open(source, options)
+
+
+def open_all(sources: Iterable[Source], options: ReadOptions) -> list[FileReader]:
+    readers = [open_reader(source, options) for source in sources]
+    if (
+        not options.format
+        and (n_texts := sum(reader.FORMAT == "text" and not reader.is_empty for reader in readers)) > 1
+    ):
+        ways = (
+            f"{options.spelled('format', 'document')} makes each file one row, and {options.spelled('format', 'text')}"
+        )
+        options.notify(f"each line of {n_texts:,} text files was read as a row; {ways} confirms this reading")
+    return readers

@@ -1,31 +1,30 @@
 """JSON Lines and JSON arrays. A record is an object, or just a text or a list."""
 
+import functools
 import io
-import itertools
 import json
-import re
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
-from gpuoph._base.arrays import HostArray
-from gpuoph._base.errors import FormatError
-from gpuoph._base.strings import from_tokens
+from gpuoph._base.strings import from_tokens, is_missing
 from gpuoph._batch import Batch
-from gpuoph._io.decoding import BLOCK, MAX_RECORD
+from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import Source
-from gpuoph._readers import columns
+from gpuoph._readers import columns, json_wrappers, records
 from gpuoph._readers.conversion import as_sets
-from gpuoph._readers.reading import Job, ReadOptions, ready
+from gpuoph._readers.json_cursor import DECODER, MAX_NESTING, TOO_DEEP, Cursor, cause_of
+from gpuoph._readers.reading import Job, ReadOptions, Verdicts, ready
+from gpuoph._readers.records import ABSENT, Content, Path
+from gpuoph._readers.selection import Selection
+from gpuoph._readers.survey import SAMPLE_ROWS
 from gpuoph._readers.text_files import TextReader
 
-MAX_NESTING = 200
-_TOO_DEEP = f"the record is nested deeper than the limit of {MAX_NESTING} levels"
-_ABSENT = object()
-_decoder = json.JSONDecoder(strict=False)  # a raw tab inside a string can only mean a tab
-_SPACE = re.compile(r"[ \t\r\n\ufeff]*")
-
 Place = tuple[int, int]  # a block's offset, and a number of lines after it
-Record = tuple[Place, int, Any]  # with its size
+Record = tuple[Place, bytes, Any]  # with its text
+
+
+class _Unreadable(NamedTuple):
+    cause: str
 
 
 def _is_too_deep(value: Any) -> bool:
@@ -40,90 +39,117 @@ def _is_too_deep(value: Any) -> bool:
     return True
 
 
-def _cause(error: Exception) -> str:
-    return _TOO_DEEP if isinstance(error, RecursionError) else f"invalid JSON: {getattr(error, 'msg', error)}"
-
-
-def _field(record: Any, name: str) -> Any:
-    """By name, then whatever its letter case, then as a path with dots."""
-    if type(record) is not dict:
-        return _ABSENT
-    if name in record:
-        return record[name]
-    for key, value in record.items():
-        if columns.folded(key) == columns.folded(name):
-            return value
-    outer, dot, inner = name.partition(".")
-    return _field(_field(record, outer), inner) if dot else _ABSENT
-
-
-def _paths(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in record.items():
-        yield from _paths(value, f"{prefix}{key}.") if type(value) is dict and value else [(prefix + key, value)]
+def _is_set(value: list[Any]) -> bool:
+    kinds = set(map(type, value))
+    numbers = [item for item in value if type(item) is int] if str in kinds else value
+    return kinds <= {int, str, bool} and 0 <= min(numbers, default=0) <= max(numbers, default=0) < 2**64
 
 
 class _JsonReader(TextReader):
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
-        records = [record for _, _, record in next(self._chunks(), [])]
-        self._columns = columns.Columns("", None, None)
-        if objects := [record for record in records if type(record) is dict]:
-            sample: dict[str, list[Any]] = {}
-            for name, value in itertools.chain.from_iterable(map(_paths, objects[: columns.SAMPLE_ROWS])):
-                sample.setdefault(name, []).append(value)
-            self._columns = columns.choose(sample, options)
-            self.column, self.has_ids = self._columns.content, bool(self._columns.name)
-        if records:
-            contents = [value for value in map(self._content, records) if value not in (None, _ABSENT)]
-            self.holds = "sets" if contents and type(contents[0]) is list else "texts"
+        self._find_records()
+        sample = self._sample()
+        objects = [record for record in sample if type(record) is dict]
+        names = tuple(dict.fromkeys(key for record in objects for key in record))
+        self.field_names = set(names)
+        if objects or any(type(record) is list and record and type(record[0]) is dict for record in sample):
+            self.select(columns.choose(frozenset(names), lambda: objects or sample, self.options))
+        elif sample:
+            first = next((record for record in sample if not is_missing(record)), "")
+            self.select(Selection(Content(((),), "sets" if type(first) is list else "texts")))
 
-    def _records(self) -> Iterator[Record]:
+    def _find_records(self) -> None:
+        pass
+
+    def _parsed(self) -> Iterator[Record]:
         raise NotImplementedError
 
-    def _chunks(self) -> Iterator[list[Record]]:
-        chunk, chunk_size = [], 0
-        for record in self._records():
-            place, size, value = record
-            if size > 2 * MAX_NESTING and _is_too_deep(value):
-                raise self.text.error(*place, _TOO_DEEP)
-            chunk.append(record)
-            chunk_size += size
-            if chunk_size >= BLOCK:
-                yield chunk
-                chunk, chunk_size = [], 0
-        if chunk:
-            yield chunk
+    def _records(self) -> Iterator[Record]:
+        for place, text, value in self._parsed():
+            yield place, text, _Unreadable(TOO_DEEP) if len(text) > 2 * MAX_NESTING and _is_too_deep(value) else value
+
+    def _sample(self) -> list[Any]:
+        sample, size, self.is_empty = [], 0, True
+        for place, text, value in self._records():
+            self.is_empty, size = False, size + len(text)
+            if type(value) is not _Unreadable:
+                sample.append(value)
+            elif self.options.on_error == "stop":
+                self._note(place, value.cause)
+            if len(sample) == SAMPLE_ROWS or size > 4 * BLOCK:
+                break
+        return sample
+
+    def _note(self, place: Place, cause: str) -> None:
+        self.note_unreadable(functools.partial(self.text.error, *place, cause))
 
     def _content(self, record: Any) -> Any:
-        return _field(record, self._columns.content) if type(record) is dict else record
+        """A str or a list, as this file holds; or None, ABSENT, or why it cannot be read."""
+        if type(record) is _Unreadable:
+            return record
+        content = self.selection.content
+        value = records.content_of(record, content)
+        if value is ABSENT or is_missing(value):
+            return ABSENT if value is ABSENT else None
+        if content.holds == "sets" and type(value) is list:
+            return value
+        if content.holds != "sets" and (type(value) not in (dict, list) or self.selection.is_nested):
+            return records.text_of(value, content.skips_system)
+        kind = {"dict": "an object", "list": "a list"}.get(type(value).__name__, "a single value")
+        return _Unreadable(f"found {kind} among {self.holds}; {self.options.spelled('column')} names the field to read")
+
+    def select(self, selection: Selection) -> None:
+        """A column that has only been null so far is taken for text, which is what a later value is likeliest to be."""
+        super().select(selection._replace(content=selection.content._replace(holds=selection.content.holds or "texts")))
+
+    def _is_readable(self, record: Any) -> bool:
+        content = self._content(record)
+        return type(content) is not _Unreadable and (type(content) is not list or _is_set(content))
 
     def jobs(self) -> Iterator[Job]:
-        n_absent = 0
-        for chunk in self._chunks():
-            contents = [self._content(record) for _, _, record in chunk]
-            n_absent += sum(value is _ABSENT for value in contents)
-            yield ready(self._batch(chunk, [None if value is _ABSENT else value for value in contents]))
+        chunk: list[Record] = []
+        contents: list[Any] = []
+        size = n_absent = 0
+        paths, is_lenient = self.selection.content.paths, self.options.on_error != "stop"
+        key = paths[0][0] if self.holds == "texts" and list(map(len, paths)) == [1] else None
+        for place, text, record in self._records():
+            if type(record) is not dict or type(content := record.get(key)) is not str:
+                content = self._content(record)
+                if is_lenient and type(content) is list and not _is_set(content):
+                    content = _Unreadable("a set can hold only whole numbers from 0 and strings")
+                if type(content) is _Unreadable:
+                    self._note(place, content.cause)
+                    if self.options.on_error == "drop":
+                        continue
+                    content = record = None
+                elif content is ABSENT:
+                    content, n_absent = None, n_absent + 1
+            chunk.append((place, text, record))
+            contents.append(content)
+            if (size := size + len(text)) >= BLOCK:
+                yield ready(self._batch(chunk, contents))
+                chunk, contents, size = [], [], 0
+        if chunk:
+            yield ready(self._batch(chunk, contents))
         if n_absent:
             self.options.notify(f"{self.source.name}: {n_absent:,} records lack {self.column!r}, and count as empty")
 
     def _batch(self, chunk: list[Record], contents: list[Any]) -> Batch:
-        for (place, _, _), value in zip(chunk, contents, strict=True):
-            if type(value) is dict or (value is not None and (type(value) is list) != (self.holds == "sets")):
-                kind = {"dict": "an object", "list": "a list"}.get(type(value).__name__, "a single value")
-                raise self.text.error(*place, f"found {kind} among {self.holds}; --column names the field to read")
-        batch = Batch(texts=from_tokens(map(columns.as_text, contents))) if self.holds == "texts" else Batch()
-        if self.holds == "sets":
-            batch.sets = self._converted(lambda rows: as_sets(rows, self.options.backend), chunk, contents)
-        if self._columns.name:
-            batch.names = columns.as_names(self._values(chunk, self._columns.name))
-        if self._columns.label:
-            batch.labels = self._converted(columns.as_labels, chunk, self._values(chunk, self._columns.label))
+        if self.holds == "texts":
+            batch = Batch(texts=from_tokens(text or "" for text in contents))
+        else:
+            batch = Batch(sets=self._converted(lambda rows: as_sets(rows, self.options.backend), chunk, contents))
+        if self.selection.name:
+            batch.names = records.as_names(self._values(chunk, self.selection.name))
+        if self.selection.label:
+            batch.labels = self._converted(records.as_labels, chunk, self._values(chunk, self.selection.label))
         return batch
 
-    def _values(self, chunk: list[Record], name: str) -> list[Any]:
-        return [None if (value := _field(record, name)) is _ABSENT else value for _, _, record in chunk]
+    def _values(self, chunk: list[Record], path: Path) -> list[Any]:
+        return [None if (value := records.value_at(record, path)) is ABSENT else value for _, _, record in chunk]
 
-    def _converted(self, convert: Any, chunk: list[Record], values: list[Any]) -> Any:
+    def _converted(self, convert: Callable[[list[Any]], Any], chunk: list[Record], values: list[Any]) -> Any:
         """On failure, converts the records one by one to name the line."""
         try:
             return convert(values)
@@ -134,125 +160,104 @@ class _JsonReader(TextReader):
                 self._converted(convert, [record], [value])
             raise
 
+    def pieces(self) -> Iterator[tuple[bool, bytes]]:
+        drops = self.options.on_error == "drop"
+        return ((True, text) for _, text, record in self._records() if not drops or self._is_readable(record))
+
+    def marked(self, piece: bytes, marks: dict[str, Any]) -> bytes:
+        record = _line_value(piece)
+        if type(record) is _Unreadable:
+            return piece
+        if type(record) is not dict:
+            raise self.error("a record that is no object has no room for marks; --report lists the same")
+        for name in marks.keys() & record.keys():
+            raise self.error(f"only some records have a field {name!r}, which a mark would overwrite; rename it")
+        end = piece.rindex(b"}")
+        body = piece[:end].rstrip()
+        return body + (b", " if record else b"") + json.dumps(marks)[1:-1].encode() + piece[len(body) :]
+
+
+def _line_value(line: bytes) -> Any:
+    try:
+        text = line.decode().lstrip(" \t\r\n\ufeff")
+        value, end = DECODER.raw_decode(text)
+    except UnicodeDecodeError:
+        return _Unreadable("the line is not UTF-8")
+    except (ValueError, RecursionError) as error:
+        return _Unreadable(cause_of(error))
+    return _Unreadable("invalid JSON: more follows the record on its line") if text[end:].strip() else value
+
 
 class JsonLinesReader(_JsonReader):
     FORMAT = "jsonl"
     SPLITS_BETWEEN_LINES = True
 
-    def _records(self) -> Iterator[Record]:
+    @classmethod
+    def open(cls, source: Source, options: ReadOptions) -> Any:
+        """A wrapper on one line looks like a line of JSON Lines."""
+        may_be_wrapper = not options.format and source.suffix not in (".jsonl", ".ndjson")
+        if may_be_wrapper and JsonReader.wrapper_in(cls.text_of(source, options), options):
+            return JsonReader.open(source, options)
+        return super().open(source, options)
+
+    def _parsed(self) -> Iterator[Record]:
         for offset, block in self.text.blocks():
             for number, line in enumerate(io.BytesIO(block)):
-                if line.isspace():
-                    continue
-                text = line.decode().lstrip(" \t\r\ufeff")
-                try:
-                    value, end = _decoder.raw_decode(text)
-                except (ValueError, RecursionError) as error:
-                    raise self.text.error(offset, number, _cause(error)) from None
-                if text[end:].strip():
-                    raise self.text.error(offset, number, "invalid JSON: more follows the record on its line")
-                yield (offset, number), len(line), value
+                if not line.isspace():
+                    yield (offset, number), line, _line_value(line)
 
     def pieces(self) -> Iterator[tuple[bool, bytes]]:
+        if self.options.on_error == "drop":
+            return super().pieces()
         return ((not line.isspace(), line) for _, block in self.text.blocks() for line in io.BytesIO(block))
 
 
 class JsonReader(_JsonReader):
-    """One array of records, or objects one after another however they are indented."""
+    """One array of records, bare or in a wrapper, or objects one after another however they are indented."""
 
     FORMAT = "json"
 
-    @property
-    def is_array(self) -> bool:
-        return self.text.head.lstrip().startswith("[")
+    array_path: Path | None = None  # () for a bare array
+    opening = closing = ""  # the text before the first record and after the last, once it has been read
+
+    @staticmethod
+    def wrapper_in(text: Any, options: ReadOptions) -> Path | None:
+        return json_wrappers.find(text, options.column) if text.head.lstrip().startswith("{") else None
+
+    def _find_records(self) -> None:
+        self.array_path = () if self.text.head.lstrip().startswith("[") else self.wrapper_in(self.text, self.options)
+        if self.array_path:
+            name = records.dotted(self.array_path)
+            inner = [column.removeprefix(f"{name}.") for column in self.options.column if column != name]
+            self.options = self.options.with_columns(inner) if self.options.column else self.options
+            self.within = f"records in {name!r}"
 
     def layout(self) -> object:
-        return "an array" if self.is_array else "a run of objects"
+        return "a run of objects" if self.array_path is None else self.within or "an array"
 
-    def _scan(self) -> Iterator[tuple[int, str, Any]]:
-        """Each record's line, its text with the white space before it, and its value."""
-        cursor = _Cursor(self)
-        if not self.is_array:
+    def _parsed(self) -> Iterator[Record]:
+        cursor = Cursor(self.text)
+        if self.array_path is None:
             while cursor.peek():
-                yield cursor.record()
+                line, text, value = cursor.record()
+                yield (0, line), text.encode(), value
             return
-        cursor.expect("[")
-        while cursor.peek() != "]":
-            yield cursor.record()
-            if cursor.peek() != "]":
-                cursor.expect(",")
-        cursor.expect("]")
+        cursor.passed = []
+        for _ in json_wrappers.enter(cursor, self.array_path):
+            self.opening, cursor.passed = "".join(cursor.passed), None
+            yield from (((0, line), text.encode(), value) for line, text, value in cursor.items())
+            cursor.passed = []
+        self.closing = "".join(cursor.passed)
         if cursor.peek():
             raise cursor.error("more follows the array; for an array on each line, pass --format jsonl")
 
-    def _records(self) -> Iterator[Record]:
-        return (((0, line), len(text), value) for line, text, value in self._scan())
-
-    def pieces(self) -> Iterator[tuple[bool, bytes]]:
-        return ((True, text.encode()) for _, text, _ in self._scan())
-
     @classmethod
-    def write_kept(cls, readers: Sequence[Self], keeps: Sequence[HostArray], file: Any) -> None:
-        text, is_array, separator = readers[0].text, readers[0].is_array, b""
-        file.write(text.mark + text.as_stored(b"[" if is_array else b""))
-        for reader, keep in zip(readers, keeps, strict=True):
-            for piece in reader.kept_pieces(keep, False):
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
+        first, separator = readers[0], b""
+        text, is_bare = first.text, first.array_path == ()
+        file.write(text.mark + text.as_stored(b"[" if is_bare else first.opening.encode()))
+        for reader, own in zip(readers, verdicts, strict=True):
+            for piece in reader.kept_pieces(own, False):
                 file.write(reader.stored_like(text, separator + piece))
-                separator = b"," if is_array else b""
-        file.write(text.as_stored(b"\n]\n" if is_array else b"\n"))
-
-
-class _Cursor:
-    """A position in a JSON text of any length, of which only a window is in memory."""
-
-    def __init__(self, reader: JsonReader) -> None:
-        self._text, self._blocks = reader.text, reader.text.blocks(whole_lines=False)
-        self._window, self._position, self._line = "", 0, 0
-
-    def error(self, cause: str, position: int | None = None) -> FormatError:
-        position = self._start() if position is None else position
-        return self._text.error(0, self._line + self._window.count("\n", self._position, position), cause)
-
-    def _start(self) -> int:
-        return _SPACE.match(self._window, self._position).end()  # type: ignore[union-attr]
-
-    def _extend(self) -> bool:
-        """Doubles what is unread, so that a long record is not parsed again for every block."""
-        unread = len(self._window) - self._position
-        if unread > MAX_RECORD:
-            raise self.error(f"the record is over the limit of {MAX_RECORD >> 20} MiB")
-        more = [block.decode() for _, block in itertools.islice(self._blocks, 1 + min(unread // BLOCK, 64))]
-        if more:
-            self._window, self._position = "".join([self._window[self._position :], *more]), 0
-        return bool(more)
-
-    def _advance(self, end: int) -> None:
-        self._line, self._position = self._line + self._window.count("\n", self._position, end), end
-
-    def peek(self) -> str:
-        while self._start() == len(self._window) and self._extend():
-            pass
-        return self._window[self._start() : self._start() + 1]
-
-    def expect(self, character: str) -> None:
-        if (found := self.peek()) != character:
-            raise self.error(f"invalid JSON: expected {character!r}, found {repr(found) if found else 'the end'}")
-        self._advance(self._start() + 1)
-
-    def record(self) -> tuple[int, str, Any]:
-        while True:
-            try:
-                value, end = _decoder.raw_decode(self._window, self._start())
-                if end < len(self._window) - 2 or not self._extend():  # a number may go on in the next block
-                    break
-            except (ValueError, RecursionError) as error:
-                position = getattr(error, "pos", None)
-                cut_short = position is not None and (position > len(self._window) - 16 or "Unterminated" in str(error))
-                if not (cut_short and self._extend()):
-                    raise self.error(_cause(error), position) from None
-        line, text = (
-            self._line + self._window.count("\n", self._position, self._start()),
-            self._window[self._position : end],
-        )
-        self._advance(end)
-        return line, text, value
+                separator = b"" if first.array_path is None else b","
+        file.write(text.as_stored((b"\n]" if is_bare else first.closing.encode()) + b"\n"))

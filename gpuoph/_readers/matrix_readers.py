@@ -12,8 +12,9 @@ from gpuoph._base.arrays import HostArray, row_slices
 from gpuoph._batch import Batch
 from gpuoph._io.decoding import TextFile
 from gpuoph._io.sources import Source, damage_reported
+from gpuoph._readers import valued
 from gpuoph._readers.conversion import as_sets
-from gpuoph._readers.reading import FileReader, Job, ReadOptions, ready
+from gpuoph._readers.reading import FileReader, Job, ReadOptions, ValuedRow, Verdicts, ready
 from gpuoph._sets import SetBatch, integer_array
 
 _PIECE = 1 << 19  # ids
@@ -21,25 +22,34 @@ _PIECE = 1 << 19  # ids
 
 class _MatrixReader(FileReader):
     holds = "sets"
+    _valued_rows: list[ValuedRow] | None = None  # known once the reading has begun
 
     def matrix(self) -> Any:
         raise NotImplementedError
 
+    def valued_rows(self) -> list[ValuedRow]:
+        return self._valued_rows or []
+
     def _based(self, sets: SetBatch) -> Job:
+        if self._valued_rows is None:
+            self._valued_rows = valued.of_sets(sets)
         if self.options.one_based:
             raise self.error("--one-based is for svmlight and sets: a matrix's first column is always id 0")
         return ready(Batch(sets=sets))
 
     def jobs(self) -> Iterator[Job]:
-        sets = as_sets(self.matrix())
+        sets = as_sets(matrix := self.matrix())
+        self._valued_rows = valued.rows_of(matrix, sets)
         for rows in row_slices(len(sets), len(sets.ids) // max(1, len(sets)) + 1, _PIECE):
             yield self._based(sets[rows])
 
     @classmethod
-    def _kept_matrix(cls, readers: Sequence[Self], keeps: Sequence[HostArray]) -> Any:
+    def _kept_matrix(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts]) -> Any:
         import scipy.sparse
 
-        matrices = [scipy.sparse.csr_matrix(reader.matrix())[keep] for reader, keep in zip(readers, keeps, strict=True)]
+        matrices = [
+            scipy.sparse.csr_matrix(reader.matrix())[own.keep] for reader, own in zip(readers, verdicts, strict=True)
+        ]
         for matrix in matrices:
             matrix.resize(matrix.shape[0], max(other.shape[1] for other in matrices))
         return scipy.sparse.vstack(matrices, format="csr")
@@ -83,8 +93,8 @@ class NpzReader(_MatrixReader):
     def matrix(self) -> Any:
         import scipy.sparse
 
-        with self._archive():
-            return scipy.sparse.load_npz(self.source.path)
+        with self._archive(), self.source.open_stored() as file:
+            return scipy.sparse.load_npz(file)
 
     def jobs(self) -> Iterator[Job]:
         with self._archive() as archive:
@@ -116,11 +126,11 @@ class NpzReader(_MatrixReader):
             offsets, first_row = offsets[count:], first_row + count
 
     @classmethod
-    def write_kept(cls, readers: Sequence[Self], keeps: Sequence[HostArray], file: Any) -> None:
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
         import scipy.sparse
 
         buffer = io.BytesIO()
-        scipy.sparse.save_npz(buffer, cls._kept_matrix(readers, keeps))
+        scipy.sparse.save_npz(buffer, cls._kept_matrix(readers, verdicts))
         file.write(buffer.getbuffer())
 
 
@@ -144,9 +154,9 @@ class MatrixMarketReader(_MatrixReader):
             raise self.error(f"invalid Matrix Market: {error}") from error
 
     @classmethod
-    def write_kept(cls, readers: Sequence[Self], keeps: Sequence[HostArray], file: Any) -> None:
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
         import scipy.io
 
         buffer = io.BytesIO()
-        scipy.io.mmwrite(buffer, cls._kept_matrix(readers, keeps), symmetry="general")
+        scipy.io.mmwrite(buffer, cls._kept_matrix(readers, verdicts), symmetry="general")
         file.write(buffer.getbuffer())

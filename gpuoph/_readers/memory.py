@@ -11,10 +11,10 @@ from gpuoph._base import strings
 from gpuoph._base.arrays import row_slices
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
-from gpuoph._readers.conversion import as_sets
-from gpuoph._readers.reading import Job, Reader, ReadOptions, ready
+from gpuoph._readers import valued
+from gpuoph._readers.reading import Job, Reader, ReadOptions, ValuedRow, ready
 from gpuoph._sets import SetBatch
-from gpuoph._signatures import PackedSignatures, Signatures
+from gpuoph._signatures import Signatures
 
 BATCH_BYTES = 1 << 20  # of text: its shingles stay in the second-level cache or near it
 BATCH_IDS = 1 << 18
@@ -35,9 +35,12 @@ class TextsReader(Reader):
 class SetBatchReader(Reader):
     holds: str | None = "sets"
 
-    def __init__(self, sets: SetBatch, options: ReadOptions) -> None:
+    def __init__(self, sets: SetBatch, options: ReadOptions, original: Any = None) -> None:
         super().__init__(options)
-        self._sets = sets.to_host()
+        self._sets, self._original = sets.to_host(), original
+
+    def valued_rows(self) -> list[ValuedRow]:
+        return valued.rows_of(self._original, self._sets)
 
     def jobs(self) -> Iterator[Job]:
         sets = self._sets
@@ -59,21 +62,6 @@ class SignaturesReader(Reader):
     def jobs(self) -> Iterator[Job]:
         spans = row_slices(len(self._signatures), self._signatures.scheme.k, BATCH_IDS)
         return (ready(Batch(signatures=self._signatures[rows])) for rows in spans)
-
-
-def open_data(data: Any, options: ReadOptions) -> list[Reader]:
-    """For whatever the functions that search take."""
-    if isinstance(data, PackedSignatures):
-        raise TypeError("packed signatures are too coarse to search; pass whole signatures, texts or sets")
-    if isinstance(data, Signatures):
-        return [SignaturesReader(data, options)]
-    data = list(data) if isinstance(data, Iterator) else data
-    is_blank = isinstance(data, list | tuple) and all(map(strings.is_missing, data))
-    if _looks_like_texts(data) and not is_blank:
-        return [TextsReader(data, options)]
-    reader = SetBatchReader(as_sets(data, options.backend), options)
-    reader.holds = None if is_blank else "sets"
-    return [reader]
 
 
 def text_batches(texts: Any) -> Iterator[Strings]:
@@ -115,7 +103,7 @@ def _python_batches(texts: Iterable[Any]) -> Iterator[Strings]:
         yield strings.from_tokens(batch)
 
 
-def _looks_like_texts(data: Any) -> bool:
+def looks_like_texts(data: Any) -> bool:
     """Whether a column or sequence holds texts, as opposed to sets."""
     if strings.is_arrow_like(data):
         return not hasattr(strings.as_arrow(data).type, "value_field")

@@ -2,24 +2,37 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+from gpuoph._base import arguments
 from gpuoph._base.arrays import HostArray
-from gpuoph._base.errors import FormatError
+from gpuoph._base.errors import FormatError, counted, warn_of_data
 from gpuoph._batch import Batch
 from gpuoph._io.sources import Source
+from gpuoph._readers.records import dotted
+from gpuoph._readers.selection import WHOLE_RECORD, Selection
 
 Job = Callable[[], Batch]
 
 
+class Verdicts(NamedTuple):
+    """Which of a file's rows to write, and fields to add to each. A missing mark is -1 or NaN."""
+
+    keep: HostArray
+    marks: dict[str, HostArray] | None = None
+
+    def rows(self, span: slice) -> "Verdicts":
+        return Verdicts(self.keep[span], self.marks and {name: column[span] for name, column in self.marks.items()})
+
+
+class ValuedRow(NamedTuple):
+    ids: tuple[Any, ...]
+    values: tuple[Any, ...] | None = None  # None for a sequence
+
+
 def ready(batch: Batch) -> Job:
     return lambda: batch
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
 
 
 def ignore_progress(reader: "Reader") -> None:
@@ -28,8 +41,10 @@ def ignore_progress(reader: "Reader") -> None:
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
+    """What the user said about the input, then what the job needs of it, then how to reach the user."""
+
     format: str | None = None
-    column: str | None = None
+    column: tuple[str, ...] = ()
     id_column: str | None = None
     label_column: str | None = None
     encoding: str | None = None
@@ -37,11 +52,39 @@ class ReadOptions:
     header: bool = True
     quotes: bool = True
     one_based: bool = False
+    on_error: str = "stop"
+
+    wants: str | None = None  # "texts" or "sets", if only that will do
+    in_order: bool = False  # whether rows of ids are sequences
+    needs_ids: bool = False
     needs_labels: bool = False
+    keeps_signatures: bool = False  # then whatever a release has read must be read the same way for good
+    column_is_optional: bool = False  # whether to guess where the named columns are absent
+
+    column_option: str = dataclasses.field(default="column", repr=False)
     backend: str = dataclasses.field(default="auto", repr=False)
     on_command_line: bool = dataclasses.field(default=False, repr=False)
-    notify: Callable[[str], None] = dataclasses.field(default=_warn, repr=False)
+    notify: Callable[[str], None] = dataclasses.field(default=warn_of_data, repr=False)
     progress: Callable[["Reader"], None] = dataclasses.field(default=ignore_progress, repr=False)
+    choices: dict[object, Selection] = dataclasses.field(default_factory=dict, repr=False)  # made for earlier shards
+
+    def __post_init__(self) -> None:
+        arguments.choice(self.spelled("on_error").removesuffix("="), self.on_error, ("stop", "keep", "drop"))
+
+    def with_columns(self, column: Any) -> "ReadOptions":
+        """`column` is a name, several, or None."""
+        names = () if column is None else [column] if isinstance(column, str | int) else column
+        if not isinstance(names, Sequence) or not all(isinstance(name, str | int) for name in names):
+            raise TypeError(f"{self.column_option} must be a column's name or a list of them, got {column!r}")
+        return dataclasses.replace(self, column=tuple(map(str, names)), choices={})
+
+    def for_against(self, column: Any) -> "ReadOptions":
+        """The other data set has columns of its own, or else the same ones if it has them."""
+        other = dataclasses.replace(self, column_option="against_column", column_is_optional=not column)
+        return other.with_columns(column or self.column)
+
+    def for_unit(self, unit: str) -> "ReadOptions":
+        return dataclasses.replace(self, wants="sets", in_order=True) if unit == "token" else self
 
     def spelled(self, name: str, value: object = None) -> str:
         """An option as this user would write it."""
@@ -58,15 +101,29 @@ class Reader:
 
     holds: str | None = None  # "texts", "sets" or "signatures"; None if there are no rows to tell by
     template: Any = None  # if it holds signatures: none, but in their scheme
-    column: str | None = None
+    selection = WHOLE_RECORD
     has_ids = False
 
     def __init__(self, options: ReadOptions) -> None:
         self.options = options
 
+    def select(self, selection: Selection) -> None:
+        self.selection, self.holds, self.has_ids = selection, selection.content.holds, bool(selection.name)
+
+    @property
+    def column(self) -> str:
+        return ", ".join(map(dotted, self.selection.content.paths))
+
     def jobs(self) -> Iterator[Job]:
         """Reads in order, and leaves what can run on other threads to the jobs."""
         raise NotImplementedError
+
+    def finish(self) -> None:
+        """Called once all its jobs have run."""
+
+    def valued_rows(self) -> list[ValuedRow]:
+        """The first few rows of sets, with what a set leaves out: their values, or their order."""
+        return []
 
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         """Within it, an error about the rows says whose they are."""
@@ -83,15 +140,42 @@ def blamed_on(source: Source) -> Iterator[None]:
         raise FormatError(f"{source.name}: {error}") from error
 
 
+class Faults:
+    """The records of one file that could not be read. Naming a line is slow, so only the first few are named."""
+
+    _MOST_NAMED = 3
+
+    def __init__(self) -> None:
+        self._counts: list[None] = []  # appending is safe between threads
+        self._named: list[str] = []
+
+    def add(self, error: Callable[[], FormatError]) -> None:
+        self._counts.append(None)
+        if len(self._named) < self._MOST_NAMED:
+            self._named.append(str(error()))
+
+    def report(self, kept: bool) -> str | None:
+        if not (count := len(self._counts)):
+            return None
+        fate = "kept as empty" if kept else "left out"
+        more = f"; and {count - len(self._named):,} more" if count > len(self._named) else ""
+        return f"{counted(count, 'unreadable record')} {fate}: {'; '.join(self._named)}{more}"
+
+
 class FileReader(Reader):
     """One format of file: how to read its rows, and how to copy some of them."""
 
     FORMAT: ClassVar[str]
+    IS_ONE_RECORD: ClassVar[bool] = False  # then a file is kept or dropped whole
     MOST_AHEAD = 5  # reading and writing take a thread each, and cannot keep more workers busy
+
+    is_empty = False
+    within = ""  # where in the file the records are, if that had to be found
+    field_names: set[str] | None = None  # of its records; None if they have no fields
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(options)
-        self.source = source
+        self.source, self.faults = source, Faults()
 
     @classmethod
     def open(cls, source: Source, options: ReadOptions) -> "FileReader":
@@ -100,9 +184,28 @@ class FileReader(Reader):
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         return blamed_on(self.source)
 
+    def finish(self) -> None:
+        if report := self.faults.report(kept=self.options.on_error == "keep"):
+            self.options.notify(f"{self.source.name}: {report}")
+        self.faults = Faults()
+
+    def note_unreadable(self, error: Callable[[], FormatError]) -> None:
+        """Raises, unless the user has said what to do with such a record."""
+        if self.options.on_error == "stop":
+            ways = " or ".join(self.options.spelled("on_error", choice) for choice in ("keep", "drop"))
+            raise FormatError(f"{error()}; {ways} goes on past such a record") from None
+        self.faults.add(error)
+
     def layout(self) -> object:
         """Files can be joined into one only if this is equal."""
         return None
+
+    @classmethod
+    def require_joinable(cls, readers: Sequence[Self]) -> None:
+        """For what `layout` cannot tell."""
+
+    def as_shard(self) -> None:
+        """Called before its records are written to a file of their own, in folders named as this one's are."""
 
     def spans(self, size: int) -> list[tuple[int, int] | None]:
         """Parts of about this many bytes that can be read apart. None stands for the whole file."""
@@ -110,11 +213,11 @@ class FileReader(Reader):
 
     def rebind(self, source: Source, options: ReadOptions) -> None:
         """For a copy of this reader that reads a span, or reports elsewhere."""
-        self.source, self.options = source, options
+        self.source, self.options, self.faults = source, options, Faults()
 
     @classmethod
-    def write_kept(cls, readers: Sequence[Self], keeps: Sequence[HostArray], file: Any) -> None:
-        """Write the rows that each mask keeps, unchanged, as one file of this format."""
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
+        """Write each reader's kept records, unchanged but for any marks, as one file of this format."""
         raise NotImplementedError
 
     def error(self, cause: str) -> FormatError:
@@ -134,5 +237,5 @@ def held_by(readers: Sequence[Reader]) -> str:
         if len(files := files_among([telling[0], reader])) < 2:
             raise TypeError(f"the data and `against` must be of one kind, got {reader.holds} and {telling[0].holds}")
         first, other = (f"{one.source.name} ({one.FORMAT}) holds {one.holds}" for one in files)
-        raise FormatError(f"{first} but {other}; see --format")
+        raise FormatError(f"{first} but {other}; see {reader.options.spelled('format')}")
     return next((reader.holds for reader in readers if reader.holds), "sets")

@@ -7,13 +7,13 @@ import re
 from gpuoph._base.errors import FormatError
 from gpuoph._io.decoding import TextFile
 from gpuoph._io.sources import Source
-from gpuoph._readers.csv_reader import looks_like_table
+from gpuoph._readers.csv_dialects import looks_like_table
 from gpuoph._readers.reading import ReadOptions
 
-_LABEL = r"[+-]?[0-9.][0-9.eE,+-]*"
+_LABEL = r"[+-]?[0-9.]([0-9.eE+-]|, ?)*"
 # Loose on purpose: a broken line must get the parser's error, not turn the file into plain text.
 _SVMLIGHT = re.compile(rf"({_LABEL}\s+)?[^\s:]+:\S*(\s+[^\s:]+:\S*)*")
-_SVMLIGHT_START = re.compile(r"(\S+\s+)?(qid:\d+\s+)?\d+:[-+.\deE]+\s+\d+:[-+.\deE]+\s+\d+:")
+_SVMLIGHT_START = re.compile(r"((\S+, )*\S+\s+)?(qid:\d+\s+)?\d+:[-+.\deE]+\s+\d+:[-+.\deE]+\s+\d+:")
 _INTEGERS = re.compile(r"[+-]?[0-9]+(\s+[+-]?[0-9]+)*")
 
 
@@ -43,6 +43,7 @@ def _numeric_format(text: TextFile) -> str | None:
         for line in fields
     )
     n_label_only = sum(bool(re.fullmatch(_LABEL, line)) for line in fields)
+    n_label_only += bool(fields and re.fullmatch(r"\d+\s+\d+\s+\d+", fields[0]))  # which counts rows, ids and labels
     if n_svmlight and 2 * n_svmlight >= len(fields) - n_label_only:
         return "svmlight"
     return "sets" if fields and 2 * sum(bool(_INTEGERS.fullmatch(line)) for line in fields) >= len(fields) else None

@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
-from gpuoph._base.arrays import HostArray
 from gpuoph._batch import Batch
 from gpuoph._io.sources import Source
-from gpuoph._readers.reading import FileReader, Job, ReadOptions, ready
+from gpuoph._readers.reading import FileReader, Job, ReadOptions, Verdicts, ready
 from gpuoph._signatures import from_layout, no_rows
 from gpuoph._store import signature_file
 from gpuoph._store.signature_file import Block
@@ -27,12 +26,12 @@ class SignatureReader(FileReader):
             yield ready(Batch(signatures=from_layout(self.stored_layout, block.array), **block.fields._asdict()))
 
     @classmethod
-    def write_kept(cls, readers: Sequence[Self], keeps: Sequence[HostArray], file: Any) -> None:
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
         def kept_blocks() -> Iterator[Block]:
-            for reader, keep in zip(readers, keeps, strict=True):
+            for reader, (keep, _) in zip(readers, verdicts, strict=True):
                 for block in signature_file.read_blocks(reader.source):
-                    verdicts, keep = keep[: len(block.array)], keep[len(block.array) :]
-                    yield Block(block.array[verdicts], block.fields.of_rows(verdicts))
+                    kept, keep = keep[: len(block.array)], keep[len(block.array) :]
+                    yield Block(block.array[kept], block.fields.of_rows(kept))
 
         extras = set().union(*(signature_file.extra_columns(reader.source) for reader in readers))
         signature_file.write_blocks(file, readers[0].stored_layout, kept_blocks(), extras)

@@ -4,10 +4,19 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
-from gpuoph._base.arrays import HostArray
+from gpuoph._base.arrays import row_slices
 from gpuoph._io.decoding import MAX_RECORD, TextFile
 from gpuoph._io.sources import Source
-from gpuoph._readers.reading import FileReader, ReadOptions
+from gpuoph._readers.reading import FileReader, ReadOptions, Verdicts
+
+
+def _marks_by_row(verdicts: Verdicts) -> Iterator[dict[str, Any]]:
+    for span in row_slices(len(verdicts.keep), 1, 1 << 14):
+        marks = verdicts.rows(span).marks or {}
+        for row in zip(*(column.tolist() for column in marks.values()), strict=True):
+            yield {
+                name: None if value == -1 or value != value else value for name, value in zip(marks, row, strict=True)
+            }
 
 
 class TextReader(FileReader):
@@ -15,14 +24,18 @@ class TextReader(FileReader):
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
-        self.text = TextFile(source, options.encoding, options.notify)
+        self.text = self.text_of(source, options)
+
+    @staticmethod
+    def text_of(source: Source, options: ReadOptions) -> TextFile:
+        return TextFile(source, options.encoding, options.notify, is_lenient=options.on_error != "stop")
 
     @classmethod
-    def open(cls, source: Source, options: ReadOptions) -> FileReader:
+    def open(cls, source: Source, options: ReadOptions) -> Any:
         reader = cls(source, options)
         reader.text.head = reader.text.head.lstrip()[:1]  # all that is needed now, and thousands of files may be open
         if not source.head(1):
-            reader.holds = None
+            reader.holds, reader.is_empty = None, True
         return reader
 
     def spans(self, size: int) -> list[tuple[int, int] | None]:
@@ -46,20 +59,29 @@ class TextReader(FileReader):
         """The file's text in order, and for each piece whether it is a record. Blank lines may be left out."""
         raise NotImplementedError
 
-    def kept_pieces(self, keep: HostArray, is_first: bool) -> Iterator[bytes]:
+    def marked(self, piece: bytes, marks: dict[str, Any]) -> bytes:
+        """A record with fields added, for the formats that have `field_names`."""
+        raise NotImplementedError
+
+    def framed(self, piece: bytes, verdicts: Verdicts) -> bytes:
+        """What is not a record, such as a header, as it should stand in the output."""
+        return piece
+
+    def kept_pieces(self, verdicts: Verdicts, is_first: bool) -> Iterator[bytes]:
         """Later files contribute only their records, so that a header stands once."""
-        verdicts = iter(keep.tobytes())
+        keeps, marks = iter(verdicts.keep.tobytes()), _marks_by_row(verdicts)
         for is_record, piece in self.pieces():
-            is_wanted = next(verdicts, False) if is_record else is_first
-            if is_wanted:
-                yield piece
+            if is_record and next(keeps, False):
+                yield self.marked(piece, next(marks)) if verdicts.marks else piece
+            elif is_first and not is_record:
+                yield self.framed(piece, verdicts)
 
     @classmethod
-    def write_kept(cls, readers: Sequence[Self], keeps: Sequence[HostArray], file: Any) -> None:
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
         text, owed = readers[0].text, b""
         file.write(text.mark)
-        for reader, keep in zip(readers, keeps, strict=True):
-            for piece in reader.kept_pieces(keep, reader is readers[0]):
+        for reader, own in zip(readers, verdicts, strict=True):
+            for piece in reader.kept_pieces(own, reader is readers[0]):
                 file.write(reader.stored_like(text, owed + piece))
                 owed = b"" if piece.endswith(b"\n") else b"\n"
 

@@ -1,7 +1,6 @@
 """A saved index: one file in a folder, so that one rename replaces it. docs/formats.md describes it."""
 
 import contextlib
-import dataclasses
 import errno
 import itertools
 import json
@@ -18,7 +17,7 @@ import numpy as np
 from gpuoph._base.arrays import HostArray, dense
 from gpuoph._base.errors import FormatError
 from gpuoph._io.output import whole_file_in
-from gpuoph._scheme import Scheme
+from gpuoph._scheme import Scheme, as_stored
 
 FILE_NAME = "index.gpuoph"
 FORMAT_VERSION = 1
@@ -64,7 +63,7 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
     for chunk in _body(segments):
         checksum = zlib.crc32(chunk, checksum)
     description = stored._asdict() | {
-        "scheme": stored.scheme and dataclasses.asdict(stored.scheme),
+        "scheme": stored.scheme and as_stored(stored.scheme),
         "segments": [
             {"rows": len(values), "key_bytes": len(keys[1]) if len(keys) == 2 else None}
             for values, _, *keys in segments

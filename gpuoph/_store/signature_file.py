@@ -1,6 +1,5 @@
 """Signatures in Parquet. docs/formats.md describes the file."""
 
-import dataclasses
 import itertools
 import json
 import os
@@ -17,7 +16,7 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import FormatError
 from gpuoph._io.output import whole_file
 from gpuoph._io.sources import Source, damage_reported
-from gpuoph._scheme import EMPTY, MAX_BITS, Layout, Scheme
+from gpuoph._scheme import EMPTY, MAX_BITS, Layout, Scheme, as_stored
 from gpuoph._store import row_columns
 from gpuoph._store.row_columns import RowFields
 
@@ -39,7 +38,7 @@ class MoreColumns(Exception):
 
 
 def _description(layout: Layout) -> bytes:
-    return json.dumps({"format": FORMAT_VERSION, "scheme": dataclasses.asdict(layout.scheme), "b": layout.b}).encode()
+    return json.dumps({"format": FORMAT_VERSION, "scheme": as_stored(layout.scheme), "b": layout.b}).encode()
 
 
 def _values_column(layout: Layout) -> str:

@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 import unicodedata
 
 import numpy as np
@@ -8,12 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuoph import EMPTY, OnePermutationHasher, estimators
+from gpuoph import EMPTY, LSHIndex, OnePermutationHasher, estimators, similar_pairs
 from gpuoph._base import strings
 from gpuoph._readers import memory
-from gpuoph._shingling import shingle_sets
+from gpuoph._shingling import shingle_sets, symbol_digests
 from gpuoph._text_rule import Shingling
 from tests import oracle
+from tests.helpers import random_matrix, write_jsonl
 
 TEXTS = [
     "",
@@ -26,29 +29,37 @@ TEXTS = [
     "สวัสดีครับ नमस्ते दुनिया مرحبا بالعالم 안녕 하세요 \u1112\u1161\u11ab Привет",
     "😀😀 ❤\ufe0f",
     "a\0b \ud800 \ufdfa",
+    "if (x[i] != Y_2²) {\n\treturn a+b;\x1c}",
+    "so\u00adft I\u0307\u0307 \u200b \u06cc\u0654\u0640\u06a9 \u1fb4",
+    "\u200b\u00ad",
 ]
 ALPHABET = sorted(set("".join(TEXTS)))
 
 
-def ids_of(texts, size, unit, backend):
-    sets = shingle_sets(strings.from_tokens(texts), Shingling(size, unit), backend)
+def ids_of(texts, size, unit, backend, rule=1):
+    sets = shingle_sets(strings.from_tokens(texts), Shingling(size, unit, rule), backend)
     return [row.tolist() for row in np.split(sets.ids, sets.indptr[1:-1])]
 
 
-@pytest.mark.parametrize(("size", "unit"), [(5, "word"), (1, "word"), (5, "char"), (256, "char")])
-def test_hash_text_follows_the_stated_rule(backend, size, unit):
-    expected = [oracle.one_permutation(oracle.shingle_ids(text, size, unit), 32) for text in TEXTS]
-    assert OnePermutationHasher(32, backend=backend).hash_text(TEXTS, size, unit).values.tolist() == expected
+@pytest.mark.parametrize(("size", "unit"), [(5, "word"), (1, "word"), (5, "char"), (256, "char"), (3, "code")])
+@pytest.mark.parametrize("rule", [1, 2])
+def test_hash_text_follows_the_stated_rule(backend, size, unit, rule):
+    expected = [oracle.one_permutation(oracle.shingle_ids(text, size, unit, rule), 32) for text in TEXTS]
+    assert (
+        OnePermutationHasher(32, backend=backend).hash_text(TEXTS, size, unit, text_rule=rule).values.tolist()
+        == expected
+    )
 
 
 @given(
     st.lists(st.text(ALPHABET) | st.text("ab _.Z9", max_size=300), min_size=1),
     st.integers(1, 6),
-    st.sampled_from(["word", "char"]),
+    st.sampled_from(["word", "char", "code"]),
+    st.sampled_from([1, 2]),
 )
-def test_any_mix_of_scripts(texts, size, unit):
-    expected = [oracle.shingle_ids(text, size, unit) for text in texts]
-    assert ids_of(texts, size, unit, "cpu") == ids_of(texts, size, unit, "numpy") == expected
+def test_any_mix_of_scripts(texts, size, unit, rule):
+    expected = [oracle.shingle_ids(text, size, unit, rule) for text in texts]
+    assert ids_of(texts, size, unit, "cpu", rule) == ids_of(texts, size, unit, "numpy", rule) == expected
 
 
 def test_every_character_is_normalised_as_python_does():
@@ -59,8 +70,90 @@ def test_every_character_is_normalised_as_python_does():
     texts += [
         "".join(unicodedata.normalize("NFD", one) + marks[ord(one) % len(marks)] for one in text) for text in texts
     ]
-    for unit in ("word", "char"):
-        assert ids_of(texts, 1, unit, "cpu") == ids_of(texts, 1, unit, "numpy")
+    for unit, rule in (("word", 1), ("char", 1), ("char", 2), ("code", 2)):
+        assert ids_of(texts, 1, unit, "cpu", rule) == ids_of(texts, 1, unit, "numpy", rule)
+    folded = [list(map(oracle.token_id, oracle.normalised(text, 1, False))) for text in texts[::9]]
+    assert ids_of(texts[::9], 1, "char", "cpu") == folded
+
+
+def test_rule_2_is_unicodes_nfkc_casefold():
+    """Perl carries Unicode's own table of it."""
+    script = """use Unicode::UCD 'prop_invmap'; my ($starts, $maps) = prop_invmap('NFKC_Casefold');
+        for my $i (0 .. $#$starts - 1) { my $map = $maps->[$i]; next if $map eq '0';
+            print join(' ', $_, ref $map ? @$map : $map eq '' ? () : $map + $_ - $starts->[$i]), "\\n"
+                for $starts->[$i] .. $starts->[$i + 1] - 1 }"""
+    result = subprocess.run(["perl", "-e", script], capture_output=True, text=True) if shutil.which("perl") else None
+    if not result or result.returncode:
+        pytest.skip("this needs Perl with its Unicode tables")
+    table = {
+        code: "".join(map(chr, mapped))
+        for code, *mapped in (map(int, line.split()) for line in result.stdout.splitlines())
+    }
+    known = [code for code in table if unicodedata.category(chr(code)) != "Cn" and code != 0x130]
+    letters = {0x6CC: 0x64A, 0x6A9: 0x643, 0x640: None}
+    expected = [unicodedata.normalize("NFC", f"|{table[code].translate(letters)}") for code in known]
+    assert len(known) > 6000
+    found = ids_of([f"|{chr(code)}" for code in known], 1, "char", "cpu", 2)
+    assert found == [list(map(oracle.token_id, text)) for text in expected]
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("the committee met again today", "the commit\u00adtee met a\u200bgain today"),
+        ("این یک کتاب است", "اين يك كتـــاب است"),
+        ("İZMİR", "izmir"),
+        ("I\u0307ZMI\u0307R", "izmir"),
+    ],
+)
+def test_spellings_that_rule_2_joins(backend, cli, pair):
+    assert similar_pairs(pair, backend=backend)[2].tolist() == [1]
+    assert not len(similar_pairs(pair, text_rule=1, backend=backend)[2])
+    write_jsonl("a.jsonl", pair)
+    assert "1.0" in cli("pairs", "a.jsonl").out
+    for flags, rule in (([], 1), (["--text-rule", 2], 2)):
+        cli("index", "a.jsonl", "-o", f"index{rule}", *flags)
+        assert LSHIndex.load(f"index{rule}").scheme.text_rule == rule
+        assert cli("search", f"index{rule}", "a.jsonl").out.count("\n") == 1 + 2 * rule
+
+
+def test_the_rule_is_part_of_the_scheme():
+    first, second = (OnePermutationHasher().hash_text(["a"], **rule) for rule in ({}, {"text_rule": 2}))
+    with pytest.raises(ValueError, match=r"text_rule \(1 and 2\)"):
+        estimators.r_mat(first, second)
+
+
+SEQUENCES = [[5, 0, 7, 7, 2**40, 9], [0, 5], [5], []]
+
+
+@pytest.mark.parametrize(
+    "hold", [list, pa.array, lambda rows: pa.table({"attention_mask": rows[::-1], "input_ids": rows})]
+)
+def test_sequences_of_token_ids(backend, hold):
+    mixed = [[oracle.mix(token + oracle.GOLDEN) for token in row] for row in SEQUENCES]
+    signatures = OnePermutationHasher(32, backend=backend).hash_text(hold(SEQUENCES), 3, "token")
+    assert signatures.values.tolist() == [oracle.one_permutation(oracle.shingles_of(row, 3), 32) for row in mixed]
+    assert signatures.scheme.unit == "token"
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (["a text"], "are texts"),
+        ([{1, 2}], "no order"),
+        (random_matrix([3], 9), "no order"),
+        (pa.array([[1], [-100]]), "-100 in row 1"),
+    ],
+)
+def test_what_is_no_sequence_of_token_ids(data, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        similar_pairs(data, unit="token")
+
+
+@given(st.lists(st.text("a-+ Z.≤…é=5", max_size=200), min_size=1))
+def test_both_back_ends_digest_the_same_symbols(texts):
+    ours, theirs = (symbol_digests(strings.from_tokens(texts), name) for name in ("cpu", "numpy"))
+    assert ours.tolist() == theirs.tolist()
 
 
 def test_the_ascii_path_equals_the_general_one():

@@ -90,6 +90,11 @@ def test_collections(client, tmp_path):
     cases = [
         (dd.from_pandas(pd.Series(TEXTS), npartitions=3), EXPECTED),
         (db.from_sequence([None, None, "a b", "c"], npartitions=2), HASHER.hash_text([None, None, "a b", "c"])),
+        (dd.from_pandas(pd.DataFrame({"n": 1, "body": TEXTS}), npartitions=3), EXPECTED),
+        (
+            db.from_sequence([None, None, *({"text": text} for text in "ab")], npartitions=2),
+            HASHER.hash_text([None, None, *"ab"]),
+        ),
         (db.from_sequence(rows, npartitions=4), HASHER.hash(rows)),
         (db.from_sequence([1, 2]).map_partitions(lambda part: map(str, part)), HASHER.hash_text(["1", "2"])),
         (da.from_array(dense, chunks=(7, 20)), HASHER.hash(dense)),

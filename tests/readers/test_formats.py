@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 import gpuoph
 from gpuoph._io import decoding
-from gpuoph._readers import csv_reader, json_readers, matrix_readers, parquet_reader
+from gpuoph._readers import columnar, csv_reader, json_cursor, json_readers, matrix_readers
 
 TEXTS = ["Le café, c'est “très” bon; n'est-ce pas", 'She said "no", and left the room', "a third one, quite short"]
 TEXTS.append(TEXTS[0])
@@ -138,11 +138,12 @@ def test_small_blocks_and_standard_input(cli, name, monkeypatch):
         (decoding, "BLOCK"),
         (decoding, "_PLAIN_BLOCK"),
         (json_readers, "BLOCK"),
+        (json_cursor, "BLOCK"),
         (csv_reader, "BLOCK"),
     ):
         monkeypatch.setattr(module, size, 51)
     monkeypatch.setattr(matrix_readers, "_PIECE", 3)
-    monkeypatch.setattr(parquet_reader, "BLOCK", 32)
+    monkeypatch.setattr(columnar, "BLOCK", 32)
     data = BINARY_FILES.get(name) or (TEXT_FILES | SET_FILES)[name].encode()
     check_hash_and_dedup(cli, name, data)
     if name not in (
@@ -234,9 +235,9 @@ def test_the_base_of_ids_is_never_guessed(cli):
     [
         (
             "a.csv",
-            "question,answer\nwho is it,it is me\n",
-            "--column with one of 'question', 'answer'",
-            ["--column", "ANSWER"],
+            "english,german\nwho is it,wer ist es\n",
+            "--column with one of 'english', 'german'",
+            ["--column", "GERMAN"],
         ),
         ("a.csv", "1,it is me, is it not? It is.\n2,b,c\n", "--no-header", ["--no-header", "--column", 2]),
         ("a.csv", "see you\nat ten\n", "'see you' does not look like", ["--no-header", "--column", 1]),

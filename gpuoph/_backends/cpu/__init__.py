@@ -14,7 +14,7 @@ from gpuoph._backends.cpu.signatures import (
     packed_counts,
     unpack,
 )
-from gpuoph._backends.cpu.text import parse_lines, shingle, token_ids
+from gpuoph._backends.cpu.text import parse_lines, shingle, shingle_tokens, symbol_digests, token_ids
 from gpuoph._backends.cpu.verification import components, similar_pairs, survivors
 
 NAME = "cpu"
@@ -33,9 +33,11 @@ __all__ = [
     "packed_counts",
     "parse_lines",
     "shingle",
+    "shingle_tokens",
     "similar_pairs",
     "stage",
     "survivors",
+    "symbol_digests",
     "token_ids",
     "unpack",
 ]

@@ -8,11 +8,12 @@ from gpuoph._backends.cpu.native import call
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._sets import SetBatch
-from gpuoph._text_rule import Shingling
+from gpuoph._text_rule import UNITS, Shingling
 
 # NFKC turns the 3 bytes of U+FDFA into 18 code points of 33 bytes. Room that is never touched costs no memory.
 _MOST_CODES_PER_BYTE = 6
 _MOST_BYTES_PER_BYTE = 11
+_USUAL_BYTES_PER_TOKEN = {"word": 3, "char": 1, "code": 2}
 
 
 def token_ids(tokens: Strings) -> HostArray:
@@ -23,19 +24,30 @@ def token_ids(tokens: Strings) -> HostArray:
 
 
 def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
-    size, unit = shingling.size, shingling.unit
     longest = int(np.diff(texts.offsets).max(initial=0))
     codes = np.empty(_MOST_CODES_PER_BYTE * longest + 18, np.uint32)
-    scratch = codes, np.empty(_MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty(512, np.int64)
-    settings = size, int(unit == "char"), *_text_rule.tables()
+    scratch = codes, np.empty(_MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty((2, 512), np.int64)
+    settings = shingling.size, UNITS.index(shingling.unit), int(shingling.drops_dots), *shingling.tables
     indptr, done = np.zeros(len(texts) + 1, np.int64), 0
-    ids = np.empty((texts.nbytes if unit == "char" else texts.nbytes // 3) + longest + 1, np.uint64)
+    ids = np.empty(texts.nbytes // _USUAL_BYTES_PER_TOKEN[shingling.unit] + longest + 1, np.uint64)
     while True:
         done += call("text.shingle", texts.offsets[done:], texts.data, *settings, *scratch, indptr[done:], ids)
         if done == len(texts):
             return SetBatch(indptr, ids[: indptr[-1]])
         ids, old = np.empty(2 * len(ids), np.uint64), ids[: indptr[done]]
         ids[: len(old)] = old
+
+
+def shingle_tokens(sequences: SetBatch, size: int) -> SetBatch:
+    indptr, ids = np.zeros(len(sequences) + 1, np.int64), np.empty(len(sequences.ids) + 1, np.uint64)
+    call("text.shingle_tokens", sequences.indptr, sequences.unsigned_ids, size, indptr, ids)
+    return SetBatch(indptr, ids[: indptr[-1]])
+
+
+def symbol_digests(texts: Strings) -> HostArray:
+    digests, tables = np.empty(len(texts), np.uint32), _text_rule.tables(2, False)
+    call("symbols.digests", texts.offsets, texts.data, tables.pages, tables.characters, digests)
+    return digests
 
 
 def _parse_with_room(lines: HostArray, svmlight: bool, base: int, most_rows: int) -> ParsedLines | None:

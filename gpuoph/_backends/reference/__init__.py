@@ -4,7 +4,7 @@ from gpuoph._backends.reference.bits import expand, pack, packed_counts, unpack
 from gpuoph._backends.reference.hashing import hash_sets, stage
 from gpuoph._backends.reference.set_lines import parse_lines
 from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
-from gpuoph._backends.reference.text import shingle, token_ids
+from gpuoph._backends.reference.text import shingle, shingle_tokens, symbol_digests, token_ids
 from gpuoph._backends.reference.verification import components, similar_pairs, survivors
 
 NAME = "numpy"
@@ -22,9 +22,11 @@ __all__ = [
     "packed_counts",
     "parse_lines",
     "shingle",
+    "shingle_tokens",
     "similar_pairs",
     "stage",
     "survivors",
+    "symbol_digests",
     "token_ids",
     "unpack",
 ]

@@ -61,7 +61,7 @@ def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines:
         try:
             if not svmlight:
                 ids += [_id(field, field, base) for field in line.replace(b",", b" ").split()]
-            elif fields := line.partition(b"#")[0].split():
+            elif fields := line.partition(b"#")[0].replace(b", ", b",").split():
                 label, qid, row = _svmlight_row(fields, base)
                 labels.append(label)
                 qids.append(qid)

@@ -14,39 +14,66 @@ from gpuoph._seeding import GOLDEN, mix
 from gpuoph._sets import SetBatch
 from gpuoph._text_rule import Shingling
 
-_ASCII_TOKEN = re.compile(r"[a-z0-9_]+")
+_ASCII_WORD = re.compile(r"[a-z0-9_]+")
+_ASCII_CODE = re.compile(r"\w+|\S")
+_DOTTED_I = re.compile(f"i{chr(_text_rule.DOT_ABOVE)}+")
+_MERE_HYPHENS = re.compile(r"(?<=[A-Za-z])-(?=[A-Za-z])|--+")
 
 
-class _Patterns(NamedTuple):
+class _Rule(NamedTuple):
+    decompositions: dict[int, str]
     assigned: re.Pattern[str]
     token: re.Pattern[str]
+    symbol: re.Pattern[str]
 
 
 @functools.cache
-def _patterns() -> _Patterns:
-    tables = _text_rule.tables()
+def _rule(number: int, is_code: bool) -> _Rule:
+    tables = _text_rule.tables(number, is_code)
+
+    def by_code(field: str) -> HostArray:
+        return np.asarray(tables.characters[field].reshape(-1, _text_rule.PAGE)[tables.pages].ravel())
 
     def character_class(selected: HostArray) -> str:
-        edges = np.flatnonzero(
-            np.diff(selected.reshape(-1, _text_rule.PAGE)[tables.pages].ravel(), prepend=False, append=False)
-        )
-        return "[" + "".join(f"\\U{low:08x}-\\U{end - 1:08x}" for low, end in edges.reshape(-1, 2).tolist()) + "]"
+        edges = np.flatnonzero(np.diff(selected, prepend=False, append=False)).reshape(-1, 2).tolist()
+        return "[" + "".join(f"\\U{low:08x}-\\U{end - 1:08x}" for low, end in edges) + "]" if edges else "(?!)"
 
-    kinds = tables.characters["kind"]
-    token = f"{character_class(kinds == _text_rule.WORD)}+|{character_class(kinds == _text_rule.SOLO)}"
-    return _Patterns(re.compile(character_class(tables.characters["assigned"] != 0) + "+"), re.compile(token))
+    kinds, mappings, pool = by_code("kind"), by_code("decomposed"), "".join(map(chr, tables.pool.tolist()))
+    mapped = zip(np.flatnonzero(mappings).tolist(), mappings[mappings != 0].tolist(), strict=True)
+    return _Rule(
+        decompositions={code: pool[mapping >> 5 : (mapping >> 5) + (mapping & 31)] for code, mapping in mapped},
+        assigned=re.compile(character_class(by_code("assigned") != 0) + "+"),
+        token=re.compile(f"{character_class(kinds == _text_rule.WORD)}+|{character_class(kinds == _text_rule.SOLO)}"),
+        symbol=re.compile(character_class(kinds == _text_rule.SYMBOL)),
+    )
 
 
-def _tokens(text: str, unit: str) -> list[str]:
+def _normalised(text: str, shingling: Shingling) -> str:
+    is_code = shingling.unit == "code"
     if text.isascii():
-        text, token = text.lower(), _ASCII_TOKEN
-    else:
-        # Characters newer than Unicode 14 are left alone, whatever this Python knows about them.
-        text = _patterns().assigned.sub(lambda run: unicodedata.normalize("NFKC", run[0]).casefold(), text)
-        token = _patterns().token
+        return text if is_code else text.lower()
+    rule = _rule(shingling.rule, is_code)
+    text = text.translate(rule.decompositions)
+    if shingling.drops_dots:
+        text = _DOTTED_I.sub("i", text)
+
+    def composed(run: re.Match[str]) -> str:
+        whole = unicodedata.normalize("NFC", run[0])
+        return whole.casefold() if shingling.rule == 1 and not is_code else whole
+
+    # Characters newer than Unicode 14 are left alone, whatever this Python knows about them.
+    return rule.assigned.sub(composed, text)
+
+
+def _tokens(text: str, shingling: Shingling) -> list[str]:
+    text, is_code = _normalised(text, shingling), shingling.unit == "code"
     if not text.strip():
         return []
-    return list(text) if unit == "char" else token.findall(text) or [text.strip()]
+    if shingling.unit == "char":
+        return list(text)
+    if text.isascii():
+        return (_ASCII_CODE if is_code else _ASCII_WORD).findall(text) or [text.strip()]
+    return _rule(shingling.rule, is_code).token.findall(text) or [text.strip()]
 
 
 def token_ids(tokens: Strings) -> HostArray:
@@ -62,14 +89,31 @@ def token_ids(tokens: Strings) -> HostArray:
     return ids
 
 
-def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
-    size, unit = shingling.size, shingling.unit
-    rows = [_tokens(text.decode("utf-8", "surrogatepass"), unit) for text in texts]
-    tokens = token_ids(from_tokens(token for row in rows for token in row))
-    n_tokens = np.array([len(row) for row in rows], np.int64)
+def _runs(tokens: HostArray, n_tokens: HostArray, size: int) -> SetBatch:
     n_shingles = np.maximum(n_tokens - size + 1, n_tokens > 0)
     starts, lengths = ranges(offsets_from(n_tokens)[:-1], n_shingles), np.repeat(np.minimum(n_tokens, size), n_shingles)
     ids = np.zeros(len(starts), np.uint64)
     for place in range(size):
         ids = np.where(place < lengths, ids * GOLDEN + tokens.take(starts + place, mode="clip"), ids)
     return SetBatch(offsets_from(n_shingles), ids)
+
+
+def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
+    rows = [_tokens(text.decode("utf-8", "surrogatepass"), shingling) for text in texts]
+    tokens = token_ids(from_tokens(token for row in rows for token in row))
+    return _runs(tokens, np.array([len(row) for row in rows], np.int64), shingling.size)
+
+
+def shingle_tokens(sequences: SetBatch, size: int) -> SetBatch:
+    return _runs(mix(sequences.unsigned_ids.astype(np.uint64) + GOLDEN), np.diff(sequences.indptr), size)
+
+
+def symbol_digests(texts: Strings) -> HostArray:
+    digests = np.zeros(len(texts), np.uint32)
+    for row, encoded in enumerate(texts):
+        text, digest = _MERE_HYPHENS.sub(" ", encoded.decode("utf-8", "surrogatepass")), 0
+        pattern = f"[{re.escape(_text_rule.ASCII_SYMBOLS)}]" if text.isascii() else _rule(2, False).symbol
+        for symbol in re.findall(pattern, text)[: _text_rule.DIGESTED_SYMBOLS]:
+            digest = (digest + ord(symbol)) * GOLDEN % 2**64
+        digests[row] = digest >> 32
+    return digests

@@ -15,7 +15,9 @@ from gpuoph._backends.cpu.loops.primitives import (
 from gpuoph._backends.cpu.loops.unicode import character, decode, encode, normalise
 from gpuoph._backends.cpu.loops.vectors import lanes_between, load_64
 from gpuoph._seeding import GOLDEN
-from gpuoph._text_rule import SOLO, SPACE, WORD
+from gpuoph._text_rule import SOLO, SPACE, UNITS, WORD
+
+_CHARACTERS, _CODE = UNITS.index("char"), UNITS.index("code")
 
 
 @inline
@@ -37,22 +39,25 @@ def token_ids(offsets: Buffer, padded: Buffer, ids: Buffer) -> int:
 
 
 @inline
-def _ascii_words(folded: Buffer, length: int, edges: Buffer, tokens: Buffer) -> int:
+def _ascii_tokens(folded: Buffer, length: int, marks_are_tokens: bool, edges: Buffer, tokens: Buffer) -> int:
     """Finds where tokens start and end 64 bytes at a time, so that no branch depends on a token's length."""
-    count, n_edges, carry = 0, 0, u64(0)
+    starts, ends = edges[0], edges[1]
+    count, n_starts, n_ends, word_carry, mark_carry = 0, 0, 0, u64(0), u64(0)
     for i in range(length, length + 64):
-        folded[i] = 0
+        folded[i] = 32
     for block in range(0, length + 1, 64):
         chunk = load_64(folded, block, 64)
-        inside = lanes_between(chunk, 97, 122) | lanes_between(chunk, 48, 57) | lanes_between(chunk, 95, 95)
-        changes, carry = inside ^ (inside << u64(1) | carry), inside >> u64(63)
-        n_edges = note_bits(changes, block, edges, n_edges)
-        if n_edges > len(edges) - 96 or block + 64 > length:
-            for i in range(u64(n_edges >> 1)):
-                tokens[u64(count) + i] = _token_id(folded, edges[u64(2) * i], edges[u64(2) * i + u64(1)])
-            count += n_edges >> 1
-            edges[0] = edges[n_edges & -2]
-            n_edges &= 1
+        word = lanes_between(chunk | 32, 97, 122) | lanes_between(chunk, 48, 57) | lanes_between(chunk, 95, 95)
+        mark = ~(word | lanes_between(chunk, 9, 13) | lanes_between(chunk, 28, 32)) if marks_are_tokens else u64(0)
+        after_word, after_mark = word << u64(1) | word_carry, mark << u64(1) | mark_carry
+        word_carry, mark_carry = word >> u64(63), mark >> u64(63)
+        n_starts = note_bits(word & ~after_word | mark, block, starts, n_starts)
+        n_ends = note_bits(after_word & ~word | after_mark, block, ends, n_ends)
+        if n_starts > len(starts) - 96 or block + 64 > length:
+            for i in range(u64(n_ends)):
+                tokens[u64(count) + i] = _token_id(folded, starts[i], ends[i])
+            starts[0] = starts[n_ends]  # of a token that goes on in the next block
+            count, n_starts, n_ends = count + n_ends, n_starts - n_ends, 0
     return count
 
 
@@ -101,7 +106,8 @@ def shingle(
     offsets: Buffer,
     data: Buffer,
     size: int,
-    by_character: int,
+    unit: int,
+    drops_dots: int,
     pages: Buffer,
     table: Buffer,
     pool: Buffer,
@@ -116,22 +122,34 @@ def shingle(
     """Continues from indptr[0], and returns how many texts it finished before `ids` ran out of room."""
     for row in range(len(offsets) - 1):
         text, tokens = data[offsets[row] : offsets[row + 1]], ids[indptr[row] :]
-        length, seen = len(text), u8(0)
+        length, seen, to_lower = len(text), u8(0), u8(0 if unit == _CODE else 32)
         for i in range(length):
             seen = u8(seen | text[i])
-            folded[i] = text[i] | (u8(32) if u8(text[i] - u8(65)) < u8(26) else u8(0))
+            folded[i] = text[i] | (to_lower if u8(text[i] - u8(65)) < u8(26) else u8(0))
         if seen >= 128:
-            length = 0
-            for i in range(normalise(text, pages, table, pool, pairs, composites, codes)):
+            length, seen = 0, u8(0)
+            for i in range(normalise(text, pages, table, pool, pairs, composites, drops_dots, codes)):
                 mapping = i64(character(pages, table, codes[i]).folded)
                 if not mapping:
                     length = encode(i64(codes[i]), folded, length)
                 for j in range(mapping & 31):
                     length = encode(i64(pool[(mapping >> 5) + j]), folded, length)
+            for i in range(length):  # what is left may be ASCII
+                seen = u8(seen | folded[i])
         if length >= len(tokens):
             return row
-        count = _ascii_words(folded, length, edges, tokens) if seen < 128 and not by_character else 0
+        count = _ascii_tokens(folded, length, unit == _CODE, edges, tokens) if seen < 128 and unit != _CHARACTERS else 0
         if not count:
-            count = _any_tokens(folded, length, by_character, pages, table, tokens)
+            count = _any_tokens(folded, length, unit == _CHARACTERS, pages, table, tokens)
         indptr[row + 1] = indptr[row] + _to_shingles(tokens, count, size)
     return len(offsets) - 1
+
+
+@loop
+def shingle_tokens(offsets: Buffer, tokens: Buffer, size: int, indptr: Buffer, ids: Buffer) -> int:
+    for row in range(len(offsets) - 1):
+        sequence, mixed = tokens[offsets[row] : offsets[row + 1]], ids[indptr[row] :]
+        for i in range(len(sequence)):
+            mixed[i] = mix(u64(sequence[i]) + u64(GOLDEN))
+        indptr[row + 1] = indptr[row] + _to_shingles(mixed, len(sequence), size)
+    return 0

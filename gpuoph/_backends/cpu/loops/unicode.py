@@ -1,7 +1,9 @@
-"""UTF-8 and NFKC (Unicode Standard Annex 15), on the tables of gpuoph/_text_rule.py."""
+"""UTF-8 and normalisation (Unicode Standard Annex 15), on the tables of gpuoph/_text_rule.py."""
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, u64
-from gpuoph._text_rule import PAGE
+from gpuoph._text_rule import DOT_ABOVE, PAGE
+
+_SMALL_I = ord("i")
 
 
 @inline
@@ -50,15 +52,24 @@ def _composite(first: int, second: int, pairs: Buffer, composites: Buffer) -> in
 
 @inline
 def normalise(
-    text: Buffer, pages: Buffer, table: Buffer, pool: Buffer, pairs: Buffer, composites: Buffer, codes: Buffer
+    text: Buffer,
+    pages: Buffer,
+    table: Buffer,
+    pool: Buffer,
+    pairs: Buffer,
+    composites: Buffer,
+    drops_dots: int,
+    codes: Buffer,
 ) -> int:
-    """Write the text's NFKC into `codes`, and return its length."""
+    """Decompose the text by the table, compose it again into `codes`, and return its length."""
     count, position, composable = 0, 0, False
     while position < len(text):
         code, position = decode(text, position, len(text))
         mapping = i64(character(pages, table, code).decomposed)
-        for i in range(max(1, mapping & 31)):
+        for i in range(mapping & 31 if mapping else 1):
             part = i64(pool[(mapping >> 5) + i]) if mapping else code
+            if part == DOT_ABOVE and drops_dots and count and codes[count - 1] == _SMALL_I:
+                continue
             record, place = character(pages, table, part), count
             composable |= record.composes != 0
             while record.order and place and character(pages, table, codes[place - 1]).order > record.order:

@@ -1,0 +1,112 @@
+"""A folder of outputs that remembers which files are ours, what they were made from, and whether all are there."""
+
+import contextlib
+import errno
+import hashlib
+import json
+import os
+import zlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from gpuoph._io.output import drafts_of, whole_file
+
+LEDGER = ".gpuoph"  # a record for each output, so that workers share no file
+FINISHED = "_SUCCESS"
+_FORMAT = 1
+
+
+class _Record(NamedTuple):
+    """`checksum` is None while the output is being written."""
+
+    name: str
+    recipe: str
+    checksum: list[int] | None
+
+
+def checksum_of(file: BinaryIO) -> list[int]:
+    size = crc = 0
+    while chunk := file.read(1 << 20):
+        size, crc = size + len(chunk), zlib.crc32(chunk, crc)
+    return [size, crc]
+
+
+def is_unfinished(folder: Path) -> bool:
+    return (folder / LEDGER).is_dir() and not (folder / FINISHED).exists()
+
+
+class ShardFolder:
+    """Names are relative to the folder, with forward slashes."""
+
+    def __init__(self, folder: str) -> None:
+        self._shown, self._path = folder, Path(folder).absolute()
+
+    def _record_path(self, name: str) -> Path:
+        return self._path / LEDGER / hashlib.sha256(os.fsencode(name)).hexdigest()[:32]
+
+    def _read(self, path: Path) -> _Record | None:
+        try:
+            fields = json.loads(path.read_bytes())
+        except (FileNotFoundError, ValueError):
+            return None
+        if (version := fields.pop("format")) != _FORMAT:
+            raise ValueError(
+                f"{self._shown}: format version {version} is newer than this release reads; upgrade gpuoph"
+            )
+        return _Record(**fields)
+
+    def _note(self, record: _Record) -> None:
+        with whole_file(self._record_path(record.name)) as file:
+            file.write(json.dumps({"format": _FORMAT, **record._asdict()}).encode())
+
+    def _checksum(self, name: str) -> list[int] | None:
+        with contextlib.suppress(FileNotFoundError), (self._path / name).open("rb") as file:
+            return checksum_of(file)
+        return None
+
+    def require_room(self, names: Iterable[str]) -> None:
+        """Fail before the work if an output would take the place of something that we did not write."""
+        if self._path.exists() and not self._path.is_dir():
+            raise NotADirectoryError(errno.ENOTDIR, "the output must be a folder, but this is a file", self._shown)
+        for name in (*names, FINISHED):
+            if os.path.lexists(self._path / name) and not self._record_path(name).exists():
+                cause = "gpuoph did not write this, so it will not replace it; write to another folder"
+                raise FileExistsError(errno.EEXIST, cause, os.path.join(self._shown, name))
+
+    def begin(self, names: list[str]) -> None:
+        self.require_room(names)
+        (self._path / LEDGER).mkdir(parents=True, exist_ok=True)
+        (self._path / FINISHED).unlink(missing_ok=True)
+
+    def write(self, name: str, recipe: str, write: Callable[[Any], None]) -> bool:
+        """Write the file, unless it is whole and was made by the same recipe. Says whether it had to."""
+        record, target = self._read(self._record_path(name)), self._path / name
+        found = self._checksum(name) if record else None
+        if record and found and record.checksum == found and record.recipe == recipe:
+            return False
+        if record and found and record.checksum not in (None, found):
+            os.replace(target, f"{self._record_path(name)}.changed-{found[1]:08x}")  # someone may want their edit back
+        self._note(_Record(name, recipe, None))
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with whole_file(target) as file:
+            write(file)
+        self._note(_Record(name, recipe, self._checksum(name)))
+        return True
+
+    def withdraw(self, name: str) -> None:
+        """Remove an earlier run's file, which this run has decided against."""
+        if record := self._read(self._record_path(name)):
+            if record.checksum in (None, self._checksum(name)):
+                (self._path / name).unlink(missing_ok=True)
+            self._record_path(name).unlink()
+
+    def finish(self, names: list[str]) -> list[str]:
+        """Returns the files that earlier runs wrote for other inputs. They stay, since they may be the only copy."""
+        records = [record for path in (self._path / LEDGER).glob("[!.]" * 32) if (record := self._read(path))]
+        for draft in drafts_of([*(self._path / record.name for record in records), *map(self._record_path, names)]):
+            draft.unlink(missing_ok=True)
+        listing = json.dumps({"format": _FORMAT, "files": names}, indent=1).encode()
+        self.write(FINISHED, "", lambda file: file.write(listing))
+        others = {record.name for record in records} - {*names, FINISHED}
+        return sorted(name for name in others if (self._path / name).exists())

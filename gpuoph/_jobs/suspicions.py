@@ -1,0 +1,72 @@
+"""Telling the user when a result is likely not what they meant, why, and the way out. The result itself stands."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuoph._base.errors import counted
+from gpuoph._jobs.matching import Matching, Rows
+from gpuoph._readers.reading import ValuedRow
+from gpuoph._search.verdicts import Deduplication
+
+_FEW_SYMBOL_ROWS = 0.05  # of the dropped rows: prose has a stray > or * in about one in 400
+
+
+def _check_empty_rows(matching: Matching, n_empty: int, n_rows: int) -> None:
+    if n_empty < 2 or n_empty < n_rows / (10 if n_empty >= 5 else 2):
+        return
+    options, columns = matching.options, matching.inputs[0].column
+    way_out = f"{columns!r} was read, and {options.spelled('column')} names another" if columns else "check the input"
+    options.notify(f"{n_empty:,} of {n_rows:,} rows are empty, so they match nothing and are kept; {way_out}")
+
+
+def _is_padded(rows: Sequence[ValuedRow]) -> bool:
+    """Whether rows fill their first columns and no others, as dense vectors and padded sequences do."""
+    if not all(isinstance(id_, int) for row in rows for id_ in row.ids[:1]):
+        return False
+    n_filled = sum(min(row.ids) <= 1 and max(row.ids) - min(row.ids) < 1.25 * len(row.ids) for row in rows)
+    return n_filled >= 0.9 * len(rows)
+
+
+def _lose_their_differences(rows: Sequence[ValuedRow]) -> bool:
+    rows = [row for row in rows if row.ids]
+    n_sets = len({frozenset(row.ids) for row in rows})
+    if all(row.values is None for row in rows):
+        return len(set(rows)) >= max(10, 10 * n_sets)
+    distinct = {frozenset(zip(row.ids, row.values or row.ids, strict=True)) for row in rows}
+    has_values = len({value for row in rows for value in row.values or ()}) > 1
+    return has_values and len(distinct) > 1 and (n_sets <= len(distinct) / 2 or _is_padded(rows))
+
+
+def _check_values(matching: Matching) -> None:
+    reader = next((reader for reader in matching.inputs if reader.holds == "sets"), None)
+    if reader and matching.hashing.shingling.unit != "token" and _lose_their_differences(reader.valued_rows()):
+        token = matching.options.spelled("unit", "token")
+        matching.options.notify(
+            "rows that differ are the same set, or nearly: only which ids a row has counts, such as a dense row's "
+            f"non-zero columns, and not their values or order. For sequences of token ids, pass {token}"
+        )
+
+
+def check_rows(matching: Matching, n_empty: int, n_rows: int) -> None:
+    _check_empty_rows(matching, n_empty, n_rows)
+    _check_values(matching)
+
+
+def count_symbol_losses(result: Deduplication, rows: Rows) -> int:
+    """The dropped rows that have the words of the kept one, but other symbols."""
+    if (symbols := rows.symbols()) is None:
+        return 0
+    dropped = np.flatnonzero(result.similarity == 1)
+    originals = result.duplicate_of[dropped] + np.where(result.in_against[dropped], 0, rows.n_against)
+    return int(np.count_nonzero(symbols[dropped + rows.n_against] != symbols[originals]))
+
+
+def check_symbols(matching: Matching, n_differing: int, n_dropped: int) -> None:
+    if n_differing > _FEW_SYMBOL_ROWS * n_dropped:
+        rows = counted(n_differing, "dropped row") + (" differs" if n_differing == 1 else " differ")
+        code = matching.options.spelled("unit", "code")
+        matching.options.notify(
+            f"{rows} from the kept one in symbols such as + or #, which words leave out; for source code and "
+            f"mathematics, pass {code}"
+        )

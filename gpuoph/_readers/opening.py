@@ -1,0 +1,90 @@
+"""From whatever users pass as data to readers of it."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuoph._base import foreign, strings
+from gpuoph._base.errors import warn_of_data
+from gpuoph._readers import memory, tables
+from gpuoph._readers.conversion import as_sequences, as_sets
+from gpuoph._readers.reading import Reader, ReadOptions
+from gpuoph._readers.survey import SAMPLE_ROWS
+from gpuoph._sets import Sets
+from gpuoph._signatures import PackedSignatures, Signatures
+
+_NO_OPTIONS = ReadOptions()
+
+
+def is_table(data: Any, options: ReadOptions) -> bool:
+    """One that is not just a matrix."""
+    return tables.is_table(data) and (bool(options.column) or not tables.holds_only_numbers(data))
+
+
+def needs_a_reader(data: Any) -> bool:
+    """Whether `hash` cannot take it as it is."""
+    return not isinstance(data, list | Sets | np.ndarray) and is_table(data, _NO_OPTIONS)
+
+
+def warn_of_records(data: Any) -> None:
+    if (
+        isinstance(data, list | tuple)
+        and data
+        and isinstance(data[0], Mapping)
+        and tables.looks_like_records(data[:20])
+    ):
+        warn_of_data(
+            "these dicts look like records, but hash takes each as the set of its keys; call hash_text for their "
+            "texts, or pass column= for a field of sets"
+        )
+
+
+def _holds_objects(column: Any) -> bool:
+    return "struct<" in str(strings.as_arrow(column).type)
+
+
+def _peeked(data: Any) -> tuple[Any, list[Any]]:
+    """The data, still whole, and its first items if it is a run of Python objects."""
+    if isinstance(data, list | tuple):
+        return data, list(data[:SAMPLE_ROWS])
+    is_column = getattr(data, "ndim", None) == 1 and getattr(data, "dtype", None) == np.dtype(object)
+    if foreign.is_array(data) or hasattr(data, "tocsr") or isinstance(data, str | bytes | Mapping | Sets):
+        return data, list(itertools.islice(data, SAMPLE_ROWS)) if is_column else []
+    if not isinstance(data, Iterable):
+        return data, []
+    rest = iter(data)
+    head = list(itertools.islice(rest, SAMPLE_ROWS))
+    return data if isinstance(data, Sequence) else itertools.chain(head, rest), head
+
+
+def _open_rows(data: Any, options: ReadOptions) -> Reader:
+    if options.wants != "texts" and isinstance(data, Iterator):
+        data = list(data)
+    is_blank = isinstance(data, list | tuple) and all(map(strings.is_missing, data))
+    if options.wants == "texts" or (not is_blank and not tables.is_table(data) and memory.looks_like_texts(data)):
+        return memory.TextsReader(data, options)
+    reader = memory.SetBatchReader(
+        (as_sequences if options.in_order else as_sets)(data, options.backend), options, data
+    )
+    reader.holds = None if is_blank else "sets"
+    return reader
+
+
+def open_data(data: Any, options: ReadOptions) -> list[Reader]:
+    if isinstance(data, PackedSignatures):
+        raise TypeError("packed signatures are too coarse to search; pass whole signatures, texts or sets")
+    if isinstance(data, Signatures) and options.wants != "texts":
+        return [memory.SignaturesReader(data, options)]
+    if is_table(data, options):
+        return [tables.open_table(data, options)]
+    if strings.is_arrow_like(data) and _holds_objects(data):
+        return [tables.open_nested_column(strings.as_arrow(data), options)]
+    data, head = _peeked(data)
+    has_columns = bool(options.column) and not options.column_is_optional
+    if tables.looks_like_records(head) or (has_columns and any(isinstance(row, Mapping) for row in head)):
+        return [tables.RecordsReader(data, options)]
+    if has_columns and not (isinstance(data, list) and not data):
+        raise ValueError(f"{options.column_option} was given, but a {type(data).__name__} of such rows has no columns")
+    return [_open_rows(data, options)]
