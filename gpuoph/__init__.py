@@ -9,7 +9,7 @@ if _typing.TYPE_CHECKING:
     from gpuoph import estimators, theory
     from gpuoph._api.hashers import KPermutationHasher, OnePermutationHasher
     from gpuoph._api.loading import load
-    from gpuoph._api.search import deduplicate, similar_pairs
+    from gpuoph._api.search import deduplicate, find_contained, nearest_neighbors, similar_pairs
     from gpuoph._base.errors import BackendError, DataWarning, FormatError
     from gpuoph._scheme import EMPTY, Scheme
     from gpuoph._search.index import LSHIndex, Matches
@@ -36,7 +36,9 @@ __all__ = [
     "concatenate",
     "deduplicate",
     "estimators",
+    "find_contained",
     "load",
+    "nearest_neighbors",
     "similar_pairs",
     "theory",
 ]
@@ -58,6 +60,8 @@ _HOMES = {
     "Signatures": "_signatures",
     "concatenate": "_signatures",
     "deduplicate": "_api.search",
+    "find_contained": "_api.search",
+    "nearest_neighbors": "_api.search",
     "load": "_api.loading",
     "similar_pairs": "_api.search",
 }

@@ -1,13 +1,15 @@
-"""Similar pairs and de-duplication, for data in memory."""
+"""The four questions of search: pairs, duplicates, containment and neighbours."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-from gpuoph._base import pickling, threads
+from gpuoph._base import arguments, pickling, threads
 from gpuoph._base.arrays import HostArray
-from gpuoph._jobs import duplicates, matching, pairs
+from gpuoph._jobs import containment, duplicates, matching, neighbors, pairs
 from gpuoph._readers.opening import open_data
-from gpuoph._readers.reading import ReadOptions
+from gpuoph._readers.reading import Reader, ReadOptions, held_by
 from gpuoph._search.corpus import Search
+from gpuoph._search.joins import sorted_pairs
 from gpuoph._search.verdicts import Deduplication
 from gpuoph._text_rule import LATEST_RULE, Shingling
 
@@ -34,7 +36,10 @@ def similar_pairs(
     data: Any,
     threshold: float = 0.8,
     *,
+    against: Any = None,
+    exhaustive: bool = False,
     column: Any = None,
+    against_column: Any = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
@@ -46,6 +51,9 @@ def similar_pairs(
 ) -> tuple[HostArray, HostArray, HostArray]:
     """(left, right, similarity) for the pairs of rows at or above the threshold, sorted, with left < right.
 
+    With `against`, the pairs are of a row of `data`, on the left, and a row of that. With exhaustive=True no pair can
+    be missed, at the cost of joining all rows and not only those that share a band.
+
     `data` is anything that `hash_text` or `hash` takes, and `column`, `shingle` and `unit` are as for `hash_text`.
     Texts follow rule 2 unless `text_rule` says otherwise. Similarities are exact Jaccard, so no pair is false; a pair
     exactly at the threshold is missed about once in 2,000, and closer pairs far less. With estimate=True they are
@@ -55,9 +63,9 @@ def similar_pairs(
     [[0], [2], [0.8]]
     """
     with threads.Limit(n_threads):
-        search = Search(threshold=threshold, k=k, seed=seed, backend=backend, estimate=estimate)
+        search = Search(threshold=threshold, k=k, seed=seed, backend=backend, estimate=estimate, exhaustive=exhaustive)
         found, _ = pairs.find(
-            _matching(data, None, _Columns(column, None), search, _shingling(shingle, unit, text_rule))
+            _matching(data, against, _Columns(column, against_column), search, _shingling(shingle, unit, text_rule))
         )
         return found.left, found.right, found.similarity
 
@@ -70,6 +78,7 @@ def deduplicate(
     against: Any = None,
     against_column: Any = None,
     components: bool = False,
+    exhaustive: bool = False,
     column: Any = None,
     shingle: int = 5,
     unit: str = "word",
@@ -90,8 +99,98 @@ def deduplicate(
     [-1, -1, 0]
     """
     with threads.Limit(n_threads):
-        search = Search(threshold=threshold, k=k, seed=seed, backend=backend, estimate=estimate, components=components)
+        search = Search(
+            threshold=threshold,
+            k=k,
+            seed=seed,
+            backend=backend,
+            estimate=estimate,
+            exhaustive=exhaustive,
+            components=components,
+        )
         result, _ = duplicates.find(
             _matching(data, against, _Columns(column, against_column), search, _shingling(shingle, unit, text_rule))
         )
         return result
+
+
+def _open_both(
+    data: Any, other: Any, columns: _Columns, search: Search, shingling: Shingling
+) -> tuple[list[Reader], list[Reader]]:
+    """Readers of the rows themselves. Each side takes `column` if it has it."""
+    options = ReadOptions(backend=search.backend).for_unit(shingling.unit).with_columns(columns.of_data)
+    others = [] if other is None else open_data(other, options.for_against(columns.of_against))
+    is_taken = not columns.of_against and any(
+        reader.column.casefold() == ", ".join(options.column).casefold() for reader in others
+    )
+    readers = open_data(data, dataclasses.replace(options, column_is_optional=is_taken))
+    if held_by([*others, *readers]) == "signatures":
+        raise TypeError("this needs the texts or sets themselves, not their signatures")
+    return readers, others
+
+
+@pickling.public
+def find_contained(
+    items: Any,
+    documents: Any,
+    threshold: float = 0.8,
+    *,
+    column: Any = None,
+    against_column: Any = None,
+    shingle: int = 5,
+    unit: str = "word",
+    text_rule: int | None = None,
+    backend: str = "auto",
+    n_threads: int | None = None,
+) -> tuple[HostArray, HostArray, HostArray]:
+    """(item, document, containment), sorted, wherever at least the threshold's share of an item is in a document.
+
+    It is exact, and the documents stream past the items once. `column` is for whichever side has it, and
+    `against_column` for the items alone. The rest is as for `similar_pairs`.
+
+    >>> [array.tolist() for array in find_contained([[1, 2], [8, 9]], [[5], [1, 2, 3, 4, 5, 6, 7]])]
+    [[0], [1], [1.0]]
+    """
+    if items is None or documents is None:
+        raise TypeError("items and documents must be texts or sets, got None")
+    with threads.Limit(n_threads):
+        search, shingling = (
+            Search(threshold=threshold, backend=backend, exhaustive=True),
+            _shingling(shingle, unit, text_rule),
+        )
+        readers, others = _open_both(documents, items, _Columns(column, against_column), search, shingling)
+        found = containment.find(matching.plan(others, readers, search, shingling)).found
+        item, document, share = sorted_pairs(found.item, found.document, found.containment)
+        return item, document, share
+
+
+@pickling.public
+def nearest_neighbors(
+    data: Any,
+    n: int = 10,
+    queries: Any = None,
+    *,
+    column: Any = None,
+    against_column: Any = None,
+    shingle: int = 5,
+    unit: str = "word",
+    text_rule: int | None = None,
+    backend: str = "auto",
+    n_threads: int | None = None,
+) -> tuple[HostArray, HostArray]:
+    """(neighbors, similarity): for each row, or each of `queries`, the n most similar rows of `data`, exactly.
+
+    They are best first, and the earlier first among equals. A row is left out of its own list. Where fewer than n
+    share anything with it, -1 and 0 fill up. `against_column` is for the queries. The rest is as for `similar_pairs`.
+
+    >>> nearest_neighbors([[1, 2, 3], [2, 3], [3, 4], [9]], n=2)[0].tolist()
+    [[1, 2], [0, 2], [1, 0], [-1, -1]]
+    """
+    if data is None:
+        raise TypeError("data must be texts or sets, got None")
+    n = arguments.integer("n", n, 1, 2**31 - 1)
+    with threads.Limit(n_threads):
+        search, shingling = Search(backend=backend, exhaustive=True), _shingling(shingle, unit, text_rule)
+        readers, asking = _open_both(data, queries, _Columns(column, against_column), search, shingling)
+        sides = (readers, asking) if asking else ([], readers)
+        return neighbors.find(matching.plan(*sides, search, shingling), n)

@@ -19,7 +19,6 @@ from gpuoph._text_rule import Shingling
 
 LINE_PADDING = 32
 NO_QID = -1
-EMPTY_BYTE = 255
 
 Stage = Callable[[SetBatch, HostArray], int]
 
@@ -30,17 +29,47 @@ class ParsedLines(NamedTuple):
     qids: HostArray | None
 
 
-class Candidates(NamedTuple):
-    """Rows that share a bucket, and what it takes to check them."""
+class Growing(Protocol):
+    """An array that grows at its end, and need not stay in memory."""
 
-    links: HostArray  # bands x rows: the row before this one in its bucket, or -1; the search may rewrite them
-    sketches: HostArray  # rows x k: a byte for each bin
-    fewest_matches: HostArray  # by the number of filled bins: with fewer matches, a pair is hopeless
-    offsets: HostArray
-    members: HostArray  # each row's ids, or with `estimate` its bins
+    def append(self, array: HostArray) -> None: ...
+
+    def view(self) -> HostArray: ...
+
+    def release(self) -> None:
+        """Hands back the memory of what has been read so far."""
+
+
+class Join(NamedTuple):
+    """Rows to compare, each with the earlier ones of its group. Results count in places, which are positions here."""
+
+    rows: HostArray  # for each place; none is empty
+    groups: HostArray  # for each place; a group's places are together
+    is_fixed: HostArray  # for each place; these come first in their group, and are not compared with each other
+    offsets: HostArray  # for each row
+    members: HostArray  # each row's ids, which may repeat, or with `estimate` its bins
+    weights: HostArray | None  # beside the ids, which are then sorted and do not repeat
     estimate: bool
     threshold: float
     release: Callable[[], None]  # hands back the memory of the members read so far
+    new_growing: Callable[[Any], Growing]  # for a dtype
+
+
+class Postings(NamedTuple):
+    """Sets whose ids are numbered from the most frequent, and for each id the sets that have it."""
+
+    rows: HostArray  # for each rank: sets are ranked by size, and then by row
+    sets: SetBatch  # by rank
+    ranks: SetBatch  # by id, in order
+
+
+class Queries(NamedTuple):
+    sets: SetBatch  # in the postings' numbers, in order, without the ids that those lack
+    sizes: HostArray  # with them
+    own_rows: HostArray  # the row to leave out, or -1
+
+
+Matches = tuple[HostArray, HostArray, HostArray]  # two numbers and a similarity for each
 
 
 class BadLine(Exception):
@@ -97,17 +126,23 @@ class HostBackend(Backend, Protocol):
     def parse_lines(self, lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
         """Parse bytes that are whole lines and LINE_PADDING more. None leaves them to the reference, which raises."""
 
-    def similar_pairs(self, c: Candidates) -> tuple[HostArray, HostArray, HostArray]:
-        """Earlier rows, later rows and similarities, in any order."""
+    def link(self, keys: HostArray, parents: HostArray) -> None:
+        """Unite the rows that have equal non-zero keys, in a forest in which no row comes before its parent."""
 
-    def survivors(self, c: Candidates, n_fixed: int) -> tuple[HostArray, HostArray]:
-        """For each row, the earliest kept row that it resembles, or itself, and their similarity.
+    def similar_pairs(self, join: Join, across: bool) -> Matches:
+        """Earlier places, later places and similarities, in any order. With `across`, only fixed places are earlier."""
 
-        The first n_fixed rows are all kept, and the first of them that is found to match ends a row's search.
-        """
+    def survivors(self, join: Join) -> tuple[HostArray, HostArray]:
+        """For each place, the earliest kept place that it resembles, or itself, and their similarity."""
 
-    def components(self, c: Candidates, n_fixed: int) -> tuple[HostArray, HostArray]:
-        """As survivors, but with the first row of each connected component."""
+    def components(self, join: Join) -> tuple[HostArray, HostArray]:
+        """As survivors, but with the first place of each connected component."""
+
+    def container_search(self, items: Join) -> Callable[[SetBatch], Matches]:
+        """A function that threads may share, from documents to the places and the documents that contain them."""
+
+    def nearest(self, postings: Postings, queries: Queries, n: int) -> tuple[HostArray, HostArray]:
+        """Each query's n most similar rows, the earlier first among equals, and similarities. -1 and 0 fill up."""
 
 
 class Feeder(Protocol):

@@ -52,6 +52,7 @@ def features(**arguments: Any) -> None:
 @options.inputs
 @options.csv_output
 @options.group(Comparison)
+@options.group(Against)
 @options.group(Common)
 def pairs(**arguments: Any) -> None:
     """List the similar pairs, with exact similarities."""
@@ -74,6 +75,21 @@ def dedup(**arguments: Any) -> None:
     from gpuoph._cli import matching
 
     matching.dedup(**arguments)
+
+
+@app.command()
+@options.inputs
+@options.output("The documents that contain no item, in the input's format; or a folder/ for one output each.")
+@click.option("-t", "--threshold", default=0.8, help="The share of an item that must be in a document: 0.8.")
+@click.option("--report", metavar="FILE", help="A CSV of what was found where.")
+@options.group(Against)
+@options.group(Cluster)
+@options.group(Common)
+def decontaminate(**arguments: Any) -> None:
+    """Drop the documents that contain an item of a benchmark, which --against names."""
+    from gpuoph._cli import decontamination
+
+    decontamination.decontaminate(**arguments)
 
 
 @app.command()

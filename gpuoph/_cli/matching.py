@@ -16,19 +16,20 @@ def _search(run: Run, comparison: Comparison, components: bool = False) -> Searc
         seed=scheme.seed,
         backend=run.hashing.backend,
         estimate=comparison.estimate,
+        exhaustive=comparison.exhaustive,
         components=components,
     )
 
 
-def pairs(inputs: list[str], output: str, comparison: Comparison, common: Common) -> None:
+def pairs(inputs: list[str], output: str, comparison: Comparison, against: Against, common: Common) -> None:
     with Run(common, stores=False) as run:
         search = _search(run, comparison)
         run.expect_outputs(output)
-        readers = run.open(inputs)
-        found, rows = pairs_job.find(matching.plan([], readers, search, run.hashing.shingling))
+        others, ours = run.open_against(against), run.open(inputs)
+        found, rows = pairs_job.find(matching.plan(others, ours, search, run.hashing.shingling))
         pairs_job.write(found, rows, output)
         n_pairs, n_rows = counted(len(found.left), "pair"), counted(sum(rows.counts), "row")
-        run.summarise(readers, f"Found {n_pairs} at {search.threshold} or more in {n_rows}")
+        run.summarise(others + ours, f"Found {n_pairs} at {search.threshold} or more in {n_rows}")
 
 
 def dedup(
@@ -42,12 +43,11 @@ def dedup(
     common: Common,
 ) -> None:
     outputs = records.Outputs(output, report)
-    if output == report == "-":
-        raise ValueError("the kept records and the report cannot both go to standard output")
+    outputs.check()
     with Run(common, stores=False) as run:
         search = _search(run, comparison, components)
         run.expect_outputs(report, file_or_folder=output)
-        others, ours = run.open(against.against, run.options.for_against(against.against_column)), run.open(inputs)
+        others, ours = run.open_against(against), run.open(inputs)
         plan = matching.plan(others, ours, search, run.hashing.shingling)
         records.require_possible(ours, output)
         if cluster.is_wanted:

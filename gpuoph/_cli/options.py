@@ -62,6 +62,7 @@ class Variant:
 class Comparison:
     threshold: float = _option("The lowest Jaccard similarity that counts: 0.8.", "-t", "--threshold", default=0.8)
     estimate: bool = _flag("Trust r_mat and skip the exact check; needed for signatures.")
+    exhaustive: bool = _flag("Skip the bands, so that no pair can be missed.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from gpuoph._base import threads
 from gpuoph._base.errors import printable
-from gpuoph._cli.options import Common, Variant
+from gpuoph._cli.options import Against, Common, Variant
 from gpuoph._hashers import hashing_for
 from gpuoph._io.output import require_distinct, require_writable
 from gpuoph._jobs.steps import template_of
@@ -77,6 +77,15 @@ class Run:
             self._bytes_before[id(reader)] = self._total_bytes
             self._total_bytes += reader.source.size
         return readers
+
+    def open_against(self, against: Against) -> list[FileReader]:
+        return self.open(against.against, self.options.for_against(against.against_column))
+
+    def say(self, line: str) -> None:
+        """Part of the summary."""
+        self._end_bar()
+        if not self._common.quiet:
+            print(printable(line), file=sys.stderr)
 
     def __enter__(self) -> Self:
         self._limit.__enter__()

@@ -11,10 +11,11 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing, hashing_for
-from gpuoph._jobs.steps import Inspection, hashed, template_of
+from gpuoph._jobs import steps
+from gpuoph._jobs.steps import Inspection, template_of
 from gpuoph._readers.reading import Reader, ReadOptions, held_by
 from gpuoph._search.corpus import Corpus, Piece, Search
-from gpuoph._signatures import Signatures
+from gpuoph._signatures import PackedSignatures, Signatures
 from gpuoph._text_rule import Shingling
 
 
@@ -98,11 +99,12 @@ def pieces(matching: Matching, inspect: Inspection | None = None) -> Iterator[tu
     """For each batch: its reader's number, what the search keeps of its rows, and what else is known of them."""
 
     def finish(batch: Batch) -> tuple[Piece, Facts]:
-        assert isinstance(batch.signatures, Signatures)
+        assert not isinstance(batch.signatures, PackedSignatures)
         piece = matching.search.piece(batch.sets, batch.signatures)
         return piece, Facts(len(batch), int(np.count_nonzero(piece.keys[0] == 0)), batch.names, batch.symbols)
 
-    for number, (piece, facts) in hashed(matching.readers, matching.hashing, finish, inspect):
+    own = steps.Steps(finish, inspect, signs=matching.search.needs_signatures)
+    for number, (piece, facts) in steps.run(matching.readers, matching.hashing, own):
         yield number, piece, facts
 
 

@@ -26,6 +26,10 @@ class Outputs(NamedTuple):
     kept: str
     report: str | None
 
+    def check(self) -> None:
+        if self.kept == self.report == "-":
+            raise ValueError("the kept records and the report cannot both go to standard output")
+
 
 def _described(reader: FileReader) -> str:
     layout = f": {reader.layout()}" if reader.layout() else ""
@@ -74,15 +78,16 @@ def _write_folder(inputs: Sequence[FileReader], verdicts: Sequence[Verdicts], ou
         )
 
 
-def write_verdicts(matching: Matching, rows: Rows, result: Deduplication, outputs: Outputs) -> None:
+def write(
+    matching: Matching, verdicts: Sequence[Verdicts], report: report_file.Columns | None, outputs: Outputs
+) -> None:
     """Neither output is finished until both are written."""
-    inputs, edges = files_among(matching.inputs), offsets_from(np.array(rows.input_counts)).tolist()
-    verdicts = [Verdicts(result.keep).rows(slice(*span)) for span in itertools.pairwise(edges)]
+    inputs = files_among(matching.inputs)
     with contextlib.ExitStack() as stack:
-        if outputs.report:
-            report = stack.enter_context(whole_compressed_file(outputs.report))
-            report_file.write(report, _report(result, rows, has_against=bool(matching.against)))
-            report.flush()
+        if outputs.report and report:
+            file = stack.enter_context(whole_compressed_file(outputs.report))
+            report_file.write(file, report)
+            file.flush()
         if shards.is_folder(outputs.kept, inputs):
             _write_folder(inputs, verdicts, outputs.kept)
         else:
@@ -91,6 +96,15 @@ def write_verdicts(matching: Matching, rows: Rows, result: Deduplication, output
             readers[0].write_kept(readers, [verdicts[number] for number in numbers], kept)
         for reader in files_among(matching.readers):
             reader.source.original.require_unchanged()
+
+
+def by_input(verdicts: Verdicts, counts: Sequence[int]) -> list[Verdicts]:
+    return [verdicts.rows(slice(*span)) for span in itertools.pairwise(offsets_from(np.array(counts)).tolist())]
+
+
+def write_verdicts(matching: Matching, rows: Rows, result: Deduplication, outputs: Outputs) -> None:
+    report = _report(result, rows, has_against=bool(matching.against)) if outputs.report else None
+    write(matching, by_input(Verdicts(result.keep), rows.input_counts), report, outputs)
 
 
 def _report(result: Deduplication, rows: Rows, has_against: bool) -> report_file.Columns:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from gpuoph._base import threads
 from gpuoph._base.arrays import row_slices
@@ -40,11 +40,17 @@ class _Outcome(NamedTuple):
     bad_id: BadId | None = None
 
 
-class _Pipeline(Generic[Result]):
-    def __init__(
-        self, readers: Sequence[Reader], hashing: Hashing, finish: Callable[[Batch], Result], inspect: Inspection | None
-    ) -> None:
-        self._readers, self._hashing, self._finish, self._inspect = readers, hashing, finish, inspect
+class Steps(NamedTuple):
+    """What a job adds to the pipeline, or leaves out of it."""
+
+    finish: Callable[[Batch], Any]
+    inspect: Inspection | None = None  # sees each batch as it was read, and may note what shingling is about to lose
+    signs: bool = True
+
+
+class _Pipeline:
+    def __init__(self, readers: Sequence[Reader], hashing: Hashing, steps: Steps) -> None:
+        self._readers, self._hashing, self._steps = readers, hashing, steps
         self._scheme = template_of(readers, hashing).scheme
         self._signer = hashing.signer()
 
@@ -58,8 +64,8 @@ class _Pipeline(Generic[Result]):
         number, job = numbered
         with self._readers[number].blamed():
             batch = job()
-            if self._inspect:
-                self._inspect(batch)
+            if self._steps.inspect:
+                self._steps.inspect(batch)
             shingling, backend = self._hashing.shingling, self._hashing.backend
             if batch.texts is not None:
                 batch = dataclasses.replace(batch, texts=None, sets=shingle_sets(batch.texts, shingling, backend))
@@ -75,12 +81,15 @@ class _Pipeline(Generic[Result]):
     def _sign(self, batch: Batch) -> _Outcome:
         if batch.sets is not None:
             try:
-                batch.signatures = Signatures(self._signer.values(batch.sets), self._scheme)
+                if self._steps.signs:
+                    batch.signatures = Signatures(self._signer.values(batch.sets), self._scheme)
+                elif batch.sets.unsigned_ids.max(initial=0) > batch.sets.largest_allowed(None):
+                    batch.sets.check_ids(None)
             except BadId as error:
                 return _Outcome(len(batch), None, error)
-        return _Outcome(len(batch), self._finish(batch))
+        return _Outcome(len(batch), self._steps.finish(batch))
 
-    def __iter__(self) -> Iterator[tuple[int, Result]]:
+    def __iter__(self) -> Iterator[tuple[int, Any]]:
         most_ahead = min((reader.MOST_AHEAD for reader in self._readers), default=2)
         rows_before = [0] * len(self._readers)
         for number, begun, rest in threads.stream(self._begin, self._jobs(), most_ahead):
@@ -94,13 +103,14 @@ class _Pipeline(Generic[Result]):
                     yield number, outcome.result
 
 
-def hashed(
-    readers: Sequence[Reader], hashing: Hashing, finish: Callable[[Batch], Result], inspect: Inspection | None = None
-) -> Iterator[tuple[int, Result]]:
-    """For each batch in order, its reader's number and `finish` of it. All but the reading runs on the threads.
-
-    `inspect` sees each batch as it was read, and may note in it what shingling is about to lose.
-    """
-    yield from _Pipeline(readers, hashing, finish, inspect)
+def run(readers: Sequence[Reader], hashing: Hashing, steps: Steps) -> Iterator[tuple[int, Any]]:
+    """For each batch in order, its reader's number and what `finish` made of it. All but reading is on the threads."""
+    yield from _Pipeline(readers, hashing, steps)
     for reader in readers:
         reader.finish()
+
+
+def hashed(
+    readers: Sequence[Reader], hashing: Hashing, finish: Callable[[Batch], Result]
+) -> Iterator[tuple[int, Result]]:
+    return run(readers, hashing, Steps(finish))

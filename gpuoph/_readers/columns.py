@@ -37,7 +37,7 @@ def _holds(chosen: Sequence[Column], options: ReadOptions) -> str | None:
     if not any(one.is_typed for one in chosen):
         return None
     first = chosen[0]
-    value = next((value for value in first.values if not is_missing(value)), [])
+    value: Any = next((value for value in first.values if not is_missing(value)), [])
     if not isinstance(value, LISTS):
         return "texts"
     if len(chosen) > 1 or not first.holds_lists or first.is_in_list or options.wants == "texts":

@@ -26,7 +26,11 @@ class TextsReader(Reader):
 
     def __init__(self, texts: Any, options: ReadOptions) -> None:
         super().__init__(options)
-        self._batches = text_batches(texts)
+        self._batches, self._texts = text_batches(texts), texts
+
+    def estimated_ids(self) -> int | None:
+        is_short = isinstance(self._texts, list | tuple) and len(self._texts) < 10_000
+        return sum(len(text) for text in self._texts if isinstance(text, str)) // 4 if is_short else None
 
     def jobs(self) -> Iterator[Job]:
         return (ready(Batch(texts=texts)) for texts in self._batches)
@@ -38,6 +42,9 @@ class SetBatchReader(Reader):
     def __init__(self, sets: SetBatch, options: ReadOptions, original: Any = None) -> None:
         super().__init__(options)
         self._sets, self._original = sets.to_host(), original
+
+    def estimated_ids(self) -> int:
+        return len(self._sets.ids)
 
     def valued_rows(self) -> list[ValuedRow]:
         return valued.rows_of(self._original, self._sets)

@@ -67,7 +67,8 @@ class SvmlightReader(IdLinesReader):
         if not self.options.format and not is_dense and {first for first, _ in pairs} <= {b"0", b"1"}:
             self.options.notify(
                 f"{self.source.name}: every line begins like {lines[0][0].decode('ascii', 'replace')!r}, which was "
-                "read as a feature; if it is a label and its weight, pass --format svmlight-weights, else --format svmlight"
+                "read as a feature; if it is a label and its weight, pass --format svmlight-weights, "
+                "and if not, --format svmlight"
             )
         return False
 

@@ -3,8 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpuoph import _backends
 from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._seeding import donors
@@ -39,21 +37,3 @@ def for_threshold(threshold: float, k: int, miss: float, bits: int = 32) -> Band
         if (bands := max(_FEWEST_BANDS, math.ceil(needed))) * rows <= k:
             return Banding(bands, rows, bits)
     return Banding(k, 1, bits)
-
-
-def links_in(keys: HostArray) -> HostArray:
-    """For each row, the last row before it with the same non-zero key, or -1."""
-    # Sorting values is several times as fast as argsort, so the row number rides in the low bits of the key.
-    row_bits = len(keys).bit_length()
-    tagged = keys >> row_bits << row_bits | np.arange(len(keys), dtype=np.uint64)
-    tagged.sort()
-    as_next = (tagged[1:] ^ tagged[:-1]) >> row_bits == 0
-    shared = np.zeros(len(keys), bool)
-    shared[1:] = as_next
-    shared[:-1] |= as_next
-    rows = (tagged[shared] & (2**row_bits - 1)).astype(np.int32)
-    rows = rows[np.argsort(keys[rows], kind="stable")]
-    equal = (keys[rows[1:]] == keys[rows[:-1]]) & (keys[rows[1:]] != 0)
-    links = np.full(len(keys), -1, np.int32)
-    links[rows[1:][equal]] = rows[:-1][equal]
-    return links

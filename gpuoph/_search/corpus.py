@@ -1,13 +1,14 @@
-"""What the search for pairs keeps of each row: band keys, a byte for each bin, and its ids or its signature."""
+"""What the search for pairs keeps of each row: its band keys, and its ids or its signature."""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuoph._backends.contract import Candidates
+from gpuoph._backends.contract import Join
 from gpuoph._base import arguments
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._io.spool import Spool
@@ -19,18 +20,18 @@ from gpuoph._signatures import Signatures
 MAX_K = 4096
 MAX_ROWS = 2**31 - 1
 _BAND_MISS = 5e-4  # the chance that a pair exactly at the threshold shares no band
-_SKETCH_MISS = 1e-6  # and that its estimate looks hopeless
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Search:
     """The arguments that decide which pairs are found."""
 
-    threshold: float
-    k: int
-    seed: int
-    backend: str
+    threshold: float = 0.8
+    k: int = 256
+    seed: int = 0
+    backend: str = "auto"
     estimate: bool = False
+    exhaustive: bool = False
     components: bool = False
 
     def __post_init__(self) -> None:
@@ -51,35 +52,26 @@ class Search:
         n_permutations = 1 if self.estimate else math.gcd(self.k, 4)
         return Scheme(k=self.k, seed=self.seed, n_permutations=n_permutations)
 
-    def compared(self, sets: SetBatch | None, signatures: Signatures) -> SetBatch:
-        """What a similarity is computed from: the rows' ids, or for an estimate their bins."""
-        if self.estimate or sets is None:
-            return SetBatch(np.arange(len(signatures) + 1) * self.k, signatures.values.reshape(-1))
-        return sets.without_zeros()
+    @property
+    def needs_signatures(self) -> bool:
+        return self.estimate or not self.exhaustive
 
-    def piece(self, sets: SetBatch | None, signatures: Signatures) -> "Piece":
-        values = signatures.values
-        sketches = np.minimum(values.astype(np.uint8), 254) + (values == EMPTY)
-        return Piece(self.banding.keys(signatures, self.backend), sketches, self.compared(sets, signatures))
+    def piece(self, sets: SetBatch | None, signatures: Signatures | None) -> "Piece":
+        if signatures is not None and self.estimate:
+            compared = SetBatch(np.arange(len(signatures) + 1) * self.k, signatures.values.reshape(-1))
+            is_filled = (signatures.values != EMPTY).any(axis=1)
+        else:
+            assert sets is not None
+            compared = sets.without_zeros()
+            is_filled = np.diff(compared.indptr) > 0
+        if signatures is None or self.exhaustive:  # then one key links all
+            return Piece(is_filled.astype(np.uint64)[None], compared)
+        return Piece(self.banding.keys(signatures, self.backend), compared)
 
 
 class Piece(NamedTuple):
-    keys: HostArray
-    sketches: HostArray
-    compared: SetBatch
-
-
-@functools.lru_cache(maxsize=8)
-def _fewest_matches(threshold: float, k: int) -> HostArray:
-    """For each number of filled bins, the matches that a pair at the threshold is all but sure to reach.
-
-    Matches are hypergeometric, so the binomial's wider tail is a safe bound.
-    """
-    fewest, chances = np.zeros(k + 1, np.int32), np.ones(1)
-    for filled in range(1, k + 1):
-        chances = np.convolve(chances, (1 - threshold, threshold))
-        fewest[filled] = chances.cumsum().searchsorted(_SKETCH_MISS)
-    return fewest
+    keys: HostArray  # bands x rows; 0 for an empty row
+    compared: SetBatch  # what a similarity is computed from: the rows' ids, or for an estimate their bins
 
 
 class Corpus:
@@ -88,39 +80,47 @@ class Corpus:
     def __init__(self, search: Search) -> None:
         self.search = search
         self._keys, self._members = Spool(np.uint64), Spool(search.member_type)
-        self._sketches = bytearray()
         self._lengths: list[HostArray] = []
+        self._n_rows = 0
 
     def __len__(self) -> int:
-        return len(self._sketches) // self.search.k
+        return self._n_rows
 
     def add(self, piece: Piece) -> None:
         if len(self) + len(piece.compared) > MAX_ROWS:
             raise ValueError(f"one process takes at most {MAX_ROWS:,} rows; use --workers or --scheduler")
         self._keys.append(piece.keys)
         self._members.append(piece.compared.unsigned_ids)
-        self._sketches += piece.sketches.reshape(-1).data
         self._lengths.append(np.diff(piece.compared.indptr))
+        self._n_rows += len(piece.compared)
 
-    def _links(self) -> HostArray:
-        bands, stored = self.search.banding.bands, self._keys.view()
-        sizes = [len(lengths) for lengths in self._lengths]
-        pieces = [piece.reshape(bands, -1) for piece in np.split(stored, np.cumsum(sizes[:-1], dtype=int) * bands)]
-        links = np.empty((bands, len(self)), np.int32)
-        for band in range(bands):
-            links[band] = banding.links_in(np.concatenate([piece[band] for piece in pieces]))
+    def bands(self) -> Iterator[HostArray]:
+        """Every row's key in each band."""
+        if not len(self):
+            return
+        n_bands = self._keys.size // len(self)
+        edges = offsets_from(np.array([len(lengths) for lengths in self._lengths]))[1:-1] * n_bands
+        pieces = [piece.reshape(n_bands, -1) for piece in np.split(self._keys.view(), edges)]
+        for band in range(n_bands):
+            yield np.concatenate([piece[band] for piece in pieces])
             self._keys.release()
-        return links
 
-    def candidates(self) -> Candidates:
-        search = self.search
-        return Candidates(
-            links=self._links(),
-            sketches=np.frombuffer(self._sketches, np.uint8).reshape(-1, search.k),
-            fewest_matches=_fewest_matches(search.threshold, search.k),
-            offsets=offsets_from(np.concatenate([np.zeros(0, np.int64), *self._lengths])),
+    def offsets(self) -> HostArray:
+        return offsets_from(np.concatenate([np.zeros(0, np.int64), *self._lengths]))
+
+    def join(self, rows: HostArray, groups: HostArray, is_fixed: HostArray) -> Join:
+        return Join(
+            rows=rows,
+            groups=groups,
+            is_fixed=is_fixed,
+            offsets=self.offsets(),
             members=self._members.view(),
-            estimate=search.estimate,
-            threshold=search.threshold,
+            weights=None,
+            estimate=self.search.estimate,
+            threshold=self.search.threshold,
             release=self._members.release,
+            new_growing=Spool,
         )
+
+    def sets(self) -> SetBatch:
+        return SetBatch(self.offsets(), self._members.view())

@@ -1,16 +1,21 @@
-"""From a corpus to its similar pairs, and to the rows that stand for the others."""
+"""From a corpus to its similar pairs, and to the rows that stand for the others.
+
+Bands link rows into groups, and each group is joined exactly. So no result depends on how the work is divided.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuoph import _backends
-from gpuoph._backends.contract import Candidates, HostBackend
+from gpuoph._backends.contract import HostBackend, Join
 from gpuoph._base.arrays import HostArray
 from gpuoph._search.corpus import Corpus
 from gpuoph._search.verdicts import Originals
 
-_PYTHON_NS_PER_STEP = 3000
+_NUMPY_NS_PER_KEY = 100
+_PYTHON_NS_PER_ID = 600
+_PYTHON_NS_PER_PAIR = 200  # of a group, at worst for each id of a prefix
 
 
 class Pairs(NamedTuple):
@@ -19,31 +24,66 @@ class Pairs(NamedTuple):
     similarity: HostArray
 
 
-def _steps_along(links: HostArray, enough: int = 10**6) -> int:
-    """How many steps it takes to walk every row's chains, counted only until it is plainly many."""
-    steps = 0
-    for band in links:
-        front = band
-        while steps < enough and len(front := front[front >= 0]):
-            steps, front = steps + len(front), band[front]
-    return steps
+def sorted_pairs(left: HostArray, right: HostArray, similarity: HostArray) -> Pairs:
+    """Sorting values is several times as fast as argsort, so where there is room a pair's position rides along."""
+    right_bits, position_bits = int(right.max(initial=0)).bit_length(), len(left).bit_length()
+    keys = left.astype(np.int64) << right_bits | right
+    if int(keys.max(initial=0)).bit_length() + position_bits < 64:
+        keys <<= position_bits
+        keys |= np.arange(len(keys))
+        keys.sort()
+        order = keys & (2**position_bits - 1)
+        keys >>= position_bits
+    else:
+        order = keys.argsort()
+        keys = keys[order]
+    return Pairs(keys >> right_bits, keys & (2**right_bits - 1), similarity[order])
 
 
-def _verifier(corpus: Corpus) -> tuple[HostBackend, Candidates]:
-    candidates = corpus.candidates()
-    numpy_ns = _PYTHON_NS_PER_STEP * _steps_along(candidates.links)
-    return _backends.for_host(corpus.search.backend, numpy_ns), candidates
+def groups_in(corpus: Corpus) -> HostArray:
+    """For each row, the first that it is linked to, directly or not."""
+    parents = np.arange(len(corpus), dtype=np.int32)
+    for keys in corpus.bands():
+        _backends.for_host(corpus.search.backend, _NUMPY_NS_PER_KEY * len(keys)).link(keys, parents)
+    while (parents != (grandparents := parents[parents])).any():
+        parents = grandparents
+    return parents
 
 
-def pairs_in(corpus: Corpus) -> Pairs:
-    backend, candidates = _verifier(corpus)
-    left, right, similarity = backend.similar_pairs(candidates)
-    order = np.argsort(left << 32 | right)
-    return Pairs(left[order], right[order], similarity[order])
+def join_of(corpus: Corpus, n_fixed: int, across: bool = False, order: HostArray | None = None) -> Join:
+    """Of the groups in which there is something to compare. `order` begins with the fixed rows."""
+    groups = groups_in(corpus)
+    n_fixed_in, n_free_in = (np.bincount(side, minlength=len(groups)) for side in (groups[:n_fixed], groups[n_fixed:]))
+    has_work = (n_free_in > 0) & (n_fixed_in > 0 if across else n_fixed_in + n_free_in > 1)
+    rows = np.flatnonzero(has_work[groups]) if order is None else order[has_work[groups[order]]]
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    return corpus.join(rows, groups[rows], rows < n_fixed)
 
 
-def originals_in(corpus: Corpus, n_against: int) -> Originals:
-    """The first n_against rows are never compared with each other."""
-    backend, candidates = _verifier(corpus)
-    join = backend.components if corpus.search.components else backend.survivors
-    return Originals(*join(candidates, n_against))
+def backend_for(join: Join, name: str) -> HostBackend:
+    if not len(join.rows):
+        return _backends.for_host("numpy", 0)
+    lengths = join.offsets[join.rows + 1] - join.offsets[join.rows]
+    n_earlier = np.arange(len(join.rows)) - join.groups.searchsorted(join.groups)
+    worst = _PYTHON_NS_PER_ID * lengths.sum() + _PYTHON_NS_PER_PAIR * (n_earlier * (10 + lengths / 5)).sum()
+    return _backends.for_host(name, int(worst))
+
+
+def pairs_in(corpus: Corpus, n_against: int | None = None) -> Pairs:
+    """With `n_against`, only the pairs of a later row, on the left, with one of that many first rows."""
+    across = n_against is not None
+    join = join_of(corpus, n_against or 0, across)
+    earlier, later, similarity = backend_for(join, corpus.search.backend).similar_pairs(join, across)
+    if n_against is None:
+        return sorted_pairs(join.rows[earlier], join.rows[later], similarity)
+    return sorted_pairs(join.rows[later] - n_against, join.rows[earlier], similarity)
+
+
+def originals_in(corpus: Corpus, n_against: int, order: HostArray | None = None) -> Originals:
+    """The first n_against rows are all kept. Of the others, those that come earlier in `order` are preferred."""
+    join = join_of(corpus, n_against, order=order)
+    backend = backend_for(join, corpus.search.backend)
+    places, similarities = backend.components(join) if corpus.search.components else backend.survivors(join)
+    originals = Originals(np.arange(len(corpus)), np.ones(len(corpus)))
+    originals.rows[join.rows], originals.similarity[join.rows] = join.rows[places], similarities
+    return originals

@@ -4,10 +4,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from benchmarks import brute_force
-from gpuoph import OnePermutationHasher, Sets, deduplicate, estimators, similar_pairs
+from gpuoph import OnePermutationHasher, Sets, _backends, deduplicate, estimators, similar_pairs
 from gpuoph._io import spool
 from gpuoph._readers import memory
-from gpuoph._search import banding
 from tests.helpers import documents, random_rows
 
 TEXTS = documents(300)
@@ -137,8 +136,10 @@ def test_threads_batches_and_spooling_make_no_difference(monkeypatch, host_backe
     )
 
 
-def test_links_tell_apart_keys_that_differ_only_in_low_bits():
-    assert banding.links_in(np.array([9, 11, 0, 9, 11, 0, 9], np.uint64)).tolist() == [-1, -1, -1, 0, 1, -1, 3]
+def test_links_tell_apart_keys_that_differ_only_in_low_bits(host_backend):
+    parents = np.arange(7, dtype=np.int32)
+    _backends.load(host_backend).link(np.array([9, 11, 0, 9, 11, 0, 9], np.uint64), parents)
+    assert parents.tolist() == [0, 1, 2, 0, 1, 5, 0]
 
 
 @pytest.mark.parametrize(

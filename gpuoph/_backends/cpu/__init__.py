@@ -4,6 +4,8 @@ import os
 
 from gpuoph._backends.cpu import cache, native
 from gpuoph._backends.cpu.hashing import hash_sets, stage
+from gpuoph._backends.cpu.joins import components, container_search, link, similar_pairs, survivors
+from gpuoph._backends.cpu.neighbors import nearest
 from gpuoph._backends.cpu.signatures import (
     band_keys,
     bin_totals,
@@ -15,7 +17,6 @@ from gpuoph._backends.cpu.signatures import (
     unpack,
 )
 from gpuoph._backends.cpu.text import parse_lines, shingle, shingle_tokens, symbol_digests, token_ids
-from gpuoph._backends.cpu.verification import components, similar_pairs, survivors
 
 NAME = "cpu"
 
@@ -24,11 +25,14 @@ __all__ = [
     "band_keys",
     "bin_totals",
     "components",
+    "container_search",
     "densify",
     "expand",
     "hash_sets",
+    "link",
     "match_counts",
     "native",
+    "nearest",
     "pack",
     "packed_counts",
     "parse_lines",

@@ -2,10 +2,11 @@
 
 from gpuoph._backends.reference.bits import expand, pack, packed_counts, unpack
 from gpuoph._backends.reference.hashing import hash_sets, stage
+from gpuoph._backends.reference.joins import components, container_search, link, similar_pairs, survivors
+from gpuoph._backends.reference.neighbors import nearest
 from gpuoph._backends.reference.set_lines import parse_lines
 from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
 from gpuoph._backends.reference.text import shingle, shingle_tokens, symbol_digests, token_ids
-from gpuoph._backends.reference.verification import components, similar_pairs, survivors
 
 NAME = "numpy"
 
@@ -14,10 +15,13 @@ __all__ = [
     "band_keys",
     "bin_totals",
     "components",
+    "container_search",
     "densify",
     "expand",
     "hash_sets",
+    "link",
     "match_counts",
+    "nearest",
     "pack",
     "packed_counts",
     "parse_lines",

@@ -1,0 +1,211 @@
+"""How does search cope with templates, slots, baskets and copies, beside release 1.0 and two rivals?"""
+
+import argparse
+import functools
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from common import best_seconds, print_table, processor, read_rows, require
+from release import RELEASE_1_0, ROOT, checked_out, timed_in
+
+import gpuoph
+from gpuoph._jobs import matching
+from gpuoph._readers.opening import open_data
+from gpuoph._readers.reading import ReadOptions
+from gpuoph._search import joins
+from gpuoph._search.corpus import Search
+from gpuoph._text_rule import Shingling
+
+
+def texts(count: int, n_shared: int, n_own: int) -> Any:
+    """An Arrow column of words of six letters and a space, of which the first are the same in every text."""
+    import pyarrow as pa
+
+    letters = np.random.default_rng(0).integers(97, 123, (count, n_own, 7), dtype=np.uint8)
+    template = np.random.default_rng(1).integers(97, 123, (1, n_shared, 7), dtype=np.uint8)
+    words = np.concatenate([np.broadcast_to(template, (count, n_shared, 7)), letters], axis=1)
+    words[:, :, -1] = ord(" ")
+    offsets = np.arange(count + 1) * words[0].size
+    return pa.LargeStringArray.from_buffers(count, pa.py_buffer(offsets), pa.py_buffer(words))
+
+
+def slots(count: int) -> tuple[Any, Any]:
+    """A template of 200 ids, and 30 slots that each take one of 200 values."""
+    chosen = np.random.default_rng(0).integers(200, size=(count, 30)) + 200 * np.arange(1, 31)
+    return np.arange(count + 1) * 230, np.hstack([np.broadcast_to(np.arange(200), (count, 200)), chosen]).ravel()
+
+
+def once(job: Any) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def templates(count: int) -> Iterator[list[object]]:
+    for function in (gpuoph.deduplicate, gpuoph.similar_pairs):
+        columns = {"unrelated": texts(count, 0, 360), "template": texts(count, 300, 60)}
+        seconds = best_seconds({name: functools.partial(function, data) for name, data in columns.items()}, repeats=2)
+        del columns
+        large = min(once(functools.partial(function, data)) for data in [texts(10 * count, 300, 60)] * 2)
+        ratios = seconds["template"] / seconds["unrelated"], large / seconds["template"]
+        yield [function.__name__, *seconds.values(), ratios[0], large, ratios[1]]
+
+
+def beside_release(release: Path, data: Path, scale: float) -> Iterator[list[object]]:
+    baskets, posts = read_rows(data / "retail.dat"), read_rows(data / "newsgroups.jsonl.gz")
+    baskets, posts = baskets[: int(scale * len(baskets))], posts[: int(scale * len(posts))]
+    n_copies = int(scale * 10**6)
+    jobs = {
+        "Slots, pairs": (slots(int(scale * 10_000)), "gpuoph.similar_pairs(gpuoph.Sets(*data), backend='cpu')"),
+        "retail.dat at 0.8": (baskets, "gpuoph.similar_pairs(data, 0.8, backend='cpu')"),
+        "retail.dat at 0.5": (baskets, "gpuoph.similar_pairs(data, 0.5, backend='cpu')"),
+        "The newsgroups, pairs": (posts, "gpuoph.similar_pairs(data, backend='cpu')"),
+        "The newsgroups, de-duplicating": (posts, "gpuoph.deduplicate(data, backend='cpu')"),
+        "A million copies of a text": ([posts[0][:600]] * n_copies, "gpuoph.deduplicate(data, backend='cpu')"),
+    }
+    functions = "(gpuoph.similar_pairs, gpuoph.deduplicate)"
+    warm_up = f"[job(rows, backend='cpu') for job in {functions} for rows in ([[1], [1]], ['a'] * 2)]"
+    for title, job in jobs.items():
+        (old, n_old), (new, n_new) = (timed_in(tree, *job, warm_up) for tree in (release, ROOT))
+        require(n_new >= n_old, f"{title}: {n_new} pairs, where the release finds {n_old}")
+        yield [title, f"{n_old:,}", f"{n_new:,}", old, new, old / new]
+
+
+def exact_joins(baskets: list[Any]) -> Iterator[list[object]]:
+    from SetSimilaritySearch import all_pairs
+
+    for threshold in (0.8, 0.5):
+        job = functools.partial(gpuoph.similar_pairs, baskets, threshold, exhaustive=True, n_threads=1)
+        n_pairs, ours, start = len(job()[0]), best_seconds({0: job}, repeats=1)[0], time.perf_counter()
+        n_theirs = sum(1 for _ in all_pairs(baskets, similarity_threshold=threshold))
+        theirs = time.perf_counter() - start
+        yield [threshold, f"{n_pairs:,}", f"{n_theirs:,}", ours, theirs, theirs / ours]
+
+
+def two_threads(inputs: dict[str, tuple[Any, float]]) -> Iterator[list[object]]:
+    """The join alone, from ranking to unsorted pairs."""
+    from gpuoph import _backends
+    from gpuoph._base import threads
+
+    for title, (data, threshold) in inputs.items():
+        plan = matching.plan([], open_data(data, ReadOptions()), Search(threshold=threshold), Shingling())
+        join = joins.join_of(matching.read_corpus(plan)[0], 0)
+
+        def run(n_threads: int, join: Any = join) -> None:
+            with threads.Limit(n_threads):
+                _backends.load("cpu").similar_pairs(join, False)
+
+        one, two = best_seconds({count: functools.partial(run, count) for count in (1, 2)}, repeats=3).values()
+        yield [title, one, two, one / two]
+
+
+def containment(posts: list[str], n_items: int) -> Iterator[list[object]]:
+    import pyarrow as pa
+
+    corpus = pa.chunked_array([pa.array(posts)] * 20)
+    for title, items in (("Unrelated", texts(n_items, 0, 40)), ("All begin with one phrase", texts(n_items, 20, 20))):
+        phrase = " ".join(items[0].as_py().split()[:20])
+        documents = (
+            corpus
+            if title == "Unrelated"
+            else pa.chunked_array([pa.array([f"{phrase} {post}" for post in posts])] * 20)
+        )
+        jobs = {"hash": functools.partial(gpuoph.OnePermutationHasher().hash_text, documents)}
+        seconds = best_seconds(jobs | {"find": functools.partial(gpuoph.find_contained, items, documents)}, repeats=2)
+        yield [title, documents.nbytes / 1e6, *seconds.values(), seconds["hash"] / seconds["find"]]
+
+
+def as_matrix(rows: list[Any]) -> Any:
+    numbers: dict[Any, int] = {}
+    ids = [sorted({numbers.setdefault(item, len(numbers)) for item in row}) for row in rows]
+    indptr = np.cumsum([0, *map(len, ids)])
+    return scipy.sparse.csr_matrix((np.ones(indptr[-1], np.float32), np.concatenate(ids), indptr))
+
+
+def neighbors(matrices: dict[str, Any]) -> Iterator[list[object]]:
+    """A neighbour counts as right if it is as similar as the true tenth, which a matrix product finds for 500 rows."""
+    import pynndescent
+
+    for title, matrix in matrices.items():
+        rival = functools.partial(pynndescent.NNDescent, metric="jaccard", n_neighbors=30, n_jobs=1, random_state=0)
+        rival(matrix[:2000])
+        job = functools.partial(gpuoph.nearest_neighbors, matrix, n_threads=1)
+        found, ours, start = job()[0], best_seconds({0: job}, repeats=1)[0], time.perf_counter()
+        graph = rival(matrix).neighbor_graph[0]
+        theirs = time.perf_counter() - start
+        rows, sizes = np.arange(0, matrix.shape[0], -(-matrix.shape[0] // 500)), np.diff(matrix.indptr)
+        shared = (matrix[rows] @ matrix.T).toarray().astype(float)
+        exact = shared / np.maximum(sizes[rows, None] + sizes - shared, 1)
+        exact[np.arange(len(rows)), rows] = -1
+        tenth = np.sort(exact)[:, -10:-9]
+        recalls = [
+            np.minimum((np.take_along_axis(exact, lists[rows], 1) >= tenth).sum(axis=1), 10).mean() / 10
+            for lists in (found, graph)
+        ]
+        yield [title, ours, recalls[0], theirs, recalls[1], theirs / ours]
+
+
+def neighbors_growth(baskets: Any, largest: int) -> Iterator[list[object]]:
+    """Baskets of retail.dat's sizes, with items drawn by their frequency in it."""
+    random = np.random.default_rng(0)
+    for count in (largest // 100, largest // 10, largest):
+        sizes = random.choice(np.diff(baskets.indptr), count)
+        sets = gpuoph.Sets(np.concatenate([[0], sizes.cumsum()]), random.choice(baskets.indices, sizes.sum()))
+        seconds = once(functools.partial(gpuoph.nearest_neighbors, sets))
+        yield [f"{count:,}", seconds, 1e6 * seconds / count]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with retail.dat and newsgroups.jsonl.gz")
+    parser.add_argument("--scale", type=float, default=1.0, help="the share of the usual sizes")
+    parser.add_argument(
+        "--only", help="the tables, with commas: templates, release, exact, threads, contained, neighbors, growth"
+    )
+    arguments = parser.parse_args()
+    scale, data = arguments.scale, arguments.data
+    baskets, posts = (
+        rows[: int(scale * len(rows))] for rows in map(read_rows, (data / "retail.dat", data / "newsgroups.jsonl.gz"))
+    )
+
+    def with_release() -> Iterator[list[object]]:
+        with checked_out(RELEASE_1_0) as release:
+            yield from beside_release(release, data, scale)
+
+    def joined() -> Iterator[list[object]]:
+        inputs = {"Slots": (gpuoph.Sets(*slots(int(scale * 10_000))), 0.8), "retail.dat at 0.5": (baskets, 0.5)}
+        return two_threads(inputs | {"Template": (texts(int(scale * 100_000), 300, 60), 0.8)})
+
+    def matrices() -> dict[str, Any]:
+        import re
+
+        words = [re.findall(r"\w+", post.lower()) for post in posts]
+        return {"The newsgroups' words": as_matrix(words), "retail.dat": as_matrix(baskets)}
+
+    tables = {
+        "templates": (
+            "Work|Unrelated, s|Template, s|Times as long|Ten times the rows, s|Times as long",
+            lambda: templates(int(scale * 100_000)),
+        ),
+        "release": ("Work|Pairs in 1.0|Pairs|1.0, s|s|Times as fast", with_release),
+        "exact": ("Threshold|Pairs|SetSimilaritySearch's|s|Its s|Times as fast", lambda: exact_joins(baskets)),
+        "threads": ("The join|One thread, s|Two, s|Times as fast", joined),
+        "contained": (
+            "Items|MB of documents|hash_text, s|find_contained, s|Share of its speed",
+            lambda: containment(posts, int(scale * 100_000)),
+        ),
+        "neighbors": ("Data|s|Recall|pynndescent, s|Its recall|Times as fast", lambda: neighbors(matrices())),
+        "growth": ("Rows|s|Microseconds a row", lambda: neighbors_growth(as_matrix(baskets), int(scale * 10**6))),
+    }
+    print(processor())
+    for name in arguments.only.split(",") if arguments.only else tables:
+        header, rows = tables[name]
+        print_table(header.split("|"), rows())
+
+
+if __name__ == "__main__":
+    main()

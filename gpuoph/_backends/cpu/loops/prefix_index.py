@@ -1,0 +1,72 @@
+"""The index of a run of places' prefixes.
+
+A bucket has two lists, each in order of place. The first is for keys so early in their row that a row of its size or
+more could match through them. The second is for the rest, which only a smaller row's early keys need meet. `lists`
+holds each one's start and end in `entries`. An entry is a place, 16 bits of the key, and what is left of the row from
+it on.
+"""
+
+from gpuoph._backends.cpu.join_constants import COUNT, INSERT, RETRACT
+from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, u64
+
+AHEAD = 12  # keys: enough to hide the latency of memory
+
+
+@inline
+def bucket_of(key: Word, lists: Buffer) -> Word:
+    """Its position in `lists`."""
+    return key << u64(2) & u64(len(lists) - 1)
+
+
+@inline
+def tag_of(key: Word) -> Word:
+    return key >> u64(32) & u64(0xFFFF)
+
+
+@inline
+def unpacked(entry: Word) -> tuple[Word, Word, Word]:
+    return i64(entry >> u64(32)), entry >> u64(16) & u64(0xFFFF), i64(entry & u64(0xFFFF))
+
+
+@loop
+def update(
+    action: int,
+    first: int,
+    end: int,
+    is_wanted: Buffer,
+    starts: Buffer,
+    keys: Buffer,
+    lefts: Buffer,
+    early: int,
+    lists: Buffer,
+    entries: Buffer,
+) -> int:
+    """For the wanted places from `first` to `end`. Retracting is for those last inserted, and keeps the wanted."""
+    last_key = len(keys) - 1
+    for place in range(first, end):
+        if (is_wanted[place] != 0) == (action == RETRACT):
+            continue
+        for i in range(starts[place], starts[place + 1]):
+            prefetch(lists, bucket_of(keys[min(i + 2 * AHEAD, last_key)], lists))
+            list_ = bucket_of(keys[i], lists) + u64(0 if lefts[i] >= early else 2)
+            stop = i64(lists[list_ + u64(1)])
+            if action == INSERT:
+                prefetch(entries, lists[bucket_of(keys[min(i + AHEAD, last_key)], lists) + u64(1)])
+                entries[stop] = u64(place) << u64(32) | tag_of(keys[i]) << u64(16) | u64(lefts[i])
+            if action != RETRACT:
+                lists[list_ + u64(1)] = stop + 1
+                continue
+            kept = stop
+            while kept > lists[list_] and unpacked(entries[kept - 1])[0] >= place:
+                kept -= 1
+            for position in range(kept, stop):
+                entries[kept] = entry = entries[position]
+                kept += is_wanted[unpacked(entry)[0]] != 0
+            lists[list_ + u64(1)] = kept
+    if action == COUNT:
+        total = 0
+        for list_ in range(0, len(lists), 2):
+            count = i64(lists[list_ + 1])
+            lists[list_] = lists[list_ + 1] = total
+            total += count
+    return 0

@@ -1,0 +1,97 @@
+"""Every place's prefix, in the order of loops/ranking.py, and indexes of them."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuoph._backends.contract import Join
+from gpuoph._backends.cpu.join_constants import COUNT, FACTS, WHOLE
+from gpuoph._backends.cpu.native import call
+from gpuoph._base import threads
+from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._seeding import mix
+
+_TASK_IDS = 1 << 17
+_ROW_COST = 64  # in ids
+_FEWEST_COUNTED = 1 << 21  # ids; beyond that, one row in _COUNTED_SHARE is enough to tell the frequent ones
+_COUNTED_SHARE = 16
+_MOST_COUNTERS = 1 << 22
+
+
+def power_of_two(at_least: int) -> int:
+    return 1 << max(at_least - 1, 1).bit_length()
+
+
+def table_size(n_ids: int) -> int:
+    """For the loops' hash tables, which are an eighth full, or half full at worst for a huge row."""
+    return power_of_two(max(16, 2 * n_ids, min(8 * n_ids, 1 << 20)))
+
+
+def spans_of(costs: HostArray, budget: int) -> Iterator[slice]:
+    """Consecutive runs that each cost about `budget`."""
+    totals = np.cumsum(costs) - costs
+    cuts = np.unique(totals.searchsorted(np.arange(0, totals[-1:].sum() + 1, budget)))
+    return itertools.starmap(slice, itertools.pairwise([*cuts.tolist(), len(costs)]))
+
+
+def _levels(join: Join, lengths: HostArray) -> HostArray:
+    """A byte for each counter, exact for small counts and logarithmic for large ones."""
+    total = int(lengths.sum())
+    share = max(1, min(_COUNTED_SHARE, total // _FEWEST_COUNTED))
+    places = np.flatnonzero(mix(np.arange(len(lengths), dtype=np.uint64)) % share == 0)
+    counts = np.zeros(min(_MOST_COUNTERS, power_of_two(total // share)), np.uint32)
+    hashes = np.empty(lengths.max(), np.uint64)
+    for span in spans_of(lengths[places] + 16 * _ROW_COST, 16 * _TASK_IDS):
+        rows, groups = join.rows[places[span]], join.groups[places[span]]
+        call("ranking.tally", rows, groups, join.offsets, join.members, int(join.estimate), hashes, counts)
+        join.release()
+    levels, large = counts.astype(np.uint8), np.flatnonzero(counts >= 64)
+    levels[large] = 64 + 7 * (np.log2(counts[large]) - 6)
+    return levels
+
+
+class Prefixes:
+    def __init__(self, join: Join) -> None:
+        self._join = join
+        self._lengths = join.offsets[join.rows + 1] - join.offsets[join.rows]
+        self._levels = _levels(join, self._lengths)
+        self.longest_row = int(self._lengths.max())
+        self.facts, self.lengths = np.empty(len(join.rows), FACTS), np.empty(len(join.rows), np.int64)
+        self._keys, self._lefts = join.new_growing(np.uint64), join.new_growing(np.uint16)
+        for keys, lefts in threads.stream(self._rank, spans_of(self._lengths + _ROW_COST, _TASK_IDS)):
+            self._keys.append(keys)
+            self._lefts.append(lefts)
+        self.starts, self.keys, self.lefts = offsets_from(self.lengths), self._keys.view(), self._lefts.view()
+
+    def _rank(self, span: slice) -> tuple[HostArray, HostArray]:
+        join, n_ids, longest = self._join, int(self._lengths[span].sum()), int(self._lengths[span].max())
+        keys, lefts = np.empty(n_ids, np.uint64), np.empty(n_ids, np.uint16)
+        rows = join.rows[span], join.groups[span], join.offsets, join.members, join.weights, int(join.estimate)
+        scratch = np.empty(table_size(longest), np.uint64), np.empty(table_size(longest)), np.empty(longest, np.int64)
+        results = self.facts[span], self.lengths[span], keys, lefts
+        total = call("ranking.rank", *rows, join.threshold, self._levels, *scratch, *results)
+        join.release()
+        return keys[:total], lefts[:total]
+
+    def release(self) -> None:
+        self._join.release()
+        self._keys.release()
+        self._lefts.release()
+
+
+class PrefixIndex:
+    """Room for a span's wanted places, which `update` inserts. A key is early if that much of its row is left."""
+
+    def __init__(self, prefixes: Prefixes, span: slice, is_wanted: HostArray, early_share: float) -> None:
+        self.span, self.early = span, int(early_share * WHOLE)
+        self._prefixes, self._is_wanted = prefixes, is_wanted
+        n_entries = int(prefixes.lengths[span][is_wanted[span]].sum())
+        self.lists, self.entries = np.zeros(4 * power_of_two(n_entries // 2), np.int32), np.empty(n_entries, np.uint64)
+        self.update(COUNT, span)
+
+    def update(self, action: int, span: slice) -> None:
+        own = self._prefixes
+        arrays = self._is_wanted.view(np.uint8), own.starts, own.keys, own.lefts
+        call("prefix_index.update", action, span.start, span.stop, *arrays, self.early, self.lists, self.entries)
+        own.release()

@@ -1,0 +1,125 @@
+"""Which items, such as a benchmark's questions, are inside which documents? The items are a matching's `against`."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuoph._base import strings
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import counted
+from gpuoph._base.strings import Strings
+from gpuoph._batch import Batch
+from gpuoph._jobs import steps, suspicions
+from gpuoph._jobs.matching import Matching, Rows, read_corpus
+from gpuoph._readers.reading import files_among
+from gpuoph._search.containment import Items
+from gpuoph._search.joins import Pairs
+from gpuoph._shingling import shingle_sets
+from gpuoph._writers import report_file
+
+_UNKNOWN_IDS = 10**8
+
+
+class Found(NamedTuple):
+    """In order of document."""
+
+    item: HostArray
+    document: HostArray
+    containment: HostArray
+    document_names: Strings | None
+
+
+class Scan(NamedTuple):
+    """Of some documents, which are numbered from 0."""
+
+    found: Found
+    n_rows: int
+    n_empty: int
+
+
+def read_items(matching: Matching) -> tuple[Items, Rows]:
+    shingling, backend = matching.hashing.shingling, matching.hashing.backend
+    n_short: list[int] = []
+
+    def count_short(batch: Batch) -> None:
+        if batch.texts is not None:
+            tokens = shingle_sets(batch.texts, dataclasses.replace(shingling, size=1), backend)
+            n_short.append(int(np.count_nonzero(np.diff(tokens.indptr) < shingling.size)))
+        elif batch.sets is not None and shingling.unit == "token":
+            n_short.append(int(np.count_nonzero(np.diff(batch.sets.indptr) < shingling.size)))
+
+    corpus, rows = read_corpus(dataclasses.replace(matching, inputs=[]), count_short)
+    if count := sum(n_short):
+        smaller = matching.options.spelled("shingle")
+        matching.options.notify(
+            f"{counted(count, 'item')} of {len(corpus):,} {'is' if count == 1 else 'are'} shorter than a shingle of "
+            f"{shingling.size}, and can be found only as a whole document; pass a smaller {smaller}"
+        )
+    sizes = [reader.estimated_ids() for reader in matching.inputs]
+    return Items(corpus, sum(_UNKNOWN_IDS if size is None else size for size in sizes)), rows
+
+
+def scans(matching: Matching, items: Items) -> Iterator[tuple[int, Scan]]:
+    """For each batch of documents, its reader's number among the inputs and what is in it."""
+
+    def finish(batch: Batch) -> Scan:
+        assert batch.sets is not None
+        pairs: Pairs = items.found_in(batch.sets)
+        found = Found(
+            pairs.right, pairs.left, pairs.similarity, None if batch.names is None else batch.names[pairs.left]
+        )
+        return Scan(found, len(batch), int(np.count_nonzero(np.diff(batch.sets.indptr) == 0)))
+
+    return steps.run(matching.inputs, matching.hashing, steps.Steps(finish, signs=False))
+
+
+def joined(scanned: Iterator[Scan]) -> Scan:
+    """Only what was found is kept, so memory does not grow with the documents."""
+    parts, n_rows, n_empty = [Found(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), None)], 0, 0
+    for found, own_rows, own_empty in scanned:
+        if len(found.item):
+            parts.append(found._replace(document=found.document + n_rows))
+        n_rows, n_empty = n_rows + own_rows, n_empty + own_empty
+    item, document, containment = (np.concatenate([part[field] for part in parts]) for field in range(3))
+    names = strings.joined([part.document_names or strings.blank(len(part.item)) for part in parts])
+    return Scan(Found(item, document, containment, names), n_rows, n_empty)
+
+
+class Result(NamedTuple):
+    found: Found
+    items: Rows
+    counts: list[int]  # of each input's rows
+
+
+def find(matching: Matching) -> Result:
+    items, item_rows = read_items(matching)
+    counts = [0] * len(matching.inputs)
+
+    def counting() -> Iterator[Scan]:
+        for number, scan in scans(matching, items):
+            counts[number] += scan.n_rows
+            yield scan
+
+    whole = joined(counting())
+    suspicions.check_rows(matching, whole.n_empty, whole.n_rows)
+    return Result(whole.found, item_rows, counts)
+
+
+def report(matching: Matching, result: Result) -> report_file.Columns:
+    found = result.found
+    columns: report_file.Columns = {"document": found.document, "item": found.item, "containment": found.containment}
+    if found.document_names is not None and any(reader.has_ids for reader in matching.inputs):
+        columns["document_id"] = found.document_names, np.arange(len(found.item))
+    if (names := result.items.names()) is not None:
+        columns["item_id"] = names, found.item
+    files = strings.from_tokens(reader.source.name for reader in files_among(matching.against))
+    columns["benchmark"] = files, np.cumsum(result.items.counts).searchsorted(found.item, "right")
+    return columns
+
+
+def items_found(result: Result) -> list[int]:
+    """For each reader of items."""
+    readers = np.cumsum(result.items.counts).searchsorted(np.unique(result.found.item), "right")
+    return list(np.bincount(readers, minlength=len(result.items.counts)).tolist())

@@ -1,0 +1,28 @@
+"""Which items are inside which documents."""
+
+import numpy as np
+
+from gpuoph import _backends
+from gpuoph._search.corpus import Corpus
+from gpuoph._search.joins import Pairs, sorted_pairs
+from gpuoph._sets import SetBatch
+
+_PYTHON_NS_PER_ID = 1000
+
+
+class Items:
+    """Threads may search at once. `document_ids` is about how many ids the documents will have."""
+
+    def __init__(self, corpus: Corpus, document_ids: int) -> None:
+        offsets = corpus.offsets()
+        self._rows = np.flatnonzero(np.diff(offsets))
+        join = corpus.join(self._rows, np.zeros(len(self._rows), np.int32), np.ones(len(self._rows), bool))
+        name = corpus.search.backend if len(self._rows) else "numpy"
+        self._search = _backends.for_host(
+            name, _PYTHON_NS_PER_ID * int(offsets[-1] + document_ids // 10)
+        ).container_search(join)
+
+    def found_in(self, documents: SetBatch) -> Pairs:
+        """Documents on the left, in order, and items on the right."""
+        places, numbers, containment = self._search(documents.without_zeros())
+        return sorted_pairs(numbers, self._rows[places], containment)
