@@ -11,6 +11,7 @@ if _typing.TYPE_CHECKING:
     from gpuoph._api.loading import load
     from gpuoph._api.search import deduplicate, find_contained, nearest_neighbors, similar_pairs
     from gpuoph._base.errors import BackendError, DataWarning, FormatError
+    from gpuoph._readers.files import Files
     from gpuoph._scheme import EMPTY, Scheme
     from gpuoph._search.index import LSHIndex, Matches
     from gpuoph._search.verdicts import Deduplication
@@ -24,6 +25,7 @@ __all__ = [
     "BackendError",
     "DataWarning",
     "Deduplication",
+    "Files",
     "FormatError",
     "KPermutationHasher",
     "LSHIndex",
@@ -49,6 +51,7 @@ _HOMES = {
     "DataWarning": "_base.errors",
     "Deduplication": "_search.verdicts",
     "EMPTY": "_scheme",
+    "Files": "_readers.files",
     "FormatError": "_base.errors",
     "KPermutationHasher": "_api.hashers",
     "LSHIndex": "_search.index",

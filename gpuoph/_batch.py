@@ -2,10 +2,16 @@
 
 import dataclasses
 
+import numpy as np
+
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._sets import SetBatch
 from gpuoph._signatures import AnySignatures
+
+# A priority has two parts, since one float holds neither a 64-bit integer nor a date in nanoseconds.
+PRIORITY = np.dtype([("kind", np.uint8), ("coarse", np.float64), ("fine", np.float64)])
+MISSING, NUMBER, DATE = range(3)
 
 
 @dataclasses.dataclass
@@ -18,6 +24,7 @@ class Batch:
     labels: Strings | None = None  # as in svmlight: a number, several with commas between, or nothing
     qids: HostArray | None = None
     names: Strings | None = None
+    priorities: HostArray | None = None
     symbols: HostArray | None = None  # a digest of each text's, where they are about to be lost
 
     def __len__(self) -> int:

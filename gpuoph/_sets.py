@@ -141,6 +141,17 @@ class SetBatch:
         zeros_before = np.flatnonzero(~members).searchsorted(self.indptr)
         return SetBatch(self.indptr - zeros_before, self.ids[members], None, self.width)
 
+    def in_order_of_id(self) -> "SetBatch":
+        """On the host, with each id once in its row, beside the sum of its values."""
+        rows = np.repeat(np.arange(len(self)), np.diff(self.indptr))
+        ids, is_new_row = self.unsigned_ids, np.diff(rows, prepend=-1) != 0
+        if (is_new_row[1:] | (ids[1:] > ids[:-1])).all():
+            return self
+        order = np.lexsort((ids, rows))
+        firsts = np.flatnonzero(is_new_row | (ids[order] != np.roll(ids[order], 1)))
+        values = None if self.values is None else np.add.reduceat(self.values[order], firsts)
+        return SetBatch(firsts.searchsorted(self.indptr), self.ids[order[firsts]], values, self.width)
+
     def to_host(self) -> "SetBatch":
         """With sound offsets, which on the device only the kernels check."""
         if not on_device(self.ids):

@@ -99,7 +99,7 @@ def hash_files(
     readers = formats.open_all(found, options.for_unit(unit).with_columns(column))
     readers = [reader for reader in readers if not reader.is_empty] or readers[:1]
     template_of(readers, hashing)
-    cut = _partitions.partitions(readers, arguments.integer("partition_bytes", partition_bytes, 1))
+    cut = _partitions.cuts(readers, arguments.integer("partition_bytes", partition_bytes, 1))
 
     def tasks(folder: Path) -> list[Any]:
         shared = delayed(hashing, traverse=False)

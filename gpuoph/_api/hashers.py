@@ -10,6 +10,7 @@ from gpuoph._hashers import Hashing, plan_for
 from gpuoph._jobs.signatures import signatures_of
 from gpuoph._readers import opening
 from gpuoph._readers.conversion import as_sets
+from gpuoph._readers.files import as_files
 from gpuoph._readers.reading import ReadOptions, held_by
 from gpuoph._scheme import K_PERMUTATION, Scheme, rounded_universe
 from gpuoph._signatures import Signatures
@@ -106,7 +107,9 @@ class Hasher:
 
     def _read(self, data: Any, options: ReadOptions, hashing: Hashing, out: Any) -> Signatures:
         if out is not None:
-            out = destination.checked(out, len(data) if isinstance(data, Sized) else None, self.k)
+            out = destination.checked(
+                out, len(data) if isinstance(data, Sized) and not as_files(data) else None, self.k
+            )
         with threads.Limit(self._n_threads):
             readers = opening.open_data(
                 data, dataclasses.replace(options, backend=hashing.backend, keeps_signatures=True)

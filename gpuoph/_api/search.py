@@ -1,34 +1,17 @@
 """The four questions of search: pairs, duplicates, containment and neighbours."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
+from gpuoph._api import sides
+from gpuoph._api.sides import Side, Texts
 from gpuoph._base import arguments, pickling, threads
 from gpuoph._base.arrays import HostArray
 from gpuoph._jobs import containment, duplicates, matching, neighbors, pairs
-from gpuoph._readers.opening import open_data
-from gpuoph._readers.reading import Reader, ReadOptions, held_by
+from gpuoph._jobs.preference import Preference
+from gpuoph._readers.reading import ReadOptions
 from gpuoph._search.corpus import Search
 from gpuoph._search.joins import sorted_pairs
 from gpuoph._search.verdicts import Deduplication
-from gpuoph._text_rule import LATEST_RULE, Shingling
-
-
-class _Columns(NamedTuple):
-    of_data: Any
-    of_against: Any
-
-
-def _matching(data: Any, against: Any, columns: _Columns, search: Search, shingling: Shingling) -> matching.Matching:
-    if data is None:
-        raise TypeError("data must be texts, sets or signatures, got None")
-    options = ReadOptions(backend=search.backend).for_unit(shingling.unit).with_columns(columns.of_data)
-    others = [] if against is None else open_data(against, options.for_against(columns.of_against))
-    return matching.plan(others, open_data(data, options), search, shingling)
-
-
-def _shingling(shingle: int, unit: str, text_rule: int | None) -> Shingling:
-    return Shingling(shingle, unit, LATEST_RULE if text_rule is None else text_rule)
 
 
 @pickling.public
@@ -64,10 +47,9 @@ def similar_pairs(
     """
     with threads.Limit(n_threads):
         search = Search(threshold=threshold, k=k, seed=seed, backend=backend, estimate=estimate, exhaustive=exhaustive)
-        found, _ = pairs.find(
-            _matching(data, against, _Columns(column, against_column), search, _shingling(shingle, unit, text_rule))
-        )
-        return found.left, found.right, found.similarity
+        both, texts = (Side(data, column), Side(against, against_column)), Texts(shingle, unit, text_rule)
+        left, right, similarity = pairs.find(sides.plan(*both, search, texts, ReadOptions())).pairs
+        return left, right, similarity
 
 
 @pickling.public
@@ -77,6 +59,7 @@ def deduplicate(
     *,
     against: Any = None,
     against_column: Any = None,
+    priority: Any = None,
     components: bool = False,
     exhaustive: bool = False,
     column: Any = None,
@@ -90,6 +73,9 @@ def deduplicate(
     n_threads: int | None = None,
 ) -> Deduplication:
     """Drop each row that is at or above the threshold to an earlier row that is kept, or to a row of `against`.
+
+    `priority` says which rows count as earlier: "longest", a column's name or an array for the highest number or date,
+    or "min:" and a name for the lowest. `against` may be an index or signatures, with which similarities are estimates.
 
     With components=True only the first row of each connected group is kept, however far apart the ends of a chain
     are. `against_column` is for an `against` whose columns are not those of `data`. The other arguments are those of
@@ -108,25 +94,12 @@ def deduplicate(
             exhaustive=exhaustive,
             components=components,
         )
-        result, _ = duplicates.find(
-            _matching(data, against, _Columns(column, against_column), search, _shingling(shingle, unit, text_rule))
-        )
-        return result
-
-
-def _open_both(
-    data: Any, other: Any, columns: _Columns, search: Search, shingling: Shingling
-) -> tuple[list[Reader], list[Reader]]:
-    """Readers of the rows themselves. Each side takes `column` if it has it."""
-    options = ReadOptions(backend=search.backend).for_unit(shingling.unit).with_columns(columns.of_data)
-    others = [] if other is None else open_data(other, options.for_against(columns.of_against))
-    is_taken = not columns.of_against and any(
-        reader.column.casefold() == ", ".join(options.column).casefold() for reader in others
-    )
-    readers = open_data(data, dataclasses.replace(options, column_is_optional=is_taken))
-    if held_by([*others, *readers]) == "signatures":
-        raise TypeError("this needs the texts or sets themselves, not their signatures")
-    return readers, others
+        preference, texts = Preference.of(priority), Texts(shingle, unit, text_rule)
+        options = ReadOptions(priority_column=preference.column)
+        plan = sides.plan(Side(data, column), Side(against, against_column), search, texts, options)
+        decision = duplicates.decide(duplicates.preferring(plan, preference))
+        duplicates.check(plan, decision)
+        return decision.drops.as_result(decision.n_rows)
 
 
 @pickling.public
@@ -154,12 +127,12 @@ def find_contained(
     if items is None or documents is None:
         raise TypeError("items and documents must be texts or sets, got None")
     with threads.Limit(n_threads):
-        search, shingling = (
-            Search(threshold=threshold, backend=backend, exhaustive=True),
-            _shingling(shingle, unit, text_rule),
-        )
-        readers, others = _open_both(documents, items, _Columns(column, against_column), search, shingling)
-        found = containment.find(matching.plan(others, readers, search, shingling)).found
+        search, texts = Search(threshold=threshold, backend=backend, exhaustive=True), Texts(shingle, unit, text_rule)
+        readers, others = sides.open_both(Side(documents, column), Side(items, against_column), search, texts)
+        plan = matching.plan(others, readers, search, texts.shingling)
+        result = containment.scan(plan)
+        containment.check(plan, result)
+        found = result.found
         item, document, share = sorted_pairs(found.item, found.document, found.containment)
         return item, document, share
 
@@ -190,7 +163,7 @@ def nearest_neighbors(
         raise TypeError("data must be texts or sets, got None")
     n = arguments.integer("n", n, 1, 2**31 - 1)
     with threads.Limit(n_threads):
-        search, shingling = Search(backend=backend, exhaustive=True), _shingling(shingle, unit, text_rule)
-        readers, asking = _open_both(data, queries, _Columns(column, against_column), search, shingling)
-        sides = (readers, asking) if asking else ([], readers)
-        return neighbors.find(matching.plan(*sides, search, shingling), n)
+        search, texts = Search(backend=backend, exhaustive=True), Texts(shingle, unit, text_rule)
+        readers, asking = sides.open_both(Side(data, column), Side(queries, against_column), search, texts)
+        both = (readers, asking) if asking else ([], readers)
+        return neighbors.find(matching.plan(*both, search, texts.shingling), n)

@@ -7,7 +7,7 @@ import click
 
 import gpuoph
 from gpuoph._cli import options
-from gpuoph._cli.options import Against, Cluster, Common, Comparison, Variant
+from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Variant
 
 _BITS, _POSITIVE = click.IntRange(1, 16), click.IntRange(1)
 
@@ -17,7 +17,7 @@ _BITS, _POSITIVE = click.IntRange(1, 16), click.IntRange(1)
 def app() -> None:
     """One permutation hashing for similarity search, de-duplication and linear learning.
 
-    An INPUT is a file in any usual format, a folder, or - for standard input.
+    An INPUT is a file in any usual format, a folder, a quoted pattern, or - for standard input.
     """
 
 
@@ -63,15 +63,14 @@ def pairs(**arguments: Any) -> None:
 
 @app.command()
 @options.inputs
-@options.output("The kept records, in the input's format.")
+@options.output("The kept records, in the input's format; or a folder/ for one output each.")
 @options.group(Comparison)
-@click.option("--report", metavar="FILE", help="A CSV of the dropped rows.")
+@options.group(Choice)
 @options.group(Against)
-@click.option("--components", is_flag=True, help="Keep only one row of each connected group.")
 @options.group(Cluster)
 @options.group(Common)
 def dedup(**arguments: Any) -> None:
-    """Drop near-duplicates, keeping the first of each."""
+    """Drop near-duplicates, keeping one of each."""
     from gpuoph._cli import matching
 
     matching.dedup(**arguments)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from gpuoph._base.errors import counted
+from gpuoph._cli.engines import engine_for
 from gpuoph._cli.options import Against, Cluster, Common
 from gpuoph._cli.run import Run
-from gpuoph._jobs import containment, matching, records
-from gpuoph._readers.reading import Verdicts, held_by
+from gpuoph._jobs import cleaning, containment, matching, records
+from gpuoph._readers.reading import FileReader, held_by
 from gpuoph._search.corpus import Search
 
 
@@ -26,15 +27,14 @@ def decontaminate(
     with Run(common, stores=False) as run:
         search = Search(threshold=threshold, backend=run.hashing.backend, exhaustive=True)
         run.expect_outputs(report, file_or_folder=output)
-        benchmarks, corpus = run.open_against(against), run.open(inputs)
-        if held_by(benchmarks + corpus) == "signatures":
+        others, corpus = run.open_against(against), run.open(inputs)
+        benchmarks = [one for one in others if isinstance(one, FileReader) and one.holds != "signatures"]
+        if len(benchmarks) < len(others) or held_by(corpus) == "signatures":
             raise ValueError("this needs the texts or sets themselves, not their signatures")
         plan = matching.plan(benchmarks, corpus, search, run.hashing.shingling)
-        records.require_possible(corpus, output)
-        result = containment.find(plan)
-        keep = np.ones(sum(result.counts), bool)
-        keep[result.found.document] = False
-        records.write(plan, records.by_input(Verdicts(keep), result.counts), containment.report(plan, result), outputs)
+        cleaning.require_possible(plan, outputs)
+        with engine_for(cluster, common, outputs) as engine:
+            result = cleaning.decontaminate(plan, outputs, engine)
 
         for reader, n_found, n_items in zip(
             benchmarks, containment.items_found(result), result.items.counts, strict=True

@@ -1,6 +1,5 @@
 """`gpuoph index` and `gpuoph search`."""
 
-import os
 from typing import Any
 
 from gpuoph._base import arguments
@@ -9,7 +8,7 @@ from gpuoph._cli.options import Common
 from gpuoph._cli.run import Run
 from gpuoph._jobs import indexing
 from gpuoph._readers.reading import ReadOptions
-from gpuoph._search.index import LSHIndex
+from gpuoph._search.index import LSHIndex, restored
 from gpuoph._store import index_file
 
 
@@ -18,7 +17,7 @@ def _open_or_create(folder: str, shape: dict[str, Any], backend: str) -> LSHInde
     given = {name: value for name, value in shape.items() if value is not None}
     if not index_file.is_index(folder):
         return LSHIndex(**given, backend=backend)
-    index = LSHIndex.load(folder, backend=backend)
+    index = restored(LSHIndex(backend=backend), index_file.read(folder, verify=False, to_extend=True))
     for name, value in given.items():
         if getattr(index, name) != value:
             raise ValueError(f"{folder} was made with {name} {getattr(index, name)}, but {name} {value} was asked for")
@@ -46,7 +45,7 @@ def search(
     arguments.fraction("threshold", threshold or 0, allow_zero=True)
     with Run(common) as run:
         target = LSHIndex.load(folder, backend=common.backend)
-        if os.path.realpath(output) == os.path.realpath(os.path.join(folder, index_file.FILE_NAME)):
+        if index_file.is_part_of(output, folder):
             raise ValueError(f"{output} is both the index and the output; write to another file")
         run.expect_outputs(output)
         readers = run.open(queries, _options_for(run, target))

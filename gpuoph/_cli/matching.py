@@ -1,10 +1,13 @@
 """`gpuoph pairs` and `gpuoph dedup`."""
 
 from gpuoph._base.errors import counted
-from gpuoph._cli.options import Against, Cluster, Common, Comparison
+from gpuoph._cli.engines import engine_for
+from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison
 from gpuoph._cli.run import Run
-from gpuoph._jobs import duplicates, matching, records
+from gpuoph._jobs import cleaning, duplicates
 from gpuoph._jobs import pairs as pairs_job
+from gpuoph._jobs.preference import Preference
+from gpuoph._jobs.records import Outputs
 from gpuoph._search.corpus import Search
 
 
@@ -25,39 +28,36 @@ def pairs(inputs: list[str], output: str, comparison: Comparison, against: Again
     with Run(common, stores=False) as run:
         search = _search(run, comparison)
         run.expect_outputs(output)
-        others, ours = run.open_against(against), run.open(inputs)
-        found, rows = pairs_job.find(matching.plan(others, ours, search, run.hashing.shingling))
-        pairs_job.write(found, rows, output)
-        n_pairs, n_rows = counted(len(found.left), "pair"), counted(sum(rows.counts), "row")
-        run.summarise(others + ours, f"Found {n_pairs} at {search.threshold} or more in {n_rows}")
+        plan = run.plan(inputs, against, search)
+        found = pairs_job.find(plan)
+        pairs_job.write(found, output)
+        n_pairs, n_rows = counted(len(found.pairs.left), "pair"), counted(found.n_rows, "row")
+        run.summarise(plan.readers, f"Found {n_pairs} at {search.threshold} or more in {n_rows}")
 
 
 def dedup(
     inputs: list[str],
-    against: Against,
     output: str,
-    report: str | None,
-    components: bool,
+    against: Against,
+    choice: Choice,
     comparison: Comparison,
     cluster: Cluster,
     common: Common,
 ) -> None:
-    outputs = records.Outputs(output, report)
+    outputs, preference = Outputs(output, choice.report, choice.review, choice.mark), Preference.of(choice.keep)
     outputs.check()
     with Run(common, stores=False) as run:
-        search = _search(run, comparison, components)
-        run.expect_outputs(report, file_or_folder=output)
-        others, ours = run.open_against(against), run.open(inputs)
-        plan = matching.plan(others, ours, search, run.hashing.shingling)
-        records.require_possible(ours, output)
-        if cluster.is_wanted:
-            from gpuoph._cluster import connection, deduplication
-
-            with connection.client_for(cluster.workers, cluster.scheduler, common.threads) as client:
-                n_rows, n_kept = deduplication.run(client, plan, outputs)
+        search = _search(run, comparison, choice.components)
+        run.expect_outputs(*outputs.files, file_or_folder=output)
+        plan = duplicates.preferring(run.plan(inputs, against, search, preference.column), preference)
+        cleaning.require_possible(plan, outputs)
+        with engine_for(cluster, common, outputs) as engine:
+            decision = cleaning.deduplicate(plan, outputs, run.notes, engine)
+        n_rows, n_dropped, limit = decision.n_rows, len(decision.drops), f"at {search.threshold} or more"
+        if plan.remembered:
+            limit += f", {decision.drops.in_against.sum():,} of them by estimates from the other side's signatures"
+        if choice.mark:
+            run.summarise(plan.readers, f"Wrote {counted(n_rows, 'row')} to {output} and marked {n_dropped:,} {limit}")
         else:
-            result, rows = duplicates.find(plan)
-            records.write_verdicts(plan, rows, result, outputs)
-            n_rows, n_kept = len(result.keep), int(result.keep.sum())
-        dropped = f"dropped {n_rows - n_kept:,} at {search.threshold} or more"
-        run.summarise(others + ours, f"Kept {n_kept:,} of {counted(n_rows, 'row')} in {output} and {dropped}")
+            kept = f"Kept {n_rows - n_dropped:,} of {counted(n_rows, 'row')} in {output}"
+            run.summarise(plan.readers, f"{kept} and dropped {n_dropped:,} {limit}")

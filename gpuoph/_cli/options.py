@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -68,11 +69,29 @@ class Comparison:
 @dataclasses.dataclass(frozen=True)
 class Against:
     against: tuple[str, ...] = _option(
-        "Other data to compare with; may be repeated.", default=(), multiple=True, metavar="OTHER"
+        "Other data, an index or signatures to compare with; may be repeated.",
+        default=(),
+        multiple=True,
+        metavar="OTHER",
     )
     against_column: tuple[str, ...] = _option(
         "Its column, if not the input's; may be repeated.", default=(), multiple=True
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """Which duplicates go, and what is said about them."""
+
+    keep: str = _option("The survivor: first (the default), longest, max:COLUMN or min:COLUMN.", default="first")
+    components: bool = _flag("Keep only one row of each connected group.")
+    mark: bool = _flag("Drop nothing, and add duplicate_of, similarity and cluster to every record.")
+    report: str | None = _option("A CSV of the dropped rows.", metavar="FILE")
+    review: str | None = _option("An HTML page that shows what was dropped.", metavar="FILE")
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch("first|longest|(max|min):.+", self.keep):
+            raise ValueError(f"--keep must be first, longest, max:COLUMN or min:COLUMN, got {self.keep!r}")
 
 
 @dataclasses.dataclass(frozen=True)

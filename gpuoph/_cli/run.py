@@ -1,6 +1,8 @@
 """One run of a command: its inputs, its scheme, and what it tells the user."""
 
 import dataclasses
+import itertools
+import os
 import sys
 import time
 import warnings
@@ -12,10 +14,15 @@ from gpuoph._base.errors import printable
 from gpuoph._cli.options import Against, Common, Variant
 from gpuoph._hashers import hashing_for
 from gpuoph._io.output import require_distinct, require_writable
+from gpuoph._jobs import matching
+from gpuoph._jobs.matching import Matching
+from gpuoph._jobs.remembered import Store
 from gpuoph._jobs.steps import template_of
 from gpuoph._readers import finding, formats
-from gpuoph._readers.reading import FileReader, ReadOptions, held_by
+from gpuoph._readers.reading import FileReader, Reader, ReadOptions, files_among, held_by
 from gpuoph._scheme import K_PERMUTATION, Scheme, rounded_universe
+from gpuoph._search.corpus import Search
+from gpuoph._store import index_file
 from gpuoph._text_rule import LATEST_RULE
 
 _SECONDS_BEFORE_BAR = 0.2
@@ -25,11 +32,12 @@ class Run:
     def __init__(self, common: Common, variant: Variant | None = None, usual_k: int = 256, stores: bool = True) -> None:
         """`stores` is whether signatures are kept or met, so that the defaults must be those of every release."""
         self._common, self._started, self._limit = common, time.perf_counter(), threads.Limit(common.threads)
+        self.notes: list[str] = []
         self._said: set[str] = set()
         self._bar: Any = None
         self._bytes_before: dict[int, int] = {}
         self._total_bytes = 0
-        self._outputs: Sequence[str | None] = ()
+        self._outputs: Sequence[str] = ()
 
         given = {"k": common.k, "seed": common.seed, **dataclasses.asdict(variant or Variant())}
         given |= {"shingle": common.shingle, "unit": common.unit, "text_rule": common.text_rule}
@@ -78,8 +86,24 @@ class Run:
             self._total_bytes += reader.source.size
         return readers
 
-    def open_against(self, against: Against) -> list[FileReader]:
-        return self.open(against.against, self.options.for_against(against.against_column))
+    def open_against(self, against: Against) -> list[Store]:
+        options = self.options.for_against(against.against_column)
+        stores: list[Store] = []
+        for are_indexes, group in itertools.groupby(against.against, index_file.is_index):
+            names = list(group)
+            for output in self._outputs if are_indexes else ():
+                if any(index_file.is_part_of(output, name) for name in names):
+                    raise ValueError(f"{output} is both the index and the output; write to another file")
+            stores += map(os.path.abspath, names) if are_indexes else self.open(names, options)
+        return stores
+
+    def plan(self, inputs: Sequence[str], against: Against, search: Search, priority: str | None = None) -> Matching:
+        others = self.open_against(against)
+        ours = self.open(inputs, dataclasses.replace(self.options, priority_column=priority))
+        planned = matching.plan(others, ours, search, self.hashing.shingling)
+        if planned.remembered:
+            self.require_agreement(planned.remembered.scheme, "the other side's signatures were")
+        return planned
 
     def say(self, line: str) -> None:
         """Part of the summary."""
@@ -103,6 +127,7 @@ class Run:
     def notify(self, message: str) -> None:
         if message not in self._said:
             self._said.add(message)
+            self.notes.append(message)
             print(f"gpuoph: note: {printable(message)}", file=sys.stderr)
 
     def progress(self, reader: Any) -> None:
@@ -127,12 +152,12 @@ class Run:
     def _seconds(self) -> float:
         return time.perf_counter() - self._started
 
-    def summarise(self, readers: Sequence[FileReader], outcome: str) -> None:
+    def summarise(self, readers: Sequence[Reader], outcome: str) -> None:
         """Says how the input was understood, so that a wrong guess does not go unseen."""
         self._end_bar()
         if not self._common.quiet:
             kinds = dict.fromkeys(
-                ", ".join(filter(None, (one.FORMAT, one.within, str(one.selection)))) for one in readers
+                ", ".join(filter(None, (one.FORMAT, one.within, str(one.selection)))) for one in files_among(readers)
             )
             read_as = "; ".join(list(kinds)[:5])
             print(printable(f"{outcome} (read as {read_as}) in {self._seconds:.2f} s"), file=sys.stderr)

@@ -2,12 +2,15 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 from gpuoph._readers.reading import FileReader, ignore_progress
 
 PARTITION_BYTES = 64 << 20
+_FILE_COST = 1 << 14  # opening a file takes about as long as reading this many bytes
+
+Item = TypeVar("Item")
 
 
 class Portable(NamedTuple):
@@ -25,14 +28,39 @@ def portable(reader: FileReader, span: tuple[int, int] | None = None) -> Portabl
     return Portable(twin, notes)
 
 
-class Partition(NamedTuple):
+class Cut(NamedTuple):
+    """A file, or a span of one."""
+
     file_number: int
     reader: FileReader
 
 
-def partitions(readers: Sequence[FileReader], size: int) -> list[Partition]:
+def cuts(readers: Sequence[FileReader], size: int) -> list[Cut]:
     return [
-        Partition(number, portable(reader, span).reader)
+        Cut(number, portable(reader, span).reader)
         for number, reader in enumerate(readers)
         for span in reader.spans(size)
     ]
+
+
+def cost_of(reader: FileReader) -> int:
+    start, end = reader.source.span or (0, reader.source.size)
+    return end - start + _FILE_COST
+
+
+def packed(items: Sequence[Item], cost: Callable[[Item], int], size: int) -> list[list[Item]]:
+    """Runs of neighbours that together cost about `size`, so that small files do not make a task each."""
+    packs: list[list[Item]] = []
+    room = 0
+    for item in items:
+        if not packs or cost(item) > 2 * room:
+            packs.append([])
+            room = size
+        packs[-1].append(item)
+        room -= cost(item)
+    return packs
+
+
+def size_for(total: int, n_threads: int, most: int) -> int:
+    """Enough partitions to keep every thread busy to the end."""
+    return min(most, max(1 << 16, total // (4 * max(1, n_threads))))

@@ -48,7 +48,7 @@ def drafts_of(targets: Iterable[Path]) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def whole_file(output: str | os.PathLike[str], durable: bool = False) -> Iterator[BinaryIO]:
     """Write beside the target, then rename over it. "-" is standard output; a device or pipe is written directly."""
     if output == "-":
         yield sys.stdout.buffer
@@ -67,6 +67,7 @@ def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             file.flush()
             if target.exists():
                 shutil.copymode(target, draft)
+            if durable or target.exists():
                 os.fsync(file.fileno())  # or a power cut could cost the old file as well as the new
         os.replace(draft, target)
     except OSError as error:
@@ -79,17 +80,15 @@ def whole_file(output: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def whole_file_in(folder: Path, name: str) -> Iterator[BinaryIO]:
-    """As whole_file. A folder that is new appears only with the file in it."""
+def whole_folder(folder: Path) -> Iterator[Path]:
+    """Where to write a folder's files. A folder that is new appears only once they are in it."""
     if folder.is_dir():
-        with whole_file(folder / name) as file:
-            yield file
+        yield folder
         return
     draft = _draft_of(folder.resolve())
     try:
         draft.mkdir()
-        with whole_file(draft / name) as file:
-            yield file
+        yield draft
         draft.rename(folder.resolve())
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(folder)) from error

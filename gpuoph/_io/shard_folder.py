@@ -94,6 +94,9 @@ class ShardFolder:
         self._note(_Record(name, recipe, self._checksum(name)))
         return True
 
+    def write_bytes(self, name: str, content: bytes) -> None:
+        self.write(name, hashlib.sha256(content).hexdigest(), lambda file: file.write(content))
+
     def withdraw(self, name: str) -> None:
         """Remove an earlier run's file, which this run has decided against."""
         if record := self._read(self._record_path(name)):
@@ -107,6 +110,6 @@ class ShardFolder:
         for draft in drafts_of([*(self._path / record.name for record in records), *map(self._record_path, names)]):
             draft.unlink(missing_ok=True)
         listing = json.dumps({"format": _FORMAT, "files": names}, indent=1).encode()
-        self.write(FINISHED, "", lambda file: file.write(listing))
+        self.write_bytes(FINISHED, listing)
         others = {record.name for record in records} - {*names, FINISHED}
         return sorted(name for name in others if (self._path / name).exists())

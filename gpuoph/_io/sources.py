@@ -27,6 +27,7 @@ class Source:
     span: tuple[int, int] | None = None
     root: Path | None = None  # the folder that the user named, or else the file's own; None for a pipe
     was_listed: bool = False  # whether it was found in a folder
+    data_set: Path | None = None  # its folder, if that is a saved data set with a description
 
     def __post_init__(self) -> None:
         with self.path.open("rb") as file:

@@ -15,6 +15,7 @@ from gpuoph._jobs import steps, suspicions
 from gpuoph._jobs.matching import Matching, Rows, read_corpus
 from gpuoph._readers.reading import files_among
 from gpuoph._search.containment import Items
+from gpuoph._search.corpus import Corpus
 from gpuoph._search.joins import Pairs
 from gpuoph._shingling import shingle_sets
 from gpuoph._writers import report_file
@@ -39,7 +40,7 @@ class Scan(NamedTuple):
     n_empty: int
 
 
-def read_items(matching: Matching) -> tuple[Items, Rows]:
+def read_items(matching: Matching) -> tuple[Corpus, Rows]:
     shingling, backend = matching.hashing.shingling, matching.hashing.backend
     n_short: list[int] = []
 
@@ -57,8 +58,12 @@ def read_items(matching: Matching) -> tuple[Items, Rows]:
             f"{counted(count, 'item')} of {len(corpus):,} {'is' if count == 1 else 'are'} shorter than a shingle of "
             f"{shingling.size}, and can be found only as a whole document; pass a smaller {smaller}"
         )
+    return corpus, rows
+
+
+def expected_ids(matching: Matching) -> int:
     sizes = [reader.estimated_ids() for reader in matching.inputs]
-    return Items(corpus, sum(_UNKNOWN_IDS if size is None else size for size in sizes)), rows
+    return sum(_UNKNOWN_IDS if size is None else size for size in sizes)
 
 
 def scans(matching: Matching, items: Items) -> Iterator[tuple[int, Scan]]:
@@ -91,20 +96,24 @@ class Result(NamedTuple):
     found: Found
     items: Rows
     counts: list[int]  # of each input's rows
+    n_empty: int
 
 
-def find(matching: Matching) -> Result:
-    items, item_rows = read_items(matching)
-    counts = [0] * len(matching.inputs)
+def scan(matching: Matching) -> Result:
+    corpus, item_rows = read_items(matching)
+    items, counts = Items(corpus, expected_ids(matching)), [0] * len(matching.inputs)
 
     def counting() -> Iterator[Scan]:
-        for number, scan in scans(matching, items):
-            counts[number] += scan.n_rows
-            yield scan
+        for number, one in scans(matching, items):
+            counts[number] += one.n_rows
+            yield one
 
     whole = joined(counting())
-    suspicions.check_rows(matching, whole.n_empty, whole.n_rows)
-    return Result(whole.found, item_rows, counts)
+    return Result(whole.found, item_rows, counts, whole.n_empty)
+
+
+def check(matching: Matching, result: Result) -> None:
+    suspicions.check_rows(matching, result.n_empty, sum(result.counts))
 
 
 def report(matching: Matching, result: Result) -> report_file.Columns:

@@ -9,14 +9,17 @@ import numpy as np
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
-from gpuoph._batch import Batch
+from gpuoph._batch import PRIORITY, Batch
 from gpuoph._hashers import Hashing, hashing_for
-from gpuoph._jobs import steps
+from gpuoph._jobs import remembered, steps
+from gpuoph._jobs.preference import Preference
+from gpuoph._jobs.remembered import Remembered, Sightings, Store
 from gpuoph._jobs.steps import Inspection, template_of
 from gpuoph._readers.reading import Reader, ReadOptions, held_by
+from gpuoph._scheme import require_same
 from gpuoph._search.corpus import Corpus, Piece, Search
 from gpuoph._signatures import PackedSignatures, Signatures
-from gpuoph._text_rule import Shingling
+from gpuoph._text_rule import Shingling, takes_texts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Matching:
     inputs: Sequence[Reader]
     hashing: Hashing
     search: Search
+    preference: Preference = dataclasses.field(default_factory=Preference)
+    remembered: Remembered | None = None  # in place of `against`
 
     @property
     def readers(self) -> list[Reader]:
@@ -34,11 +39,48 @@ class Matching:
 
     @property
     def options(self) -> ReadOptions:
-        return self.inputs[0].options
+        return (self.inputs or self.against)[0].options
 
 
-def plan(against: Sequence[Reader], inputs: Sequence[Reader], search: Search, shingling: Shingling) -> Matching:
-    """Saved signatures bring their own k."""
+def _remembered_in(against: Sequence[Store], data_are_signatures: bool, search: Search) -> Remembered | None:
+    """None if `against` is rows of the same kind as the data."""
+    stores = [one for one in against if not isinstance(one, Reader) or one.holds == "signatures"]
+    if not stores or (data_are_signatures and all(isinstance(one, Reader) for one in stores)):
+        return None
+    if any(isinstance(one, Reader) and one.holds not in (None, "signatures") for one in against):
+        raise ValueError("an index or signatures, and original data, cannot both be compared with in one run")
+    if search.components or search.exhaustive:
+        wanted = "components" if search.components else "an exhaustive search"
+        raise ValueError(f"{wanted} would need the other rows themselves, not an index or signatures of them")
+    return Remembered(stores, search.threshold, search.backend)
+
+
+def _shingling_for(known: Remembered, inputs: Sequence[Reader], asked: Shingling) -> Shingling:
+    """Rows must be read as the remembered ones were."""
+    scheme, holds = known.scheme, held_by(inputs)
+    if scheme is None or not any(reader.holds for reader in inputs):
+        return asked
+    if holds == "signatures":
+        require_same(scheme, next(reader.template.scheme for reader in inputs if reader.holds))
+        return asked
+    if (holds == "texts") != takes_texts(scheme):
+        raise ValueError(f"the data holds {holds}, but the other side's signatures were not made from {holds}")
+    theirs = Shingling.of(scheme)
+    for name, ours, usual, own in (
+        ("shingle", asked.size, Shingling.size, theirs.size),
+        ("unit", asked.unit, Shingling.unit, theirs.unit),
+    ):
+        if ours != own and (ours != usual or own == "token"):
+            raise ValueError(f"the other side's signatures were made with {name} {own}, but this is {name} {ours}")
+    return theirs
+
+
+def plan(others: Sequence[Store], inputs: Sequence[Reader], search: Search, shingling: Shingling) -> Matching:
+    """Saved signatures bring their own k, and as `others` their own shingling."""
+    if known := _remembered_in(others, held_by(inputs) == "signatures", search):
+        own = plan([], inputs, search, _shingling_for(known, inputs, shingling))
+        return dataclasses.replace(own, remembered=known)
+    against = [one for one in others if isinstance(one, Reader)]
     readers, hashing = [*against, *inputs], hashing_for(search.scheme, search.backend).for_texts(shingling)
     if held_by(readers) == "signatures":
         template = template_of(readers, hashing)
@@ -58,6 +100,8 @@ class Facts(NamedTuple):
     n_empty: int
     names: Strings | None
     symbols: HostArray | None
+    priorities: HostArray | None
+    sightings: Sightings | None
 
 
 class Rows:
@@ -67,9 +111,13 @@ class Rows:
         self.counts = [0] * len(matching.readers)
         self._n_against_readers = len(matching.against)
         self._facts: list[Facts] = []
-        self.n_empty = 0
+        self._sightings: list[Sightings] = []
+        self._n_rows = self.n_empty = 0
 
     def add(self, reader_number: int, facts: Facts) -> None:
+        if facts.sightings:
+            self._sightings.append(facts.sightings.after(self._n_rows))
+        self._n_rows += facts.n_rows
         self.counts[reader_number] += facts.n_rows
         self.n_empty += facts.n_empty
         self._facts.append(facts)
@@ -94,6 +142,13 @@ class Rows:
             [np.zeros(one.n_rows, np.uint32) if one.symbols is None else one.symbols for one in self._facts]
         )
 
+    def priorities(self) -> HostArray:
+        own = (np.zeros(one.n_rows, PRIORITY) if one.priorities is None else one.priorities for one in self._facts)
+        return np.concatenate([np.zeros(0, PRIORITY), *own])
+
+    def sightings(self) -> Sightings:
+        return remembered.joined(self._sightings)
+
 
 def pieces(matching: Matching, inspect: Inspection | None = None) -> Iterator[tuple[int, Piece, Facts]]:
     """For each batch: its reader's number, what the search keeps of its rows, and what else is known of them."""
@@ -101,7 +156,11 @@ def pieces(matching: Matching, inspect: Inspection | None = None) -> Iterator[tu
     def finish(batch: Batch) -> tuple[Piece, Facts]:
         assert not isinstance(batch.signatures, PackedSignatures)
         piece = matching.search.piece(batch.sets, batch.signatures)
-        return piece, Facts(len(batch), int(np.count_nonzero(piece.keys[0] == 0)), batch.names, batch.symbols)
+        n_empty = int(np.count_nonzero(piece.keys[0] == 0))
+        sightings = matching.remembered.sightings(batch, only_first=True) if matching.remembered else None
+        if sightings:
+            piece.keys[:, sightings.rows] = 0  # these are dropped, so they can stand for no other row
+        return piece, Facts(len(batch), n_empty, batch.names, batch.symbols, batch.priorities, sightings)
 
     own = steps.Steps(finish, inspect, signs=matching.search.needs_signatures)
     for number, (piece, facts) in steps.run(matching.readers, matching.hashing, own):

@@ -1,34 +1,39 @@
-"""Writing what de-duplication decided: the kept records, and a report of the others."""
+"""Copying the records that a job keeps, to one file or to a folder."""
 
 import contextlib
-import itertools
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from gpuoph._base import strings, threads
-from gpuoph._base.arrays import offsets_from
 from gpuoph._base.errors import FormatError, counted
 from gpuoph._io.compression import plain_suffix
 from gpuoph._io.output import require_writable, whole_compressed_file
 from gpuoph._io.shard_folder import ShardFolder
 from gpuoph._jobs import shards
-from gpuoph._jobs.matching import Matching, Rows
+from gpuoph._jobs.marks import Share
+from gpuoph._jobs.matching import Matching
+from gpuoph._jobs.spreading import Spread, Task
 from gpuoph._readers import formats
 from gpuoph._readers.reading import FileReader, Verdicts, files_among
-from gpuoph._search.verdicts import Deduplication
-from gpuoph._writers import report_file
+
+Writer = Callable[[Any], None]
 
 
 class Outputs(NamedTuple):
     kept: str
     report: str | None
+    review: str | None = None
+    mark: bool = False
+
+    @property
+    def files(self) -> list[str]:
+        """Those beside the records."""
+        return [name for name in (self.report, self.review) if name]
 
     def check(self) -> None:
-        if self.kept == self.report == "-":
-            raise ValueError("the kept records and the report cannot both go to standard output")
+        if [self.kept, *self.files].count("-") > 1:
+            raise ValueError("the kept records and a report cannot both go to standard output")
 
 
 def _described(reader: FileReader) -> str:
@@ -51,7 +56,8 @@ def with_rows(readers: Sequence[FileReader]) -> list[int]:
 def require_possible(inputs: Sequence[FileReader], output: str) -> None:
     """Fail before the work, not after it."""
     if shards.is_folder(output, inputs):
-        ShardFolder(output).require_room(shards.names_for(inputs, output))
+        names = shards.names_for(inputs, output)
+        ShardFolder(output).require_room([*names, *shards.companions(inputs, names, None, "")])
         return
     if output != "-":
         require_writable(output)
@@ -64,56 +70,56 @@ def require_possible(inputs: Sequence[FileReader], output: str) -> None:
         first.options.notify("one file of this format cannot keep what folders such as key=value say; -o DIR/ does")
 
 
-def _write_folder(inputs: Sequence[FileReader], verdicts: Sequence[Verdicts], output: str) -> None:
+def _write_folder(inputs: Sequence[FileReader], shares: Sequence[Share], output: str, spread: Spread) -> None:
     folder, names = ShardFolder(output), shards.names_for(inputs, output)
-    all_shards = [shards.Shard(*fields) for fields in zip(inputs, names, verdicts, strict=True)]
     folder.begin(names)
-    n_reused = sum(threads.run_all(lambda shard: shard.write(folder), all_shards))
-    others = folder.finish([shard.name for shard in all_shards if shard.is_written])
-    if n_reused:
-        inputs[0].options.notify(f"{n_reused:,} of {counted(len(names), 'output')} in {output} were already right")
+    tasks = [Task(shards.write, [reader], (folder, *own)) for reader, *own in zip(inputs, names, shares, strict=True)]
+    outcomes: list[shards.Outcome] = spread(tasks)
+    digest = hashlib.sha256("".join(outcome.recipe for outcome in outcomes).encode()).hexdigest()
+    companions = shards.companions(inputs, names, shares[0].verdicts().marks, digest)
+    for name, content in companions.items():
+        folder.write_bytes(name, content)
+    others = folder.finish([*(name for name, one in zip(names, outcomes, strict=True) if one.recipe), *companions])
+    notify = inputs[0].options.notify
+    if n_reused := sum(outcome.is_reused for outcome in outcomes):
+        notify(f"{n_reused:,} of {counted(len(names), 'output')} in {output} were already right")
     if others:
-        inputs[0].options.notify(
-            f"{output} still holds {counted(len(others), 'file')} of other runs, such as {others[0]}"
-        )
+        notify(f"{output} still holds {counted(len(others), 'file')} of other runs, such as {others[0]}")
 
 
-def write(
-    matching: Matching, verdicts: Sequence[Verdicts], report: report_file.Columns | None, outputs: Outputs
-) -> None:
-    """Neither output is finished until both are written."""
-    inputs = files_among(matching.inputs)
-    with contextlib.ExitStack() as stack:
-        if outputs.report and report:
-            file = stack.enter_context(whole_compressed_file(outputs.report))
-            report_file.write(file, report)
-            file.flush()
-        if shards.is_folder(outputs.kept, inputs):
-            _write_folder(inputs, verdicts, outputs.kept)
-        else:
-            numbers, kept = with_rows(inputs), stack.enter_context(whole_compressed_file(outputs.kept))
-            readers = [inputs[number] for number in numbers]
-            readers[0].write_kept(readers, [verdicts[number] for number in numbers], kept)
-        for reader in files_among(matching.readers):
+class _Spelled(Sequence[Verdicts]):
+    """Only one file's verdicts are in memory at a time."""
+
+    def __init__(self, shares: Sequence[Share]) -> None:
+        self._shares = shares
+
+    def __len__(self) -> int:
+        return len(self._shares)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self._shares[number].verdicts()
+
+
+def _write_file(readers: Sequence[FileReader], shares: Sequence[Share], output: str) -> None:
+    with whole_compressed_file(output) as file:
+        readers[0].write_kept(readers, _Spelled(shares), file)
+        for reader in readers:
             reader.source.original.require_unchanged()
 
 
-def by_input(verdicts: Verdicts, counts: Sequence[int]) -> list[Verdicts]:
-    return [verdicts.rows(slice(*span)) for span in itertools.pairwise(offsets_from(np.array(counts)).tolist())]
-
-
-def write_verdicts(matching: Matching, rows: Rows, result: Deduplication, outputs: Outputs) -> None:
-    report = _report(result, rows, has_against=bool(matching.against)) if outputs.report else None
-    write(matching, by_input(Verdicts(result.keep), rows.input_counts), report, outputs)
-
-
-def _report(result: Deduplication, rows: Rows, has_against: bool) -> report_file.Columns:
-    dropped = np.flatnonzero(~result.keep)
-    originals, in_against = result.duplicate_of[dropped], result.in_against[dropped]
-    columns: report_file.Columns = {"row": dropped, "duplicate_of": originals, "similarity": result.similarity[dropped]}
-    if has_against:
-        columns["duplicate_in"] = strings.from_tokens(["input", "against"]), in_against.astype(np.uint8)
-    if (names := rows.names()) is not None:
-        columns["id"] = names, dropped + rows.n_against
-        columns["duplicate_of_id"] = names, np.where(in_against, originals, originals + rows.n_against)
-    return columns
+def write(matching: Matching, shares: Sequence[Share], output: str, beside: dict[str, Writer], spread: Spread) -> None:
+    """The files `beside` are written first and finished last, so that a failure leaves none of them."""
+    inputs = files_among(matching.inputs)
+    with contextlib.ExitStack() as stack:
+        for name, writer in beside.items():
+            file = stack.enter_context(whole_compressed_file(name))
+            writer(file)
+            file.flush()
+        for reader in files_among(matching.against):
+            reader.source.original.require_unchanged()
+        if shards.is_folder(output, inputs):
+            _write_folder(inputs, shares, output, spread)
+        else:
+            numbers = with_rows(inputs)
+            readers, own = [inputs[number] for number in numbers], [shares[number] for number in numbers]
+            spread([Task(_write_file, readers, (own, output))])

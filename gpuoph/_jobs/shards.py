@@ -2,18 +2,28 @@
 
 import hashlib
 import os
+import posixpath
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gpuoph._base.arrays import HostArray
 from gpuoph._io.output import compressed
 from gpuoph._io.shard_folder import ShardFolder, checksum_of
+from gpuoph._jobs.marks import Share
+from gpuoph._readers import formats
 from gpuoph._readers.reading import FileReader, Verdicts
 
 
 def is_folder(output: str, readers: Sequence[FileReader]) -> bool:
     are_documents = any(reader.IS_ONE_RECORD for reader in readers)
-    return are_documents or output.endswith(("/", os.sep)) or (output != "-" and os.path.isdir(output))
+    is_data_set = all(reader.source.original.data_set for reader in readers) and not formats.named_by(output)
+    return (
+        are_documents
+        or (is_data_set and output != "-")
+        or output.endswith(("/", os.sep))
+        or (output != "-" and os.path.isdir(output))
+    )
 
 
 def names_for(readers: Sequence[FileReader], folder: str) -> list[str]:
@@ -30,39 +40,51 @@ def names_for(readers: Sequence[FileReader], folder: str) -> list[str]:
     names = [Path(os.path.relpath(source.name, base)).as_posix() for source in sources]
     if len(set(names)) < len(names):
         raise ValueError(f"{next(name for name in names if names.count(name) > 1)} is given twice as an input")
+    for source, name in zip(sources, names, strict=True):
+        if Path(folder, name).resolve() == source.path.resolve():
+            raise ValueError(f"{source.name} is both an input and an output; write to another folder")
     return names
 
 
-class Shard(NamedTuple):
-    reader: FileReader
-    name: str
-    verdicts: Verdicts
+def companions(
+    readers: Sequence[FileReader], names: Sequence[str], marks: dict[str, HostArray] | None, digest: str
+) -> dict[str, bytes]:
+    """Without those that would lie outside the folder."""
+    folders = {posixpath.dirname(name): reader for name, reader in zip(names, readers, strict=True)}
+    found = {
+        posixpath.normpath(posixpath.join(folder, name)): content
+        for folder, reader in folders.items()
+        for name, content in reader.companions(marks, digest + folder).items()
+    }
+    return {name: content for name, content in found.items() if not name.startswith("../")}
 
-    @property
-    def is_written(self) -> bool:
-        return not self.reader.IS_ONE_RECORD or bool(self.verdicts.keep.any())
 
-    def _recipe(self) -> str:
-        """All that decides the output's bytes."""
-        with self.reader.source.original.open_stored() as file:
-            settings = checksum_of(file), self.reader.FORMAT, self.reader.options
-        digest = hashlib.sha256(repr(settings).encode() + self.verdicts.keep.tobytes())
-        for name, column in (self.verdicts.marks or {}).items():
-            digest.update(
-                name.encode() + (repr(column.tolist()).encode() if column.dtype == object else column.tobytes())
-            )
-        return digest.hexdigest()
+class Outcome(NamedTuple):
+    recipe: str  # empty if the file is left out
+    is_reused: bool
 
-    def _write_to(self, file: Any) -> None:
-        reader = self.reader
+
+def _recipe(reader: FileReader, verdicts: Verdicts) -> str:
+    """All that decides the output's bytes."""
+    with reader.source.original.open_stored() as file:
+        settings = checksum_of(file), reader.FORMAT, reader.options
+    digest = hashlib.sha256(repr(settings).encode() + verdicts.keep.tobytes())
+    for name, column in (verdicts.marks or {}).items():
+        digest.update(name.encode() + (repr(column.tolist()).encode() if column.dtype == object else column.tobytes()))
+    return digest.hexdigest()
+
+
+def write(readers: Sequence[FileReader], folder: ShardFolder, name: str, share: Share) -> Outcome:
+    (reader,), verdicts = readers, share.verdicts()
+
+    def write_to(file: Any) -> None:
         reader.as_shard()
         with compressed(file, None if reader.IS_ONE_RECORD else reader.source.original.compression) as stream:
-            reader.write_kept([reader], [self.verdicts], stream)
+            reader.write_kept(readers, [verdicts], stream)
         reader.source.original.require_unchanged()
 
-    def write(self, folder: ShardFolder) -> bool:
-        """Says whether an earlier run had already written it."""
-        if self.is_written:
-            return not folder.write(self.name, self._recipe(), self._write_to)
-        folder.withdraw(self.name)
-        return False
+    if reader.IS_ONE_RECORD and not verdicts.keep.any():
+        folder.withdraw(name)
+        return Outcome("", False)
+    recipe = _recipe(reader, verdicts)
+    return Outcome(recipe, not folder.write(name, recipe, write_to))

@@ -2,12 +2,9 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from gpuoph._base.errors import counted
-from gpuoph._jobs.matching import Matching, Rows
+from gpuoph._jobs.matching import Matching
 from gpuoph._readers.reading import ValuedRow
-from gpuoph._search.verdicts import Deduplication
 
 _FEW_SYMBOL_ROWS = 0.05  # of the dropped rows: prose has a stray > or * in about one in 400
 
@@ -51,15 +48,6 @@ def _check_values(matching: Matching) -> None:
 def check_rows(matching: Matching, n_empty: int, n_rows: int) -> None:
     _check_empty_rows(matching, n_empty, n_rows)
     _check_values(matching)
-
-
-def count_symbol_losses(result: Deduplication, rows: Rows) -> int:
-    """The dropped rows that have the words of the kept one, but other symbols."""
-    if (symbols := rows.symbols()) is None:
-        return 0
-    dropped = np.flatnonzero(result.similarity == 1)
-    originals = result.duplicate_of[dropped] + np.where(result.in_against[dropped], 0, rows.n_against)
-    return int(np.count_nonzero(symbols[dropped + rows.n_against] != symbols[originals]))
 
 
 def check_symbols(matching: Matching, n_differing: int, n_dropped: int) -> None:

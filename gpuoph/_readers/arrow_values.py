@@ -11,7 +11,7 @@ from gpuoph._base import strings
 from gpuoph._base.arrays import offsets_from
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
-from gpuoph._readers import records
+from gpuoph._readers import priorities, records
 from gpuoph._readers.conversion import from_arrow_lists
 from gpuoph._readers.records import Content, Path
 from gpuoph._readers.selection import Selection
@@ -149,4 +149,6 @@ def batch_of(table: Any, selection: Selection, backend: str) -> Batch:
         batch.names = records.as_names(values_at(table, selection.name))
     if selection.label:
         batch.labels = records.as_labels(values_at(table, selection.label))
+    if selection.priority:
+        batch.priorities = priorities.from_values(values_at(table, selection.priority))
     return batch

@@ -58,6 +58,7 @@ def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
         content=Content(tuple(one.path for one in chosen), _holds(chosen, options), skips_system),
         name=_optional(options.id_column, "id" if options.needs_ids else None, columns, options.spelled("id_column")),
         label=_optional(options.label_column, "label" if options.needs_labels else None, columns, "--label-column"),
+        priority=_optional(options.priority_column, None, columns, "--keep" if options.on_command_line else "priority"),
         not_hashed=tuple(one.name for one in left_out),
         is_nested=len(chosen) > 1
         or any(not one.is_leaf or one.is_conversation or one.is_in_list or one.holds_lists for one in chosen),
@@ -74,6 +75,9 @@ def choose(names: object, sample: Callable[[], Sequence[Any]], options: ReadOpti
     if names in options.choices:
         return options.choices[names]
     columns = survey.columns_of(sample()[: survey.SAMPLE_ROWS], example)
+    if example is None and options.priority_column and not _find(options.priority_column, columns):
+        path = tuple(options.priority_column.split("."))  # records without a schema may have it only further on
+        columns.append(Column(path, [], is_leaf=False))
     selection = _selection(columns, options)
     if any(value is not None for one in columns if one.path in selection.content.paths for value in one.values):
         options.choices[names] = selection

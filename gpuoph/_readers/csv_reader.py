@@ -12,7 +12,7 @@ from gpuoph._base.strings import from_tokens
 from gpuoph._batch import Batch
 from gpuoph._io.decoding import BLOCK, MAX_RECORD
 from gpuoph._io.sources import Source
-from gpuoph._readers import columns, records
+from gpuoph._readers import columns, priorities, records
 from gpuoph._readers.csv_dialects import NAME, SEPARATOR_LINE, best_delimiter, header_position, is_blank
 from gpuoph._readers.guessing import is_content_name
 from gpuoph._readers.reading import Job, ReadOptions, Verdicts, ready
@@ -204,4 +204,6 @@ class CsvReader(TextReader):
             batch.names = records.as_names(map(str.strip, cells_at(self.selection.name)))
         if self.selection.label:
             batch.labels = records.as_labels(cells_at(self.selection.label))
+        if self.selection.priority:
+            batch.priorities = priorities.from_values(cells_at(self.selection.priority))
         return batch

@@ -29,6 +29,7 @@ FORMATS = {
     "npz": Format("matrix_readers.NpzReader", (".npz",), (b"PK\x03\x04",)),
     "mtx": Format("matrix_readers.MatrixMarketReader", (".mtx",)),
     "parquet": Format("parquet_reader.ParquetReader", (".parquet", ".pq"), (b"PAR1",)),
+    "arrow": Format("arrow_reader.ArrowReader", (".arrow", ".arrows", ".feather", ".ipc"), (b"ARROW1\0", b"\xff" * 4)),
     "wet": Format("wet_reader.WetReader", (".wet", ".warc"), (b"WARC/1.",)),
     "document": Format("document_reader.DocumentReader"),
 }

@@ -10,7 +10,7 @@ from gpuoph._base.strings import from_tokens, is_missing
 from gpuoph._batch import Batch
 from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import Source
-from gpuoph._readers import columns, json_wrappers, records
+from gpuoph._readers import columns, json_wrappers, priorities, records
 from gpuoph._readers.conversion import as_sets
 from gpuoph._readers.json_cursor import DECODER, MAX_NESTING, TOO_DEEP, Cursor, cause_of
 from gpuoph._readers.reading import Job, ReadOptions, Verdicts, ready
@@ -144,6 +144,9 @@ class _JsonReader(TextReader):
             batch.names = records.as_names(self._values(chunk, self.selection.name))
         if self.selection.label:
             batch.labels = self._converted(records.as_labels, chunk, self._values(chunk, self.selection.label))
+        if self.selection.priority:
+            values = self._values(chunk, self.selection.priority)
+            batch.priorities = self._converted(priorities.from_values, chunk, values)
         return batch
 
     def _values(self, chunk: list[Record], path: Path) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuoph._base import foreign, strings
 from gpuoph._base.errors import warn_of_data
-from gpuoph._readers import memory, tables
+from gpuoph._readers import files, memory, tables
 from gpuoph._readers.conversion import as_sequences, as_sets
 from gpuoph._readers.reading import Reader, ReadOptions
 from gpuoph._readers.survey import SAMPLE_ROWS
@@ -25,7 +25,9 @@ def is_table(data: Any, options: ReadOptions) -> bool:
 
 def needs_a_reader(data: Any) -> bool:
     """Whether `hash` cannot take it as it is."""
-    return not isinstance(data, list | Sets | np.ndarray) and is_table(data, _NO_OPTIONS)
+    if isinstance(data, Sets | np.ndarray):
+        return False
+    return bool(files.as_files(data)) or (not isinstance(data, list) and is_table(data, _NO_OPTIONS))
 
 
 def warn_of_records(data: Any) -> None:
@@ -73,11 +75,13 @@ def _open_rows(data: Any, options: ReadOptions) -> Reader:
 
 
 def open_data(data: Any, options: ReadOptions) -> list[Reader]:
+    if named := files.as_files(data):
+        return [*files.open_files(named, options)]
     if isinstance(data, PackedSignatures):
         raise TypeError("packed signatures are too coarse to search; pass whole signatures, texts or sets")
     if isinstance(data, Signatures) and options.wants != "texts":
         return [memory.SignaturesReader(data, options)]
-    if is_table(data, options):
+    if is_table(data, options) or (options.priority_column and tables.is_table(data)):
         return [tables.open_table(data, options)]
     if strings.is_arrow_like(data) and _holds_objects(data):
         return [tables.open_nested_column(strings.as_arrow(data), options)]

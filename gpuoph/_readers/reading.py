@@ -47,6 +47,7 @@ class ReadOptions:
     column: tuple[str, ...] = ()
     id_column: str | None = None
     label_column: str | None = None
+    priority_column: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     header: bool = True
@@ -80,7 +81,9 @@ class ReadOptions:
 
     def for_against(self, column: Any) -> "ReadOptions":
         """The other data set has columns of its own, or else the same ones if it has them."""
-        other = dataclasses.replace(self, column_option="against_column", column_is_optional=not column)
+        other = dataclasses.replace(
+            self, column_option="against_column", column_is_optional=not column, priority_column=None
+        )
         return other.with_columns(column or self.column)
 
     def for_unit(self, unit: str) -> "ReadOptions":
@@ -213,6 +216,10 @@ class FileReader(Reader):
 
     def as_shard(self) -> None:
         """Called before its records are written to a file of their own, in folders named as this one's are."""
+
+    def companions(self, marks: dict[str, HostArray] | None, digest: str) -> dict[str, bytes]:
+        """Files that describe the folder that this one is in, by their paths from there, as they fit the output."""
+        return {}
 
     def spans(self, size: int) -> list[tuple[int, int] | None]:
         """Parts of about this many bytes that can be read apart. None stands for the whole file."""

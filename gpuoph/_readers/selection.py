@@ -10,6 +10,7 @@ class Selection(NamedTuple):
     content: Content
     name: Path | None = None
     label: Path | None = None
+    priority: Path | None = None
     not_hashed: tuple[str, ...] = ()  # the other columns of prose
     is_nested: bool = False  # whether lists and objects are expected in the content of a text
 
@@ -22,7 +23,9 @@ class Selection(NamedTuple):
     @property
     def top_names(self) -> list[str]:
         """Of the table's own columns that are needed."""
-        return list(dict.fromkeys(path[0] for path in (*self.content.paths, self.name, self.label) if path))
+        return list(
+            dict.fromkeys(path[0] for path in (*self.content.paths, self.name, self.label, self.priority) if path)
+        )
 
 
 WHOLE_RECORD = Selection(Content(((),)))

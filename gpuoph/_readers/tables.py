@@ -8,7 +8,7 @@ from typing import Any
 
 from gpuoph._base import strings
 from gpuoph._batch import Batch
-from gpuoph._readers import columns, records
+from gpuoph._readers import columns, priorities, records
 from gpuoph._readers.conversion import as_sets
 from gpuoph._readers.reading import Job, Reader, ReadOptions, ready
 from gpuoph._readers.selection import Selection
@@ -120,8 +120,12 @@ class RecordsReader(Reader):
     def _batch(self, chunk: list[tuple[Any, Any]]) -> Batch:
         values = [value for _, value in chunk]
         if self.selection.content.holds == "sets":
-            return Batch(sets=as_sets(values, self.options.backend))
-        return Batch(texts=strings.from_tokens(values))
+            batch = Batch(sets=as_sets(values, self.options.backend))
+        else:
+            batch = Batch(texts=strings.from_tokens(values))
+        if path := self.selection.priority:
+            batch.priorities = priorities.from_values(records.value_at(row, path) for row, _ in chunk)
+        return batch
 
 
 class _PandasReader(RecordsReader):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -55,6 +56,15 @@ class Search:
     @property
     def needs_signatures(self) -> bool:
         return self.estimate or not self.exhaustive
+
+    def as_bytes(self, compared: SetBatch) -> list[bytes]:
+        """Each row's members, to be sent to another process."""
+        members = compared.ids.astype(self.member_type, copy=False)
+        return [members[start:end].tobytes() for start, end in itertools.pairwise(compared.indptr.tolist())]
+
+    def from_bytes(self, rows: list[bytes]) -> SetBatch:
+        members = np.frombuffer(b"".join(rows), self.member_type)
+        return SetBatch(offsets_from(np.array([len(row) // members.itemsize for row in rows], np.int64)), members)
 
     def piece(self, sets: SetBatch | None, signatures: Signatures | None) -> "Piece":
         if signatures is not None and self.estimate:

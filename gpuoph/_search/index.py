@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from gpuoph._search import banding
 from gpuoph._search import keys as user_keys
 from gpuoph._search.banding import Banding
 from gpuoph._search.keys import Keys
-from gpuoph._search.segment import MAX_ROWS, Segment, tags_of
+from gpuoph._search.segment import Segment, for_saving, tags_of, with_added
 from gpuoph._signatures import Signatures
 from gpuoph._store import index_file
 
@@ -163,13 +163,7 @@ class LSHIndex:
         new_keys = self._new_keys(keys, len(signatures))
         if len(signatures):
             segment = Segment.of(signatures.to_host().values.copy(), new_keys, chosen.keys(signatures, self._backend))
-            # Each segment is more than twice the next, so there are few, and a row is copied about log n times.
-            start, size = len(self._segments), len(segment)
-            while start and len(self._segments[start - 1]) <= min(2 * size, MAX_ROWS - size):
-                start, size = start - 1, size + len(self._segments[start - 1])
-            self._segments[start:] = [
-                Segment.merged([*self._segments[start:], segment]) if size > len(segment) else segment
-            ]
+            self._segments = with_added(self._segments, segment)
             if isinstance(new_keys, np.ndarray):
                 self._next_key = max(self._next_key, int(new_keys.max()) + 1)
         self._scheme, self._banding = signatures.scheme, chosen
@@ -230,18 +224,19 @@ class LSHIndex:
         return similarity
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the index to a folder, whole or not at all. The folder may be the one it was loaded from."""
-        segments = [segment if segment.alive.all() else Segment.merged([segment]) for segment in self._segments]
-        index_file.write(path, index_file.Stored(**self._settings(), segments=[one.arrays() for one in segments]))
+        """Write the index to a folder, whole or not at all. Where it was loaded from, only what changed is written."""
+        segments = for_saving(self._segments)
+        homes = index_file.write(
+            path, index_file.Stored(**self._settings(), segments=[one.stored() for one in segments])
+        )
+        for segment, home in zip(segments, homes, strict=True):
+            segment.home = home
+        self._segments = segments
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, verify: bool = True, backend: str = "auto") -> Self:
-        """Open a saved index, memory-mapped. verify=False skips the checksum, which reads the whole file once."""
-        stored = index_file.read(path, verify)
-        fields = stored._asdict() | {"segments": [(arrays, None) for arrays in stored.segments]}
-        index = cls(bits=stored.bits, backend=backend)
-        index.__setstate__(pickling.state_of(None, **fields, backend=backend))
-        return index
+        """Open a saved index, memory-mapped. verify=False skips the checksums, which read all of it once."""
+        return restored(cls(backend=backend), index_file.read(path, verify))
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -263,6 +258,21 @@ class LSHIndex:
         self._banding = fields["banding"] and Banding(*fields["banding"])
         self._scheme, self._next_key = fields["scheme"], fields["next_key"]
         self._segments = [Segment.from_arrays(arrays, alive) for arrays, alive in fields["segments"]]
+
+
+Index = TypeVar("Index", bound=LSHIndex)
+
+
+def segments_of(index: LSHIndex) -> list[Segment]:
+    return index._segments  # noqa: SLF001 - the one way in, which a public attribute would export for good
+
+
+def restored(index: Index, stored: index_file.Stored) -> Index:
+    fields = stored._asdict() | {"segments": [(segment.arrays, None) for segment in stored.segments]}
+    index.__setstate__(index.__getstate__() | fields)
+    for segment, (_, home) in zip(segments_of(index), stored.segments, strict=True):
+        segment.home = home
+    return index
 
 
 def _ranked(queries: HostArray, similarity: HostArray, most: int | None) -> HostArray:

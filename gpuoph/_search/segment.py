@@ -9,10 +9,12 @@ from gpuoph._base.arrays import HostArray, ranges
 from gpuoph._base.strings import Strings
 from gpuoph._search import keys as user_keys
 from gpuoph._search.keys import Keys
+from gpuoph._store import index_file
 
 MAX_ROWS = 2**32 - 1
 _ROW = np.uint64(MAX_ROWS)
 _MOST_CANDIDATES = 1 << 21
+_SAVED_AT_ONCE = 8  # saved segments merge only in such numbers, so that most saves write just what is new
 
 
 def tags_of(hashes: HostArray) -> HostArray:
@@ -28,6 +30,7 @@ class Segment:
     keys: Keys
     tables: HostArray
     alive: HostArray
+    home: index_file.Home | None = None
 
     @classmethod
     def of(cls, values: HostArray, keys: Keys, band_keys: HostArray) -> "Segment":
@@ -41,6 +44,9 @@ class Segment:
     @classmethod
     def merged(cls, segments: Sequence["Segment"]) -> "Segment":
         """Without the removed rows."""
+        for segment in segments:
+            if segment.home:
+                index_file.checksum_of(segment.stored())
         n_rows = sum(int(np.count_nonzero(segment.alive)) for segment in segments)
         values = np.empty((n_rows, segments[0].values.shape[1]), np.uint32)
         tables, start = np.empty((len(segments[0].tables), n_rows), np.uint64), 0
@@ -70,6 +76,9 @@ class Segment:
             return [self.values, self.tables, self.keys]
         keys = self.keys.trimmed()
         return [self.values, self.tables, keys.offsets, keys.data]
+
+    def stored(self) -> index_file.StoredSegment:
+        return index_file.StoredSegment(self.arrays(), self.home)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -112,3 +121,21 @@ class Segment:
         rows = np.flatnonzero(self.alive)
         for query in range(n_queries):
             yield np.full(len(rows), query), rows
+
+
+def with_added(segments: list[Segment], new: Segment) -> list[Segment]:
+    """Each unsaved segment is more than twice the next, so there are few, and a row is copied about log n times."""
+    start, size = len(segments), len(new)
+    while start and not segments[start - 1].home and len(segments[start - 1]) <= min(2 * size, MAX_ROWS - size):
+        start, size = start - 1, size + len(segments[start - 1])
+    return [*segments[:start], Segment.merged([*segments[start:], new]) if size > len(new) else new]
+
+
+def for_saving(segments: list[Segment]) -> list[Segment]:
+    """Without removed rows, and with the longest final run of segments of like size merged."""
+    segments = [one if one.alive.all() else Segment.merged([one]) for one in segments if one.alive.any()]
+    sizes = list(map(len, segments))
+    for start in range(len(segments)):
+        if _SAVED_AT_ONCE * max(sizes[start:]) <= sum(sizes[start:]) <= MAX_ROWS:
+            return [*segments[:start], Segment.merged(segments[start:])]
+    return segments

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import numpy as np
-
 from gpuoph._base import pickling
 from gpuoph._base.arrays import HostArray
 
@@ -32,10 +30,3 @@ class Originals(NamedTuple):
 
     rows: HostArray
     similarity: HostArray
-
-
-def verdicts(originals: Originals, n_against: int) -> Deduplication:
-    rows, similarity = originals.rows[n_against:].astype(np.int64), originals.similarity[n_against:]
-    keep, in_against = rows == np.arange(n_against, len(originals.rows)), rows < n_against
-    duplicate_of = np.where(in_against, rows, rows - n_against)
-    return Deduplication(keep, np.where(keep, -1, duplicate_of), np.where(keep, np.nan, similarity), in_against)

@@ -150,7 +150,7 @@ class DieOnce(WorkerPlugin):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
-@pytest.mark.parametrize("task", ["from_file", "shuffle", "linked_members", "_write"])
+@pytest.mark.parametrize("task", ["from_file", "shuffle", "linked_rows", "_run_pack"])
 def test_a_worker_killed_in_mid_run(cli, client, tmp_path, task):
     write_jsonl("a.jsonl", TEXTS)
     client.wait_for_workers(2, timeout=60)

@@ -55,8 +55,14 @@ def test_format_1_opens():
         loaded = gpuoph.load(STORED / name)
         assert (loaded.scheme, loaded.values.tolist()) == (signatures.scheme, signatures.values.tolist())
     assert np.array_equal(gpuoph.load(STORED / "packed-1.parquet").words, signatures.low_bits(3).words)
-    for name, keys in (("index-1", [0, 1, 2]), ("index-with-string-keys-1", ["a", "é", "c"])):
-        index = LSHIndex.load(STORED / name)
+    assert gpuoph.load(STORED / "signatures-of-rule-2-1.parquet").scheme.text_rule == 2
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_of_the_index_opens(version):
+    signatures = OnePermutationHasher(16, seed=1).hash_text(TEXTS)
+    for name, keys in (("index", [0, 1, 2]), ("index-with-string-keys", ["a", "é", "c"])):
+        index = LSHIndex.load(STORED / f"{name}-{version}")
         assert index.query(signatures).key.tolist() == keys
         assert keys[1] in index
 
@@ -87,7 +93,7 @@ def contents(path):
     return signatures.scheme, signatures.values.tolist()
 
 
-@pytest.mark.parametrize("name", ["signatures-1.parquet", "index-1/index.gpuoph"])
+@pytest.mark.parametrize("name", ["signatures-1.parquet", "index-1/index.gpuoph", "index-2/index.gpuoph"])
 def test_no_cut_and_no_changed_byte_goes_unnoticed(tmp_path, name):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     file, opened = tmp_path / name, tmp_path / name.split("/")[0]
@@ -108,10 +114,10 @@ def test_newer_and_foreign_files_are_refused(tmp_path):
     for name, old, new in [
         ("signatures-1.parquet", b'"format": 1', b'"format": 2'),
         ("parts-1/_parts.json", b'"format": 1', b'"format": 2'),
-        ("index-1/index.gpuoph", b"IX\1", b"IX\2"),
+        ("index-1/index.gpuoph", b"IX\1", b"IX\3"),
     ]:
         (tmp_path / name).write_bytes((tmp_path / name).read_bytes().replace(old, new))
-        with pytest.raises(FormatError, match="format version 2 is newer"):
+        with pytest.raises(FormatError, match="format version [23] is newer"):
             (LSHIndex.load if "index" in name else gpuoph.load)(tmp_path / name.split("/")[0])
     pq.write_table(pq.read_table(STORED / "signatures-1.parquet").replace_schema_metadata(), tmp_path / "other")
     with pytest.raises(FormatError, match="not a signature file"):

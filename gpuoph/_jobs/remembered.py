@@ -1,0 +1,168 @@
+"""Comparing with rows of which only signatures remain: indexes, and saved signatures."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuoph._base import strings
+from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._base.strings import Strings
+from gpuoph._batch import Batch
+from gpuoph._hashers import Hashing, hashing_for
+from gpuoph._jobs import steps
+from gpuoph._readers.reading import Reader
+from gpuoph._scheme import Scheme, require_same
+from gpuoph._search.index import LSHIndex, segments_of
+from gpuoph._search.segment import Segment
+from gpuoph._signatures import Signatures
+
+_LEAST_RECALL = 0.99
+_QUERIES_AT_ONCE = 256  # since each may match every one of many copies
+
+Store = LSHIndex | str | Reader  # a str is an index's folder
+
+
+class Sightings(NamedTuple):
+    """Rows of the data, and the remembered rows that they resemble, in order of both."""
+
+    rows: HostArray
+    numbers: HostArray
+    similarity: HostArray
+    names: Strings
+
+    def at(self, positions: HostArray) -> "Sightings":
+        return Sightings(
+            self.rows[positions], self.numbers[positions], self.similarity[positions], self.names[positions]
+        )
+
+    def after(self, n_rows: int) -> "Sightings":
+        return self._replace(rows=self.rows + n_rows)
+
+
+def joined(parts: Sequence[Sightings]) -> Sightings:
+    parts = [Sightings(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), strings.blank(0)), *parts]
+    rows, numbers, similarity, names = zip(*parts, strict=True)
+    return Sightings(np.concatenate(rows), np.concatenate(numbers), np.concatenate(similarity), strings.joined(names))
+
+
+class _Shelf(NamedTuple):
+    """An index whose keys are the rows' numbers, and the names that go with those numbers."""
+
+    rows: LSHIndex
+    names: Strings | None
+
+    @property
+    def end(self) -> int:
+        return max((int(np.max(segment.keys, initial=-1)) + 1 for segment in segments_of(self.rows)), default=0)  # type: ignore[arg-type]
+
+
+def _numbered(index: LSHIndex, backend: str) -> _Shelf:
+    """String keys become names. The arrays are shared, not copied."""
+    segments, twin, start = segments_of(index), LSHIndex(backend=backend), 0
+    if not segments or not isinstance(segments[0].keys, Strings):
+        return _Shelf(index, None)
+    twin.__setstate__(index.__getstate__() | {"segments": [], "backend": backend})
+    names: list[Any] = []
+    for segment in segments:
+        segments_of(twin).append(
+            Segment(segment.values, np.cumsum(segment.alive) + (start - 1), segment.tables, segment.alive)
+        )
+        names.append(segment.keys if segment.alive.all() else segment.keys[segment.alive])
+        start += len(names[-1])
+    return _Shelf(twin, strings.joined(names))
+
+
+@dataclasses.dataclass
+class Remembered:
+    """Rows are numbered through the stores, in the order of adding. An index's integer keys stand in for that."""
+
+    stores: Sequence[Store]
+    threshold: float
+    backend: str
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each worker opens the stores for itself."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _from_signatures(self, reader: Reader) -> _Shelf:
+        if not isinstance(reader.template, Signatures):
+            raise ValueError("signatures cut to b bits are too coarse to search; give whole ones")
+        index, names = LSHIndex(self.threshold, backend=self.backend), []
+        index.add(reader.template)
+        for _, batch in steps.hashed([reader], hashing_for(Scheme(k=1), self.backend), lambda batch: batch):
+            assert isinstance(batch.signatures, Signatures)
+            index.add(batch.signatures)
+            names.append(strings.blank(len(batch)) if batch.names is None else batch.names)
+        return _Shelf(index, strings.joined(names) if reader.has_ids else None)
+
+    def _with_bands_that_fit(self, shelf: _Shelf) -> _Shelf:
+        """An index made for a higher threshold would miss rows at this one."""
+        if shelf.rows.scheme is None or shelf.rows.recall(self.threshold) >= _LEAST_RECALL:
+            return shelf
+        index = LSHIndex(self.threshold, backend=self.backend)
+        index.add(Signatures(np.zeros((0, shelf.rows.scheme.k), np.uint32), shelf.rows.scheme))
+        for segment in segments_of(shelf.rows):
+            index.add(Signatures(segment.values[segment.alive], shelf.rows.scheme), segment.keys[segment.alive])
+        return _Shelf(index, shelf.names)
+
+    def _shelf(self, store: Store) -> _Shelf:
+        if isinstance(store, Reader):
+            return self._from_signatures(store)
+        index = LSHIndex.load(store, backend=self.backend) if isinstance(store, str) else store
+        return self._with_bands_that_fit(_numbered(index, self.backend))
+
+    @functools.cached_property
+    def _shelves(self) -> list[_Shelf]:
+        return [shelf for shelf in map(self._shelf, self.stores) if shelf.rows.scheme]
+
+    @functools.cached_property
+    def scheme(self) -> Scheme | None:
+        """None if all the stores are indexes that never had a row."""
+        schemes = [shelf.rows.scheme for shelf in self._shelves if shelf.rows.scheme]
+        for scheme in schemes:
+            require_same(schemes[0], scheme)
+        return next(iter(schemes), None)
+
+    @functools.cached_property
+    def _hashing(self) -> Hashing:
+        assert self.scheme
+        return hashing_for(self.scheme, self.backend)
+
+    @functools.cached_property
+    def _starts(self) -> list[int]:
+        return [0, *itertools.accumulate(shelf.end for shelf in self._shelves[:-1])]
+
+    @property
+    def has_names(self) -> bool:
+        return any(shelf.names is not None for shelf in self._shelves)
+
+    def sightings(self, batch: Batch, only_first: bool) -> Sightings:
+        if self.scheme is None:
+            return joined([])
+        signatures: Any = batch.signatures
+        if batch.sets is not None:
+            signatures = Signatures(
+                self._hashing.signer().values(batch.sets), dataclasses.replace(self.scheme, densified=False)
+            )
+            signatures = signatures.densify() if self.scheme.densified else signatures
+        return joined(
+            [
+                self._in_span(signatures[span], only_first).after(span.start)
+                for span in row_slices(len(batch), 1, _QUERIES_AT_ONCE)
+            ]
+        )
+
+    def _in_span(self, signatures: Signatures, only_first: bool) -> Sightings:
+        parts = []
+        for (index, names), start in zip(self._shelves, self._starts, strict=False):
+            rows, keys, similarity = index.query(signatures, self.threshold)
+            parts.append(
+                Sightings(rows, keys + start, similarity, strings.blank(len(rows)) if names is None else names[keys])
+            )
+        found = joined(parts)
+        order = np.lexsort((found.numbers, found.rows))
+        return found.at(order[np.diff(found.rows[order], prepend=-1) != 0] if only_first else order)

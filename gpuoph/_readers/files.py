@@ -1,0 +1,78 @@
+"""Files as data for the Python functions."""
+
+import dataclasses
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from gpuoph._base import pickling
+from gpuoph._readers import finding, formats
+from gpuoph._readers.reading import FileReader, ReadOptions
+
+Name = str | os.PathLike[str]
+
+
+@pickling.public
+class Files:
+    """Files, folders or patterns, which are read a batch at a time whenever they are given as data.
+
+    The keywords are the command line's input flags.
+    """
+
+    def __init__(
+        self,
+        *paths: Name | Iterable[Name],
+        format: str | None = None,
+        column: Any = None,
+        id_column: str | None = None,
+        label_column: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        header: bool = True,
+        quotes: bool = True,
+        one_based: bool = False,
+        on_error: str = "stop",
+    ) -> None:
+        given = [one for path in paths for one in ([path] if isinstance(path, str | os.PathLike) else path)]
+        if not given:
+            raise ValueError("no input files were given")
+        self.paths = tuple(os.fspath(path) for path in given)
+        self._settings: dict[str, Any] = {
+            "format": format,
+            "column": ReadOptions(on_error=on_error).with_columns(column).column,
+            "id_column": id_column,
+            "label_column": label_column,
+            "encoding": encoding,
+            "delimiter": delimiter,
+            "header": header,
+            "quotes": quotes,
+            "one_based": one_based,
+            "on_error": on_error,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.state_of(self, ("paths", "_settings"), paths=self.paths, settings=self._settings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = pickling.fields_of(self, state)
+        self.paths, self._settings = fields["paths"], fields["settings"]
+
+    def __repr__(self) -> str:
+        return f"Files({', '.join(map(repr, self.paths[:3]))}{', ...' * (len(self.paths) > 3)})"
+
+
+def as_files(data: Any) -> Files | None:
+    """A str is never taken for a path, since it could be a text."""
+    if isinstance(data, os.PathLike) or (isinstance(data, list | tuple) and data and isinstance(data[0], os.PathLike)):
+        return Files(data)
+    return data if isinstance(data, Files) else None
+
+
+def open_files(files: Files, options: ReadOptions, paths: Iterable[str] | None = None) -> list[FileReader]:
+    """All of them, or some `paths` with their settings."""
+    settings = files.__getstate__()["settings"]
+    if settings["column"] and options.column not in ((), settings["column"]) and not options.column_is_optional:
+        raise ValueError(f"{options.column_option} contradicts the column that Files was given")
+    is_optional = options.column_is_optional and not settings["column"]
+    own = settings | {"column": settings["column"] or options.column, "column_is_optional": is_optional, "choices": {}}
+    return formats.open_all(finding.find(files.paths if paths is None else paths), dataclasses.replace(options, **own))
