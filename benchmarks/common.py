@@ -118,6 +118,18 @@ def read_rows(path: Path) -> list[Any]:
         )
 
 
+def write_documents(path: Path, count: int, words: int, seed: int = 0) -> None:
+    """Every tenth is the one before it with its last word changed."""
+    random, vocabulary = np.random.default_rng(seed), np.array([f"w{number:x}" for number in range(50_000)], object)
+    with path.open("w") as file:
+        for first in range(0, count, 1000):
+            rows = vocabulary[random.integers(len(vocabulary), size=(min(1000, count - first), words))]
+            rows[9::10, :-1] = rows[8:-1:10, :-1]
+            file.writelines(
+                json.dumps({"id": first + number, "text": " ".join(row)}) + "\n" for number, row in enumerate(rows)
+            )
+
+
 def pyplot() -> Any:
     import matplotlib
 

@@ -1,33 +1,14 @@
-"""How do the time and memory of `gpuoph dedup` grow with the documents, and what do an index and a cluster hold?"""
+"""How do the time and memory of `gpuoph dedup` grow with the documents, and what does an index hold?"""
 
 import argparse
-import json
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-from common import GPUOPH, SHAPES, best_seconds, print_table, processor, run_process
+from common import GPUOPH, SHAPES, best_seconds, print_table, processor, run_process, write_documents
 
 import gpuoph
-from gpuoph._cluster import deduplication
-from gpuoph._jobs import matching
-from gpuoph._readers import finding, formats, reading
-from gpuoph._search.corpus import Search
-from gpuoph._text_rule import Shingling
-
-
-def write_documents(path: Path, count: int, words: int) -> None:
-    """Every tenth is the one before it with its last word changed."""
-    random, vocabulary = np.random.default_rng(0), np.array([f"w{number:x}" for number in range(50_000)], object)
-    with path.open("w") as file:
-        for first in range(0, count, 1000):
-            rows = vocabulary[random.integers(len(vocabulary), size=(min(1000, count - first), words))]
-            rows[9::10, :-1] = rows[8:-1:10, :-1]
-            file.writelines(
-                json.dumps({"id": first + number, "text": " ".join(row)}) + "\n" for number, row in enumerate(rows)
-            )
 
 
 def growth(folder: Path, count: int) -> Iterator[list[object]]:
@@ -64,19 +45,6 @@ def index_rows(count: int) -> Iterator[list[object]]:
         yield [threshold, f"{count:,}", index.bands, extra, extra / index.bands, 1e3 * query, many / few]
 
 
-def cluster_bytes(folder: Path, count: int = 10_000, words: int = 500) -> list[float]:
-    """What the tasks of a cluster's de-duplication hand to each other, for each document."""
-    write_documents(folder / "input.jsonl", count, words)
-    reader = formats.open_reader(finding.find([folder / "input.jsonl"])[0], reading.ReadOptions())
-    plan = matching.plan([], [], Search(threshold=0.8, k=256, seed=0, backend="auto"), Shingling())
-    settings = deduplication.Settings(plan, plan.hashing.scheme_for("texts"), 0)
-    keys, _ = deduplication.band_keys(reader, 0, settings)
-    stars = deduplication.stars_of(deduplication.links_of(keys))
-    members = deduplication.linked_members(reader, 0, stars, settings)
-    sizes = reader.source.size, keys.memory_usage(deep=True).sum(), stars.nbytes, members.memory_usage(deep=True).sum()
-    return [float(size / count) for size in sizes] + [len(stars) / count]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--documents", type=int, default=100_000)
@@ -94,8 +62,6 @@ def main() -> None:
             "Microseconds a query",
         )
         print_table([*header, "Ten times the single adds, times as long"], index_rows(count))
-        header = "Input bytes a document", "Band keys", "Links", "Shingles of linked rows", "Share of rows linked"
-        print_table(header, [cluster_bytes(Path(folder))])
 
 
 if __name__ == "__main__":

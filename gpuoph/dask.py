@@ -1,4 +1,4 @@
-"""Hashing on a Dask cluster, to a folder of Parquet parts that `gpuoph.load` opens. Needs the `dask` extra.
+"""Hashing and de-duplication on a Dask cluster. Needs the `dask` extra.
 
 Each worker uses its GPU if it has one. Workers must see the inputs and the folder under the same paths as the client.
 A rerun skips the parts that are finished, if their input and scheme are unchanged.
@@ -7,21 +7,29 @@ A rerun skips the parts that are finished, if their input and scheme are unchang
 import dataclasses
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
+from gpuoph._api import sides
 from gpuoph._api.hashers import Hasher, OnePermutationHasher, hashing_of
-from gpuoph._base import arguments
-from gpuoph._base.errors import warn_of_data
+from gpuoph._base.errors import warn_of_data, without_secrets
+from gpuoph._cluster import engine as _engine
 from gpuoph._cluster import hashing as _hashing
 from gpuoph._cluster import partitions as _partitions
+from gpuoph._cluster import session as _session
 from gpuoph._hashers import Hashing
+from gpuoph._io.output import require_distinct, require_writable
+from gpuoph._io.places import Place, locate, shown
+from gpuoph._jobs import cleaning, duplicates
+from gpuoph._jobs.preference import Preference
+from gpuoph._jobs.records import Outputs
 from gpuoph._jobs.steps import template_of
 from gpuoph._readers import finding, formats
-from gpuoph._readers.reading import ReadOptions
+from gpuoph._readers.files import Files
+from gpuoph._readers.reading import ReadOptions, files_among
+from gpuoph._search.corpus import Search
 from gpuoph._text_rule import Shingling
 
-__all__ = ["Summary", "hash_collection", "hash_files"]
+__all__ = ["Cleaned", "Summary", "deduplicate_files", "hash_collection", "hash_files"]
 
 
 def __dir__() -> list[str]:
@@ -35,6 +43,15 @@ class Summary:
     rows: int
     parts: int
     skipped: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Cleaned:
+    """The rows that were read, and how many of them were kept and dropped, or only marked."""
+
+    rows: int
+    kept: int
+    dropped: int
 
 
 def _summary(finished: list[_hashing.Part]) -> Summary:
@@ -72,7 +89,7 @@ def hash_files(
 ) -> Summary:
     """Hash files or folders, read as `gpuoph hash` reads them, on `client` or on Dask's current scheduler.
 
-    An uncompressed file with a record to a line is cut every `partition_bytes`; any other file is one partition.
+    Parquet, and an uncompressed file with a record to a line, is cut every `partition_bytes`. Any other is one part.
     """
     from dask import delayed
 
@@ -80,8 +97,8 @@ def hash_files(
     found = finding.find([paths] if isinstance(paths, str | os.PathLike) else paths)
     if not found:
         raise ValueError("no input files were given")
-    if any(Path(output).resolve() in source.path.resolve().parents for source in found):
-        raise ValueError(f"{output} holds an input, so it cannot be the output; write to another folder")
+    if any(locate(output).resolve() in source.path.resolve().parents for source in found):
+        raise ValueError(f"{shown(output)} holds an input, so it cannot be the output; write to another folder")
     options = ReadOptions(
         format=format,
         id_column=id_column,
@@ -99,11 +116,14 @@ def hash_files(
     readers = formats.open_all(found, options.for_unit(unit).with_columns(column))
     readers = [reader for reader in readers if not reader.is_empty] or readers[:1]
     template_of(readers, hashing)
-    cut = _partitions.cuts(readers, arguments.integer("partition_bytes", partition_bytes, 1))
+    session = _session.on(client, partition_bytes)
+    numbered = list(enumerate(cut.reader for cut in _partitions.cuts(readers, partition_bytes)))
+    size = session.size_for(sum(map(_partitions.cost_of, readers)))
+    packs = _partitions.packed(numbered, lambda pair: _partitions.cost_of(pair[1]), size)
 
-    def tasks(folder: Path) -> list[Any]:
+    def tasks(folder: Place) -> list[Any]:
         shared = delayed(hashing, traverse=False)
-        return [delayed(_hashing.from_file)(reader, number, folder, shared) for number, (_, reader) in enumerate(cut)]
+        return [delayed(_hashing.from_files)(delayed(pack, traverse=False), folder, shared) for pack in packs]
 
     return _summary(_hashing.write_parts(output, tasks, client))
 
@@ -146,10 +166,76 @@ def hash_collection(
         blocks, ReadOptions(keeps_signatures=True, backend=hashing.backend).for_unit(unit).with_columns(column), client
     )
 
-    def tasks(folder: Path) -> list[Any]:
+    def tasks(folder: Place) -> list[Any]:
         shared, read = delayed(hashing, traverse=False), delayed(options, traverse=False)
         return [
             delayed(_hashing.from_memory)(block, number, folder, shared, read) for number, block in enumerate(blocks)
         ]
 
     return _summary(_hashing.write_parts(output, tasks, client))
+
+
+def deduplicate_files(
+    paths: Files | str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    output: str | os.PathLike[str],
+    threshold: float = 0.8,
+    *,
+    against: Files | str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None = None,
+    against_column: Any = None,
+    priority: str | None = None,
+    mark: bool = False,
+    report: str | os.PathLike[str] | None = None,
+    review: str | os.PathLike[str] | None = None,
+    components: bool = False,
+    exhaustive: bool = False,
+    column: Any = None,
+    shingle: int = 5,
+    unit: str = "word",
+    text_rule: int | None = None,
+    estimate: bool = False,
+    k: int = 256,
+    seed: int = 0,
+    backend: str = "auto",
+    partition_bytes: int = _partitions.PARTITION_BYTES,
+    client: Any = None,
+    **reading: Any,
+) -> Cleaned:
+    """`gpuoph dedup` on `client` or on Dask's current scheduler, with the records of a single process.
+
+    `output` is a file, or a folder if it exists or is a str that ends in a slash; then the workers write a shard for
+    each input. `mark`, `report` and `review` are the command's flags, `reading` is the keywords of `gpuoph.Files`, and
+    the rest is as for `gpuoph.deduplicate`.
+    """
+    if not isinstance(priority, str | None):
+        raise TypeError(f"on a cluster, priority must be 'longest' or a column's name, got {type(priority).__name__}")
+    if reading and isinstance(paths, Files):
+        raise TypeError(f"give {', '.join(reading)} to the Files, which has input settings of its own")
+    ours, other = (one if isinstance(one, Files | None) else Files(one, **reading) for one in (paths, against))
+    outputs = Outputs(os.fspath(output), report and os.fspath(report), review and os.fspath(review), mark)  # type: ignore[arg-type]
+    _engine.require_files(outputs)
+    for name in outputs.files:
+        require_writable(name)
+    search = Search(
+        threshold=threshold,
+        k=k,
+        seed=seed,
+        backend=backend,
+        estimate=estimate,
+        exhaustive=exhaustive,
+        components=components,
+    )
+    notes: list[str] = []
+
+    def notify(note: str) -> None:
+        if (note := without_secrets(note)) not in notes:
+            notes.append(note)
+            warn_of_data(note)
+
+    preference, texts = Preference.of(priority), sides.Texts(shingle, unit, text_rule)
+    options = ReadOptions(priority_column=preference.column, needs_ids=True, notify=notify)
+    plan = sides.plan(sides.Side(ours, column), sides.Side(other, against_column), search, texts, options)
+    plan = duplicates.preferring(plan, preference)
+    require_distinct([outputs.kept, *outputs.files], [reader.source.path for reader in files_among(plan.readers)])
+    cleaning.require_possible(plan, outputs)
+    decision = cleaning.deduplicate(plan, outputs, notes, _engine.on(client, partition_bytes))
+    return Cleaned(decision.n_rows, decision.n_rows - len(decision.drops), len(decision.drops))

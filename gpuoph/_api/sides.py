@@ -1,9 +1,9 @@
 """From the data on both sides of a search, as users pass them, to a plan."""
 
 import dataclasses
-import os
 from typing import Any, NamedTuple
 
+from gpuoph._io import places
 from gpuoph._jobs import matching
 from gpuoph._jobs.remembered import Store
 from gpuoph._readers import files
@@ -40,7 +40,7 @@ def _open_against(against: Any, options: ReadOptions) -> list[Store]:
             store
             for path in named.paths
             for store in (
-                [os.path.abspath(path)] if index_file.is_index(path) else files.open_files(named, options, [path])
+                [places.portable(path)] if index_file.is_index(path) else files.open_files(named, options, [path])
             )
         ]
     return [*open_data(against, options)]

@@ -1,11 +1,12 @@
 """The `gpuoph` command. Nothing heavy is imported until a command runs, so that --help is quick."""
 
+import io
 import os
 import signal
 import sys
 from types import FrameType
 
-from gpuoph._base.errors import BackendError, printable
+from gpuoph._base.errors import BackendError, printable, without_secrets
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
@@ -30,9 +31,10 @@ def main() -> None:
     try:
         app.main(prog_name="gpuoph", standalone_mode=False)
     except click.ClickException as error:
-        error.show()
+        error.show(said := io.StringIO())
+        sys.stderr.write(without_secrets(said.getvalue()))
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):
         sys.exit(128 + signal.SIGINT)
     except (ValueError, TypeError, OSError, MemoryError, BackendError, ImportError) as error:
-        sys.exit(f"gpuoph: error: {printable(_cause(error))}")
+        sys.exit(f"gpuoph: error: {printable(without_secrets(_cause(error)))}")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import os
 import sys
 import time
 import warnings
@@ -10,9 +9,10 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from gpuoph._base import threads
-from gpuoph._base.errors import printable
+from gpuoph._base.errors import printable, without_secrets
 from gpuoph._cli.options import Against, Common, Variant
 from gpuoph._hashers import hashing_for
+from gpuoph._io import places
 from gpuoph._io.output import require_distinct, require_writable
 from gpuoph._jobs import matching
 from gpuoph._jobs.matching import Matching
@@ -94,7 +94,7 @@ class Run:
             for output in self._outputs if are_indexes else ():
                 if any(index_file.is_part_of(output, name) for name in names):
                     raise ValueError(f"{output} is both the index and the output; write to another file")
-            stores += map(os.path.abspath, names) if are_indexes else self.open(names, options)
+            stores += map(places.portable, names) if are_indexes else self.open(names, options)
         return stores
 
     def plan(self, inputs: Sequence[str], against: Against, search: Search, priority: str | None = None) -> Matching:
@@ -109,7 +109,7 @@ class Run:
         """Part of the summary."""
         self._end_bar()
         if not self._common.quiet:
-            print(printable(line), file=sys.stderr)
+            print(printable(without_secrets(line)), file=sys.stderr)
 
     def __enter__(self) -> Self:
         self._limit.__enter__()
@@ -125,7 +125,7 @@ class Run:
         self.notify(str(message))
 
     def notify(self, message: str) -> None:
-        if message not in self._said:
+        if (message := without_secrets(message)) not in self._said:
             self._said.add(message)
             self.notes.append(message)
             print(f"gpuoph: note: {printable(message)}", file=sys.stderr)
@@ -160,4 +160,4 @@ class Run:
                 ", ".join(filter(None, (one.FORMAT, one.within, str(one.selection)))) for one in files_among(readers)
             )
             read_as = "; ".join(list(kinds)[:5])
-            print(printable(f"{outcome} (read as {read_as}) in {self._seconds:.2f} s"), file=sys.stderr)
+            self.say(f"{outcome} (read as {read_as}) in {self._seconds:.2f} s")

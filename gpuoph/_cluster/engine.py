@@ -1,6 +1,5 @@
 """The heavy steps of `_jobs/cleaning.py`, as Dask tasks."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from dask import delayed
 
 from gpuoph._base import threads
 from gpuoph._cluster import decontamination, deduplication, partitions
+from gpuoph._cluster import session as sessions
 from gpuoph._cluster.session import Session
 from gpuoph._io.output import is_stream
 from gpuoph._jobs.cleaning import Engine
@@ -19,8 +19,8 @@ from gpuoph._jobs.spreading import Task
 
 
 def require_files(outputs: Outputs) -> None:
-    if any(map(is_stream, (outputs.kept, *outputs.files))):
-        raise ValueError("workers write the outputs, so with a cluster they must be files")
+    if is_stream(outputs.kept) and not os.path.isdir(outputs.kept):
+        raise ValueError("workers write the records, so with a cluster the outputs must be files or a folder")
 
 
 def _run_pack(tasks: list[Task]) -> list[Any]:
@@ -39,11 +39,6 @@ def _spread(session: Session, tasks: Sequence[Task]) -> list[Any]:
 
 
 def on(client: Any, partition_bytes: int = partitions.PARTITION_BYTES) -> Engine:
-    if client is None:
-        from distributed import default_client
-
-        with contextlib.suppress(ValueError):
-            client = default_client()
-    session = Session(client, sum(client.nthreads().values()) if client else os.cpu_count() or 1, partition_bytes)
+    session = sessions.on(client, partition_bytes)
     steps = deduplication.decide, decontamination.scan, _spread
     return Engine(*(functools.partial(step, session) for step in steps))  # type: ignore[arg-type]

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
@@ -15,7 +14,9 @@ from gpuoph._base.errors import FormatError
 from gpuoph._batch import Batch
 from gpuoph._cluster.partitions import portable
 from gpuoph._hashers import Hashing
+from gpuoph._io.places import Place, locate
 from gpuoph._io.sources import Source
+from gpuoph._io.url import Url
 from gpuoph._jobs.signatures import write_signatures
 from gpuoph._jobs.steps import template_of
 from gpuoph._readers import opening
@@ -31,11 +32,11 @@ class Part(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def _rows_in(path: Path) -> int:
+def _rows_in(path: Place) -> int:
     return sum(len(block.array) for block in signature_file.read_blocks(Source(path.name, path), with_fields=False))
 
 
-def _part(folder: Path, number: int, settings: object, content: Iterable[Any], write: Callable[[Path], int]) -> Part:
+def _part(folder: Place, number: int, settings: object, content: Iterable[Any], write: Callable[[Place], int]) -> Part:
     digest = hashlib.sha256(repr(settings).encode())
     for chunk in content:
         digest.update(chunk)
@@ -49,13 +50,16 @@ def _part(folder: Path, number: int, settings: object, content: Iterable[Any], w
 
 def _bytes_of(source: Source) -> Iterator[bytes]:
     position, end = source.span or (0, source.size)
-    with source.path.open("rb") as file:
+    if isinstance(source.path, Url) and source.stamp[1]:  # the store's own version spares a download
+        yield repr((source.name, source.stamp, source.span)).encode()
+        return
+    with source.open_stored() as file:
         file.seek(position)
         while chunk := file.read(min(1 << 20, end - file.tell())):
             yield chunk
 
 
-def from_file(reader: FileReader, number: int, folder: Path, hashing: Hashing) -> Part:
+def _from_file(reader: FileReader, number: int, folder: Place, hashing: Hashing) -> Part:
     own, notes = portable(reader)
     settings = template_of([reader], hashing).scheme, reader.FORMAT, reader.column, reader.has_ids, reader.options
     part = _part(
@@ -68,6 +72,10 @@ def from_file(reader: FileReader, number: int, folder: Path, hashing: Hashing) -
             (folder / part.name).unlink()  # its name may not describe what was hashed
         raise
     return part._replace(notes=notes)
+
+
+def from_files(numbered: list[tuple[int, FileReader]], folder: Place, hashing: Hashing) -> list[Part]:
+    return [_from_file(reader, number, folder, hashing) for number, reader in numbered]
 
 
 class Look(NamedTuple):
@@ -96,7 +104,7 @@ def _arrays_in(batch: Batch) -> list[HostArray]:
     return [sets.indptr, sets.ids]
 
 
-def from_memory(data: Any, number: int, folder: Path, hashing: Hashing, options: ReadOptions) -> Part:
+def from_memory(data: Any, number: int, folder: Place, hashing: Hashing, options: ReadOptions) -> list[Part]:
     data = list(data) if isinstance(data, Iterator) else data  # it is read twice, for the digest and for the hashing
     notes: list[str] = []
 
@@ -108,15 +116,14 @@ def from_memory(data: Any, number: int, folder: Path, hashing: Hashing, options:
     arrays = [array for job in reader().jobs() for array in _arrays_in(job())]
     settings = hashing.scheme_for(str(options.wants)), [(array.dtype.str, len(array)) for array in arrays]
     content = (dense(array).data for array in arrays)
-    return _part(folder, number, settings, content, lambda path: write_signatures([reader()], hashing, path))._replace(
-        notes=notes
-    )
+    part = _part(folder, number, settings, content, lambda path: write_signatures([reader()], hashing, path))
+    return [part._replace(notes=notes)]
 
 
-def write_parts(output: str | os.PathLike[str], tasks: Callable[[Path], list[Any]], client: Any) -> list[Part]:
+def write_parts(output: str | os.PathLike[str], tasks: Callable[[Place], list[Any]], client: Any) -> list[Part]:
     """The folder opens as it did before until every new part is there."""
-    folder = Path(output).absolute()
+    folder = locate(output).absolute()
     parts.begin(folder)
-    finished: list[Part] = list(dask.compute(*tasks(folder), scheduler=client))
+    finished = [part for some in dask.compute(*tasks(folder), scheduler=client) for part in some]
     parts.finish(folder, [part.name for part in finished])
     return finished

@@ -77,7 +77,7 @@ def stars_of(*links: HostArray) -> HostArray:
     return np.column_stack([addresses[np.unique(labels, return_index=True)[1][labels]], addresses])
 
 
-def _stars_in(keys: Any) -> HostArray:
+def stars_in(keys: Any) -> HostArray:
     shared = keys[keys.duplicated("key", keep=False)]
     firsts = shared.groupby("key", sort=False)["address"].transform("min")
     return stars_of(np.column_stack([firsts, shared["address"]]).astype(np.int64))
@@ -86,7 +86,7 @@ def _stars_in(keys: Any) -> HostArray:
 def survey(packs: list[Any], plan: Any) -> tuple[Any, list[Any]]:
     """The stars of the whole corpus, and each partition's Survey, all delayed."""
     surveyed = [delayed(band_keys, nout=2)(cuts, number, plan) for number, cuts in enumerate(packs)]
-    stars = [delayed(_stars_in)(keys) for keys in frames.shuffled([keys for keys, _ in surveyed], _KEYS, "key")]
+    stars = [delayed(stars_in)(keys) for keys in frames.shuffled([keys for keys, _ in surveyed], _KEYS, "key")]
     while len(stars) > 1:
         stars = [delayed(stars_of)(*stars[first : first + _FAN_IN]) for first in range(0, len(stars), _FAN_IN)]
     return stars[0], [one for _, one in surveyed]

@@ -142,7 +142,7 @@ class TextFile:
                 2**63, 0, f"this line or one soon after is not {self.encoding}; pass --encoding"
             ) from error
         except READ_ERRORS as error:
-            if not self.source.compression:
+            if not self.source.compression or getattr(error, "filename", None):
                 raise
             raise self.error(
                 2**63, 0, f"the {self.source.compression} stream is truncated or damaged ({error})"

@@ -5,42 +5,57 @@ import errno
 import os
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from gpuoph._io.compression import named_by, through_codec
+from gpuoph._io.places import Name, Place, locate, shown
+from gpuoph._io.url import Url
 
 
-def require_writable(output: str | os.PathLike[str]) -> None:
+def require_writable(output: Name) -> None:
     """Fail before the work, not after it."""
-    path = Path(output)
-    if path.is_dir():
-        raise IsADirectoryError(errno.EISDIR, "the output is a folder", str(output))
-    if not path.resolve().parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "the output's folder does not exist", str(output))
+    place = locate(output)
+    if place.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "the output is a folder", shown(output))
+    require_home(output)
 
 
-def require_distinct(outputs: Iterable[str | None], inputs: Iterable[Path]) -> None:
-    named = [Path(output) for output in outputs if output not in (None, "-") and output]
-    files = [path for path in named if path.is_file() or not path.exists()]
+def require_home(output: Name) -> None:
+    if isinstance(place := locate(output), Url):
+        place.require_writable()
+    elif not place.resolve().parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "the output's folder does not exist", shown(output))
+
+
+def _is_same(output: Place, path: Place) -> bool:
+    if isinstance(output, Url) or isinstance(path, Url):
+        return output == path
+    return output.exists() and output.samefile(path)
+
+
+def require_distinct(outputs: Iterable[str | None], inputs: Iterable[Place]) -> None:
+    files = [locate(output) for output in outputs if output and not is_stream(output)]
     if len({path.resolve() for path in files}) < len(files):
         raise ValueError(f"{files[0]} is given for two outputs")
     for path in inputs:
         for output in files:
-            if output.exists() and output.samefile(path):
+            if _is_same(output, path):
                 raise ValueError(f"{output} is both an input and the output; write to another file")
 
 
-def is_stream(output: str | os.PathLike[str]) -> bool:
-    return output == "-" or (os.path.exists(output) and not os.path.isfile(output))
+def is_stream(output: Name) -> bool:
+    place = locate(output)
+    return output == "-" or (isinstance(place, Path) and os.path.exists(place) and not os.path.isfile(place))
 
 
 def _draft_of(target: Path) -> Path:
     return target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}.part")
 
 
-def drafts_of(targets: Iterable[Path]) -> Iterator[Path]:
+def drafts_of(targets: Iterable[Place]) -> Iterator[Place]:
     """What killed runs have left of these files."""
     stems = {(target.parent, f".{target.name[:50]}") for target in targets}
     for folder in {folder for folder, _ in stems}:
@@ -48,18 +63,31 @@ def drafts_of(targets: Iterable[Path]) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def whole_file(output: str | os.PathLike[str], durable: bool = False) -> Iterator[BinaryIO]:
+def _uploaded(url: Url) -> Iterator[BinaryIO]:
+    """From a temporary file, so that a dropped connection can be tried again and a failed job sends nothing."""
+    with tempfile.TemporaryDirectory(prefix="gpuoph-") as folder:
+        with whole_file(copy := os.path.join(folder, "upload")) as file:
+            yield file
+        url.upload(copy)
+
+
+@contextlib.contextmanager
+def whole_file(output: Name, durable: bool = False) -> Iterator[BinaryIO]:
     """Write beside the target, then rename over it. "-" is standard output; a device or pipe is written directly."""
     if output == "-":
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
         return
+    if isinstance(place := locate(output), Url):
+        with _uploaded(place) as upload:
+            yield upload
+        return
     require_writable(output)
     if is_stream(output):
-        with open(output, "wb") as stream:
+        with open(place, "wb") as stream:
             yield stream
         return
-    target = Path(output).resolve()
+    target = place.resolve()
     draft = _draft_of(target)
     try:
         with open(draft, "xb", buffering=1 << 20) as file:
@@ -72,7 +100,7 @@ def whole_file(output: str | os.PathLike[str], durable: bool = False) -> Iterato
         os.replace(draft, target)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or str(error.filename) == str(draft):
-            raise OSError(error.errno, error.strerror, os.fspath(output)) from error
+            raise OSError(error.errno, error.strerror, shown(output)) from error
         raise
     finally:
         with contextlib.suppress(OSError):
@@ -80,9 +108,9 @@ def whole_file(output: str | os.PathLike[str], durable: bool = False) -> Iterato
 
 
 @contextlib.contextmanager
-def whole_folder(folder: Path) -> Iterator[Path]:
+def whole_folder(folder: Place) -> Iterator[Place]:
     """Where to write a folder's files. A folder that is new appears only once they are in it."""
-    if folder.is_dir():
+    if isinstance(folder, Url) or folder.is_dir():
         yield folder
         return
     draft = _draft_of(folder.resolve())
@@ -118,7 +146,7 @@ def compressed(file: BinaryIO, compression: str | None) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def whole_compressed_file(output: str) -> Iterator[Any]:
+def whole_compressed_file(output: Name) -> Iterator[Any]:
     """As whole_file, compressed if the name ends in .gz, .bz2, .xz or .zst."""
-    with whole_file(output) as file, compressed(file, named_by(output)) as stream:
+    with whole_file(output) as file, compressed(file, named_by(shown(output))) as stream:
         yield stream

@@ -7,10 +7,11 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from gpuoph._io.output import drafts_of, whole_file
+from gpuoph._io.places import Place, locate, shown
+from gpuoph._io.url import Url
 
 LEDGER = ".gpuoph"  # a record for each output, so that workers share no file
 FINISHED = "_SUCCESS"
@@ -32,7 +33,7 @@ def checksum_of(file: BinaryIO) -> list[int]:
     return [size, crc]
 
 
-def is_unfinished(folder: Path) -> bool:
+def is_unfinished(folder: Place) -> bool:
     return (folder / LEDGER).is_dir() and not (folder / FINISHED).exists()
 
 
@@ -40,12 +41,12 @@ class ShardFolder:
     """Names are relative to the folder, with forward slashes."""
 
     def __init__(self, folder: str) -> None:
-        self._shown, self._path = folder, Path(folder).absolute()
+        self._shown, self._path = shown(folder), locate(folder).absolute()
 
-    def _record_path(self, name: str) -> Path:
+    def _record_path(self, name: str) -> Place:
         return self._path / LEDGER / hashlib.sha256(os.fsencode(name)).hexdigest()[:32]
 
-    def _read(self, path: Path) -> _Record | None:
+    def _read(self, path: Place) -> _Record | None:
         try:
             fields = json.loads(path.read_bytes())
         except (FileNotFoundError, ValueError):
@@ -65,18 +66,31 @@ class ShardFolder:
             return checksum_of(file)
         return None
 
+    def _record_paths(self) -> list[Place]:
+        return list((self._path / LEDGER).glob("[!.]" * 32))
+
+    def _taken(self, names: list[str]) -> list[str]:
+        if not isinstance(self._path, Url):
+            return [name for name in names if os.path.lexists(self._path / name)]
+        listed = {url for folder in {(self._path / name).parent for name in names} for url in folder.glob("*")}
+        return [name for name in names if self._path / name in listed]
+
     def require_room(self, names: Iterable[str]) -> None:
         """Fail before the work if an output would take the place of something that we did not write."""
         if self._path.exists() and not self._path.is_dir():
             raise NotADirectoryError(errno.ENOTDIR, "the output must be a folder, but this is a file", self._shown)
-        for name in (*names, FINISHED):
-            if os.path.lexists(self._path / name) and not self._record_path(name).exists():
+        if isinstance(self._path, Url):
+            self._path.require_writable()
+        ours = set(self._record_paths())
+        for name in self._taken([*names, FINISHED]):
+            if self._record_path(name) not in ours:
                 cause = "gpuoph did not write this, so it will not replace it; write to another folder"
                 raise FileExistsError(errno.EEXIST, cause, os.path.join(self._shown, name))
 
     def begin(self, names: list[str]) -> None:
         self.require_room(names)
         (self._path / LEDGER).mkdir(parents=True, exist_ok=True)
+        self._note(_Record(FINISHED, "", None))  # an object store has no empty folders
         (self._path / FINISHED).unlink(missing_ok=True)
 
     def write(self, name: str, recipe: str, write: Callable[[Any], None]) -> bool:
@@ -86,12 +100,16 @@ class ShardFolder:
         if record and found and record.checksum == found and record.recipe == recipe:
             return False
         if record and found and record.checksum not in (None, found):
-            os.replace(target, f"{self._record_path(name)}.changed-{found[1]:08x}")  # someone may want their edit back
+            aside: Any = self._path / LEDGER / f"{self._record_path(name).name}.changed-{found[1]:08x}"
+            target.replace(aside)  # someone may want their edit back
         self._note(_Record(name, recipe, None))
         target.parent.mkdir(parents=True, exist_ok=True)
         with whole_file(target) as file:
             write(file)
-        self._note(_Record(name, recipe, self._checksum(name)))
+            file.flush()
+            with open(file.name, "rb") as draft:
+                checksum = checksum_of(draft)
+        self._note(_Record(name, recipe, checksum))
         return True
 
     def write_bytes(self, name: str, content: bytes) -> None:
@@ -106,10 +124,11 @@ class ShardFolder:
 
     def finish(self, names: list[str]) -> list[str]:
         """Returns the files that earlier runs wrote for other inputs. They stay, since they may be the only copy."""
-        records = [record for path in (self._path / LEDGER).glob("[!.]" * 32) if (record := self._read(path))]
-        for draft in drafts_of([*(self._path / record.name for record in records), *map(self._record_path, names)]):
+        of_other_runs = set(self._record_paths()) - set(map(self._record_path, [*names, FINISHED]))
+        others = [record.name for path in of_other_runs if (record := self._read(path))]
+        every = [*names, *others, FINISHED]
+        for draft in drafts_of([*(self._path / name for name in every), *map(self._record_path, every)]):
             draft.unlink(missing_ok=True)
         listing = json.dumps({"format": _FORMAT, "files": names}, indent=1).encode()
         self.write_bytes(FINISHED, listing)
-        others = {record.name for record in records} - {*names, FINISHED}
-        return sorted(name for name in others if (self._path / name).exists())
+        return sorted(self._taken(others))

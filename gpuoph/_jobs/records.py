@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from gpuoph._base.errors import FormatError, counted
 from gpuoph._io.compression import plain_suffix
-from gpuoph._io.output import require_writable, whole_compressed_file
+from gpuoph._io.output import is_stream, require_writable, whole_compressed_file
+from gpuoph._io.places import Name, locate, shown
 from gpuoph._io.shard_folder import ShardFolder
 from gpuoph._jobs import shards
 from gpuoph._jobs.marks import Share
@@ -63,6 +64,7 @@ def require_possible(inputs: Sequence[FileReader], output: str) -> None:
         require_writable(output)
     first = inputs[with_rows(inputs)[0]]
     written = first.FORMAT.replace("signatures", "parquet")
+    output = shown(output)
     if formats.named_by(output) not in (None, written) and plain_suffix(output) != inputs[0].source.suffix:
         first.options.notify(f"{Path(output).name} will hold {written}, as the input does, whatever its name suggests")
     partitions = {key for reader in inputs for key in reader.source.partitions.items()}
@@ -100,7 +102,7 @@ class _Spelled(Sequence[Verdicts]):
         return self._shares[number].verdicts()
 
 
-def _write_file(readers: Sequence[FileReader], shares: Sequence[Share], output: str) -> None:
+def _write_file(readers: Sequence[FileReader], shares: Sequence[Share], output: Name) -> None:
     with whole_compressed_file(output) as file:
         readers[0].write_kept(readers, _Spelled(shares), file)
         for reader in readers:
@@ -122,4 +124,4 @@ def write(matching: Matching, shares: Sequence[Share], output: str, beside: dict
         else:
             numbers = with_rows(inputs)
             readers, own = [inputs[number] for number in numbers], [shares[number] for number in numbers]
-            spread([Task(_write_file, readers, (own, output))])
+            spread([Task(_write_file, readers, (own, output if is_stream(output) else locate(output).absolute()))])

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 
 from gpuoph._base.arrays import HostArray
 from gpuoph._io.output import compressed
+from gpuoph._io.places import in_one_tree, locate, shown
 from gpuoph._io.shard_folder import ShardFolder, checksum_of
+from gpuoph._io.sources import Source
+from gpuoph._io.url import Url
 from gpuoph._jobs.marks import Share
 from gpuoph._readers import formats
 from gpuoph._readers.reading import FileReader, Verdicts
@@ -17,12 +20,12 @@ from gpuoph._readers.reading import FileReader, Verdicts
 
 def is_folder(output: str, readers: Sequence[FileReader]) -> bool:
     are_documents = any(reader.IS_ONE_RECORD for reader in readers)
-    is_data_set = all(reader.source.original.data_set for reader in readers) and not formats.named_by(output)
+    is_data_set = all(reader.source.original.data_set for reader in readers) and not formats.named_by(shown(output))
     return (
         are_documents
         or (is_data_set and output != "-")
         or output.endswith(("/", os.sep))
-        or (output != "-" and os.path.isdir(output))
+        or (output != "-" and locate(output).is_dir())
     )
 
 
@@ -30,18 +33,22 @@ def names_for(readers: Sequence[FileReader], folder: str) -> list[str]:
     """Relative to the folder that holds all the inputs, so that they stay as distinct as they were."""
     if folder == "-":
         raise ValueError("documents are copied whole, so the output must be a folder")
-    sources = [reader.source.original for reader in readers]
+    sources, place = [reader.source.original for reader in readers], locate(folder)
     for source in sources:
         if source.root is None:
             raise ValueError(f"{source.name} has no name to give its output in a folder; write to a file")
-        if source.was_listed and Path(folder).resolve().is_relative_to(source.root.resolve()):
-            raise ValueError(f"{folder} is inside the input {source.root}, so a rerun would read it; write elsewhere")
-    base = os.path.commonpath([os.path.abspath(source.root or "") for source in sources])
-    names = [Path(os.path.relpath(source.name, base)).as_posix() for source in sources]
+        if source.was_listed and source.root.resolve() in (place.resolve(), *place.resolve().parents):
+            raise ValueError(
+                f"{shown(folder)} is inside the input {source.root}, so a rerun would read it; write elsewhere"
+            )
+    base = os.path.commonpath([in_one_tree(source.root or "") for source in sources])
+    names = [Path(os.path.relpath(in_one_tree(source.name), base)).as_posix() for source in sources]
     if len(set(names)) < len(names):
         raise ValueError(f"{next(name for name in names if names.count(name) > 1)} is given twice as an input")
     for source, name in zip(sources, names, strict=True):
-        if Path(folder, name).resolve() == source.path.resolve():
+        if name.startswith("../"):
+            raise ValueError(f"{source.name} has a name that would put its output outside the folder")
+        if (place / name).resolve() == source.path.resolve():
             raise ValueError(f"{source.name} is both an input and an output; write to another folder")
     return names
 
@@ -64,10 +71,17 @@ class Outcome(NamedTuple):
     is_reused: bool
 
 
+def _content_of(source: Source) -> object:
+    """A store's own version of an object spares a download. A local file's time is not to be trusted."""
+    if isinstance(source.path, Url) and source.stamp[1]:
+        return source.name, source.stamp
+    with source.open_stored() as file:
+        return checksum_of(file)
+
+
 def _recipe(reader: FileReader, verdicts: Verdicts) -> str:
     """All that decides the output's bytes."""
-    with reader.source.original.open_stored() as file:
-        settings = checksum_of(file), reader.FORMAT, reader.options
+    settings = _content_of(reader.source.original), reader.FORMAT, reader.options
     digest = hashlib.sha256(repr(settings).encode() + verdicts.keep.tobytes())
     for name, column in (verdicts.marks or {}).items():
         digest.update(name.encode() + (repr(column.tolist()).encode() if column.dtype == object else column.tobytes()))

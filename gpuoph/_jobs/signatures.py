@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from gpuoph._base.arrays import Array, HostArray, copy_rows, stack_rows
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing
 from gpuoph._io.output import is_stream, whole_compressed_file, whole_file
+from gpuoph._io.places import Name
 from gpuoph._jobs.steps import hashed, template_of
 from gpuoph._readers.reading import Reader
 from gpuoph._signatures import PackedSignatures, Signatures, array_of, layout_of
@@ -44,9 +44,7 @@ def _cut(signatures: Any, b: int | None, backend: str) -> Any:
     return signatures
 
 
-def write_signatures(
-    readers: Sequence[Reader], hashing: Hashing, output: str | os.PathLike[str], b: int | None = None
-) -> int:
+def write_signatures(readers: Sequence[Reader], hashing: Hashing, output: Name, b: int | None = None) -> int:
     """Returns the number of rows."""
     from gpuoph._store import row_columns, signature_file  # only now, as they load pyarrow
 

@@ -2,17 +2,19 @@
 
 import hashlib
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import FormatError
+from gpuoph._io.places import Place
 
 STATE, INFO, SPLITS = "state.json", "dataset_info.json", "dataset_dict.json"
 _TYPES = {"i": "int64", "f": "float64", "O": "string"}
 
 
-def _read(path: Path, key: str) -> Any:
+def _read(path: Place, key: str) -> Any:
     try:
         described = json.loads(path.read_bytes())
         described[key]
@@ -21,20 +23,20 @@ def _read(path: Path, key: str) -> Any:
     return described
 
 
-def is_data_set(folder: Path) -> bool:
-    return (folder / STATE).is_file() and (folder / INFO).is_file()
+def is_data_set(present: Collection[str]) -> bool:
+    return STATE in present and INFO in present
 
 
-def entries(folder: Path) -> list[Path] | None:
+def entries(folder: Place, present: Collection[str]) -> list[str] | None:
     """A data set's files or splits in their own order, without the caches that lie beside them."""
-    if is_data_set(folder):
-        return [folder / Path(entry["filename"]).name for entry in _read(folder / STATE, "_data_files")["_data_files"]]
-    if (folder / SPLITS).is_file():
-        return [folder / Path(split).name for split in _read(folder / SPLITS, "splits")["splits"]]
+    if is_data_set(present):
+        return [Path(entry["filename"]).name for entry in _read(folder / STATE, "_data_files")["_data_files"]]
+    if SPLITS in present:
+        return [Path(split).name for split in _read(folder / SPLITS, "splits")["splits"]]
     return None
 
 
-def described(folder: Path, marks: dict[str, HostArray] | None, digest: str) -> dict[str, bytes]:
+def described(folder: Place, marks: dict[str, HostArray] | None, digest: str) -> dict[str, bytes]:
     """The old fingerprint would bring back results cached for the old rows, and the old sizes no longer hold."""
     state, info = _read(folder / STATE, "_data_files"), json.loads((folder / INFO).read_bytes())
     state["_fingerprint"] = hashlib.sha256(digest.encode()).hexdigest()[:16]

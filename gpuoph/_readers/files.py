@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from gpuoph._base import pickling
+from gpuoph._io.places import shown
 from gpuoph._readers import finding, formats
 from gpuoph._readers.reading import FileReader, ReadOptions
 
@@ -14,7 +15,7 @@ Name = str | os.PathLike[str]
 
 @pickling.public
 class Files:
-    """Files, folders or patterns, which are read a batch at a time whenever they are given as data.
+    """Files, folders or patterns, here or at URLs, which are read a batch at a time whenever they are given as data.
 
     The keywords are the command line's input flags.
     """
@@ -58,7 +59,7 @@ class Files:
         self.paths, self._settings = fields["paths"], fields["settings"]
 
     def __repr__(self) -> str:
-        return f"Files({', '.join(map(repr, self.paths[:3]))}{', ...' * (len(self.paths) > 3)})"
+        return f"Files({', '.join(repr(shown(path)) for path in self.paths[:3])}{', ...' * (len(self.paths) > 3)})"
 
 
 def as_files(data: Any) -> Files | None:

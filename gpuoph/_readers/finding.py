@@ -2,41 +2,45 @@
 
 import errno
 import glob
-import itertools
-import os
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from gpuoph._base.errors import FormatError
 from gpuoph._io import shard_folder
-from gpuoph._io.sources import Source, spooled
+from gpuoph._io.places import Name, Place, locate, shown
+from gpuoph._io.sources import Source, downloaded, spooled
+from gpuoph._io.url import Url
 from gpuoph._readers import data_sets
 from gpuoph._store import parts
 
 _MARKERS = "_success", "_metadata", "_common_metadata", parts.LIST_NAME
 
 
-def _is_data(path: Path) -> bool:
+def _is_data(path: Place) -> bool:
     """Hidden files, and markers such as _SUCCESS, are not."""
     return not path.name.startswith(".") and path.name.lower() not in _MARKERS
 
 
-def _require_finished(folder: Path) -> None:
+def _require_finished(folder: Place) -> None:
     if shard_folder.is_unfinished(folder):
         raise FormatError(f"{folder}: the job that writes this folder has not finished; rerun it")
 
 
-def _files_under(folder: Path) -> Iterator[tuple[Path, Path | None]]:
-    """Each with its saved data set, if it is in one."""
-    _require_finished(folder)
-    listed = parts.listed(folder) or data_sets.entries(folder)
-    data_set = folder.absolute() if listed and data_sets.is_data_set(folder) else None
-    for path in listed or sorted(filter(_is_data, folder.iterdir())):
+def _files_under(folder: Place) -> Iterator[tuple[Place, Place | None]]:
+    """Each with its saved data set, if it is in one. One listing answers all that it can, since a store's is slow."""
+    present: dict[str, Any] = {path.name: path for path in folder.iterdir()}
+    if shard_folder.LEDGER in present:
+        _require_finished(folder)
+    listed = parts.listed(folder, present) or data_sets.entries(folder, present)
+    data_set = folder.absolute() if listed and data_sets.is_data_set(present) else None
+    for name in listed or sorted(name for name, path in present.items() if _is_data(path)):
+        path = present.get(name, folder / name)
         yield from _files_under(path) if path.is_dir() else [(path, data_set)]
 
 
-def _in_folder(folder: Path, root: Path) -> list[Source]:
+def _in_folder(folder: Place, root: Place) -> list[Source]:
     if not (files := list(_files_under(folder))):
         raise FormatError(f"{folder}: the folder holds no files")
     return [
@@ -44,36 +48,56 @@ def _in_folder(folder: Path, root: Path) -> list[Source]:
     ]
 
 
-def _matching(pattern: str) -> list[Source]:
-    """Relative paths start where the wildcards do."""
-    root = Path(*itertools.takewhile(lambda part: not glob.has_magic(part), Path(pattern).parts))
-    paths = sorted(filter(_is_data, map(Path, set(glob.glob(pattern, recursive=True)))))
-    if not (paths := [path for path in paths if not ("**" in pattern and path.is_dir())]):
-        raise FileNotFoundError(errno.ENOENT, "No such file, and none matches this as a pattern", pattern)
-    for folder in {folder for path in paths for folder in path.parents if folder.is_relative_to(root)}:
-        _require_finished(folder)
+def _matches(pattern: Place) -> tuple[Place, list[Any]]:
+    """The folder where the wildcards start, and what they match."""
+    root: Any = next(folder for folder in pattern.parents if not glob.has_magic(str(folder)))
+    if isinstance(pattern, Path):
+        return root, list(map(Path, set(glob.glob(str(pattern), recursive=True))))
+    wildcards = "/".join(one.name for one in [pattern, *pattern.parents][pattern.parents.index(root) :: -1])
+    found = root.glob(wildcards)
+    return root, [url for url in found if all(map(_is_data, url.parents[: url.parents.index(root)]))]
+
+
+def _matching(pattern: Place) -> list[Source]:
+    (root, paths), is_deep = _matches(pattern), "**" in str(pattern)
+    if not (paths := sorted(path for path in filter(_is_data, paths) if not (is_deep and path.is_dir()))):
+        raise FileNotFoundError(errno.ENOENT, "No such file, and none matches this as a pattern", str(pattern))
+    for folder in {folder for path in paths for folder in path.parents}:
+        if folder.is_relative_to(root):
+            _require_finished(folder)
     sources = []
     for path in paths:
         if path.is_dir():
             sources += _in_folder(path, root)
         else:
-            sources.append(Source(str(path), path.resolve(), root=root.absolute(), was_listed="**" in pattern))
+            sources.append(Source(str(path), path.resolve(), root=root.absolute(), was_listed=is_deep))
     return sources
 
 
-def find(names: Iterable[str | os.PathLike[str]]) -> list[Source]:
-    """Sources for files, folders and patterns (in order of name), and "-" for standard input."""
+def _at_url(url: Url) -> list[Source]:
+    url = url.as_it_is_now()
+    if url.is_dir():
+        return _in_folder(url, url)
+    if not url.is_web and glob.has_magic(str(url)) and not url.exists():
+        return _matching(url)
+    return [Source(str(url), url, root=url.parent) if url.serves_ranges() else downloaded(url)]
+
+
+def find(names: Iterable[Name]) -> list[Source]:
+    """Sources for files, folders and patterns (in order of name), here or at URLs, and "-" for standard input."""
     sources = []
-    for name in (os.fspath(given) for given in names):
-        path = Path(name)
+    for given in names:
+        name, path = shown(given), locate(given)
         if name == "-":
             sources.append(spooled("standard input", sys.stdin.buffer))
+        elif isinstance(path, Url):
+            sources += _at_url(path)
         elif path.is_dir():
             sources += _in_folder(path, path)
         elif path.is_file():
             sources.append(Source(name, path.resolve(), root=path.absolute().parent))
         elif glob.has_magic(name) and not path.exists():
-            sources += _matching(name)
+            sources += _matching(path)
         else:
             with path.open("rb") as pipe:
                 sources.append(spooled(name, pipe))

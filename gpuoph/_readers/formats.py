@@ -1,12 +1,12 @@
 """The table of file formats. A new one needs a reader in a file of its own, and a row here."""
 
 import importlib
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpuoph._base import arguments
 from gpuoph._io.compression import plain_suffix
-from gpuoph._io.sources import Source
+from gpuoph._io.sources import Source, looked_at_ahead
 from gpuoph._readers.reading import FileReader, ReadOptions, blamed_on
 from gpuoph._readers.recognition import text_format
 
@@ -57,8 +57,8 @@ def open_reader(source: Source, options: ReadOptions) -> FileReader:
         return kind.open(source, options)
 
 
-def open_all(sources: Iterable[Source], options: ReadOptions) -> list[FileReader]:
-    readers = [open_reader(source, options) for source in sources]
+def open_all(sources: Sequence[Source], options: ReadOptions) -> list[FileReader]:
+    readers = [open_reader(source, options) for source in looked_at_ahead(sources)]
     if (
         not options.format
         and (n_texts := sum(reader.FORMAT == "text" and not reader.is_empty for reader in readers)) > 1

@@ -17,7 +17,9 @@ import numpy as np
 
 from gpuoph._base.arrays import HostArray, dense
 from gpuoph._base.errors import FormatError
-from gpuoph._io.output import whole_file, whole_folder
+from gpuoph._io.output import require_home, whole_file, whole_folder
+from gpuoph._io.places import Place, locate, open_locally, shown
+from gpuoph._io.url import Url
 from gpuoph._scheme import Scheme, as_stored
 
 FILE_NAME = "index.gpuoph"
@@ -68,25 +70,29 @@ def checksum_of(segment: StoredSegment) -> int:
 
 
 def is_index(path: str | os.PathLike[str]) -> bool:
-    return Path(path, FILE_NAME).is_file()
+    folder = locate(path)
+    if isinstance(folder, Url) and folder.is_web and Path(folder.name).suffix:  # a server may answer for any path
+        return False
+    return (folder / FILE_NAME).is_file()
 
 
 def is_part_of(output: str, folder: str) -> bool:
-    path = Path(output).resolve()
-    return path.parent == Path(folder).resolve() and bool(path.name == FILE_NAME or _LEFT_OVER.fullmatch(path.name))
+    path = locate(output).resolve()
+    return path.parent == locate(folder).resolve() and bool(path.name == FILE_NAME or _LEFT_OVER.fullmatch(path.name))
 
 
 def require_place(path: str | os.PathLike[str]) -> None:
     """An index goes in a new folder, an empty one, or over another index."""
-    folder = Path(path)
+    folder = locate(path)
     if folder.exists() and not (folder / FILE_NAME).exists():
-        if not folder.is_dir() or any(name[0] != "." and not _LEFT_OVER.fullmatch(name) for name in os.listdir(folder)):
-            raise FileExistsError(errno.EEXIST, "this exists and is neither an index nor an empty folder", str(path))
-    elif not folder.resolve().parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "the output's folder does not exist", str(path))
+        names = (entry.name for entry in folder.glob("*"))
+        if not folder.is_dir() or any(name[0] != "." and not _LEFT_OVER.fullmatch(name) for name in names):
+            raise FileExistsError(errno.EEXIST, "this exists and is neither an index nor an empty folder", shown(path))
+    else:
+        require_home(path)
 
 
-def _housed(folder: Path, segment: StoredSegment) -> Home:
+def _housed(folder: Place, segment: StoredSegment) -> Home:
     if segment.home and (folder / segment.home.file).exists():
         return segment.home
     home = Home(f"segment-{os.urandom(8).hex()}.gpuoph", checksum_of(segment))
@@ -105,7 +111,7 @@ def _head(stored: Stored, homes: list[Home]) -> bytes:
     return _START.pack(_MAGIC, FORMAT_VERSION, zlib.crc32(header), len(header)) + header
 
 
-def _sweep(folder: Path) -> None:
+def _sweep(folder: Place) -> None:
     """Removes the segments that the head does not list: replaced ones, and those of a failed or killed write."""
     listed = set()
     with contextlib.suppress(OSError, ValueError):
@@ -120,7 +126,7 @@ def _sweep(folder: Path) -> None:
 def write(path: str | os.PathLike[str], stored: Stored) -> list[Home]:
     """Only the segments that are not there yet are written. Replacing the head then changes the index at once."""
     require_place(path)
-    with locked(path), whole_folder(Path(path)) as folder:
+    with locked(path), whole_folder(locate(path)) as folder:
         try:
             homes = [_housed(folder, segment) for segment in stored.segments]
             with whole_file(folder / FILE_NAME, durable=True) as file:
@@ -182,8 +188,8 @@ def _segments(file: BinaryIO, description: dict[str, Any], entries: list[Any], c
     return segments
 
 
-def _read(folder: Path, verify: bool, to_extend: bool) -> Stored:
-    with (folder / FILE_NAME).open("rb") as head:
+def _read(folder: Place, verify: bool, to_extend: bool) -> Stored:
+    with open_locally(folder / FILE_NAME) as head:
         description = _description(head)
         if description["version"] == 1:  # whose segments follow the head, under one checksum
             checksum = description["crc32"] if verify or to_extend else None
@@ -191,7 +197,7 @@ def _read(folder: Path, verify: bool, to_extend: bool) -> Stored:
         else:
             segments = []
             for entry in description["segments"]:
-                with (folder / Path(entry["file"]).name).open("rb") as file:
+                with open_locally(folder / Path(entry["file"]).name) as file:
                     segments += _segments(file, description, [entry], entry["crc32"] if verify else None)
     scheme = description["scheme"] and Scheme(**description["scheme"])
     banding = description["banding"] and tuple(description["banding"])
@@ -200,20 +206,21 @@ def _read(folder: Path, verify: bool, to_extend: bool) -> Stored:
 
 def read(path: str | os.PathLike[str], verify: bool, to_extend: bool = False) -> Stored:
     """With `to_extend`, what a later `write` could not check is checked now."""
-    if not os.path.exists(path):
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    folder, name = locate(path), shown(path)
     if not is_index(path):
-        raise FormatError(f"{path}: not an index, which is a folder that holds {FILE_NAME}")
+        if not folder.exists():
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
+        raise FormatError(f"{name}: not an index, which is a folder that holds {FILE_NAME}")
     missing = None
     while True:
         try:
-            return _read(Path(path), verify, to_extend)
+            return _read(folder, verify, to_extend)
         except FileNotFoundError as error:  # a writer may just have replaced it, and then the new head names another
             if missing == (missing := error.filename):
-                raise FormatError(f"{path}: the index is incomplete: {Path(error.filename).name} is missing") from None
+                raise FormatError(f"{name}: the index is incomplete: {Path(error.filename).name} is missing") from None
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             cause = error if isinstance(error, FormatError) else f"the index is damaged ({error!r})"
-            raise FormatError(f"{path}: {cause}") from None
+            raise FormatError(f"{name}: {cause}") from None
 
 
 @contextlib.contextmanager

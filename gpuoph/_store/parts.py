@@ -1,51 +1,52 @@
 """The list of parts in a folder of signature files, which tells a finished folder from an interrupted one."""
 
 import json
-import os
+from collections.abc import Collection
 from pathlib import Path
 
 from gpuoph._base.errors import FormatError
 from gpuoph._io.output import whole_file
+from gpuoph._io.places import Place
 
 LIST_NAME = "_parts.json"
 
 
-def _declare(folder: Path, names: list[str] | None) -> None:
+def _declare(folder: Place, names: list[str] | None) -> None:
     with whole_file(folder / LIST_NAME) as file:
         file.write(json.dumps({"format": 1, "parts": names}, indent=1).encode())
 
 
-def begin(folder: Path) -> None:
+def begin(folder: Place) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / LIST_NAME).exists():
-        if any(not name.startswith(".") for name in os.listdir(folder)):
+        if any(not path.name.startswith(".") for path in folder.glob("*")):
             raise ValueError(f"{folder} holds other files; write the parts to a new or empty folder")
         _declare(folder, None)
 
 
-def finish(folder: Path, names: list[str]) -> None:
+def finish(folder: Place, names: list[str]) -> None:
     """Then removes the parts of earlier runs, and what killed workers left."""
     _declare(folder, names)
     for path in {*folder.glob("part-*-*.parquet"), *folder.glob(".part-*.part")} - {folder / name for name in names}:
         path.unlink(missing_ok=True)
 
 
-def listed(folder: Path) -> list[Path]:
+def listed(folder: Place, present: Collection[str]) -> list[str]:
     """The parts in order, all present, or nothing for a folder without a list."""
-    if not (folder / LIST_NAME).exists():
+    if LIST_NAME not in present:
         return []
     try:
         listing = json.loads((folder / LIST_NAME).read_bytes())
         version = listing["format"]
-        paths = [folder / Path(name).name for name in listing["parts"] or ()] if version == 1 else []
+        names = [Path(name).name for name in listing["parts"] or ()] if version == 1 else []
     except (ValueError, LookupError, TypeError) as error:
         raise FormatError(f"{folder / LIST_NAME}: the list of parts is damaged ({error!r})") from error
     if version != 1:
         raise FormatError(f"{folder}: format version {version} is newer than this release reads; upgrade gpuoph")
-    if not paths:
+    if not names:
         raise FormatError(f"{folder}: the job that writes this folder has not finished; rerun it")
-    if missing := [path.name for path in paths if not path.exists()]:
+    if missing := [name for name in names if name not in present]:
         raise FormatError(
-            f"{folder}: {len(missing)} of {len(paths)} parts are missing, first {missing[0]}; rerun the job"
+            f"{folder}: {len(missing)} of {len(names)} parts are missing, first {missing[0]}; rerun the job"
         )
-    return paths
+    return names

@@ -99,7 +99,7 @@ def write_blocks(file: Any, layout: Layout, blocks: Iterable[Block], extras: set
 
 
 def save(layout: Layout, array: HostArray, path: str | os.PathLike[str]) -> None:
-    with whole_file(os.path.join(".", path)) as file:
+    with whole_file("./-" if path == "-" else path) as file:
         write_blocks(file, layout, [Block(array)], set())
 
 
@@ -122,12 +122,13 @@ def _layout(source: Source, metadata: dict[bytes, bytes] | None) -> Layout:
 
 
 def read_layout(source: Source) -> Layout:
-    with _damage_reported(source):
-        return _layout(source, pq.read_metadata(source.path).metadata)
+    with source.open_stored() as stream, _damage_reported(source):
+        return _layout(source, pq.read_metadata(stream).metadata)
 
 
 def extra_columns(source: Source) -> set[str]:
-    return set(pq.read_schema(source.path).names[1:])
+    with source.open_stored() as stream:
+        return set(pq.read_schema(stream).names[1:])
 
 
 def read_blocks(source: Source, with_fields: bool = True) -> Iterator[Block]:

@@ -12,27 +12,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import WorkerPlugin
 
 import gpuoph
-from gpuoph._cluster.connection import KEEP_LOST_WORKERS, client_for
+from gpuoph._cluster.connection import client_for
 from gpuoph.dask import Summary, hash_collection, hash_files
 from tests.helpers import documents, random_rows, write_jsonl
 
 TEXTS = documents(3000)
 HASHER = gpuoph.OnePermutationHasher(64, seed=1)
 EXPECTED = HASHER.hash_text(TEXTS)
-
-
-@pytest.fixture(scope="module")
-def client():
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        dask.config.set(KEEP_LOST_WORKERS),
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        Client(cluster, set_as_default=False) as joined,
-    ):
-        yield joined
 
 
 def assert_holds(folder, signatures):
@@ -150,7 +139,7 @@ class DieOnce(WorkerPlugin):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
-@pytest.mark.parametrize("task", ["from_file", "shuffle", "linked_rows", "_run_pack"])
+@pytest.mark.parametrize("task", ["from_file", "band_keys", "shuffle", "stars", "linked_rows", "drops_in", "_run_pack"])
 def test_a_worker_killed_in_mid_run(cli, client, tmp_path, task):
     write_jsonl("a.jsonl", TEXTS)
     client.wait_for_workers(2, timeout=60)

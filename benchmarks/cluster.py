@@ -1,0 +1,100 @@
+"""How does de-duplication spread over workers? Clusters are local, of one thread a worker, and warm when timed."""
+
+import argparse
+import resource
+import shutil
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from common import print_table, processor, require, write_documents
+from distributed import Client, LocalCluster, get_task_stream
+
+from gpuoph._cluster import deduplication, linking, partitions, session
+from gpuoph._jobs import matching
+from gpuoph._readers import finding, formats, reading
+from gpuoph._search.corpus import Search
+from gpuoph._text_rule import Shingling
+from gpuoph.dask import deduplicate_files
+
+WORDS = 500
+IN_A_SHARD = 5000
+
+
+class Run(NamedTuple):
+    seconds: float
+    serial_share: float
+    worker_megabytes: float
+    client_megabytes: float
+
+
+def peak_megabytes() -> float:
+    """Of this process alone: ru_maxrss would count what its parent had."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1.024e-3
+
+
+def seconds_side_by_side(tasks: list[dict[str, Any]]) -> float:
+    """During which at least two tasks were computing."""
+    spans = [(one["start"], one["stop"]) for task in tasks for one in task["startstops"] if one["action"] == "compute"]
+    moments, changes = np.array(spans).ravel(), np.tile([1, -1], len(spans))
+    order = moments.argsort()
+    return float(np.diff(moments[order])[changes[order].cumsum()[:-1] >= 2].sum())
+
+
+def run(shards: list[Path], output: Path, n_workers: int) -> Run:
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
+    with LocalCluster(n_workers=n_workers, **settings) as cluster, Client(cluster) as client:
+        deduplicate_files(shards[:4], f"{output}/")
+        shutil.rmtree(output)
+        with get_task_stream() as stream:
+            start = time.perf_counter()
+            cleaned = deduplicate_files(shards, f"{output}/")
+            seconds = time.perf_counter() - start
+        require(cleaned.dropped * 10 == cleaned.rows == len(shards) * IN_A_SHARD, "every tenth row is a duplicate")
+        shutil.rmtree(output)
+        serial_share = 1 - seconds_side_by_side(stream.data) / seconds
+        return Run(seconds, serial_share, max(client.run(peak_megabytes).values()), peak_megabytes())
+
+
+def handed_on(shard: Path) -> list[float]:
+    """What the tasks hand to each other, in bytes a document."""
+    readers = formats.open_all(finding.find([shard]), reading.ReadOptions(needs_ids=True))
+    plan = session.without_readers(matching.plan([], readers, Search(), Shingling()))
+    cuts = partitions.cuts(readers, 2**40)
+    keys, _ = linking.band_keys(cuts, 0, plan)
+    stars = linking.stars_in(keys)
+    rows = deduplication.linked_rows(cuts, stars, 0, 1, plan)
+    sizes = shard.stat().st_size, keys.memory_usage(deep=True).sum(), stars.nbytes, rows.memory_usage(deep=True).sum()
+    return [float(size / IN_A_SHARD) for size in sizes]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shards", type=int, default=200, help=f"of {IN_A_SHARD:,} documents, or 15 MB, each")
+    n_shards = parser.parse_args().shards
+    print(processor())
+    with tempfile.TemporaryDirectory() as folder:
+        shards = [Path(folder, f"{number:05}.jsonl") for number in range(n_shards)]
+        for number, shard in enumerate(shards):
+            write_documents(shard, IN_A_SHARD, WORDS, seed=number)
+        shapes = (n_shards // 10, 2), (n_shards, 2), (n_shards, 1)
+        tenth, two, one = runs = [run(shards[:count], Path(folder, "out"), n_workers) for count, n_workers in shapes]
+        print_table(
+            ["Documents", "Workers", "s", "Share with fewer than two tasks running", "Worker's peak, MB", "Client's"],
+            (
+                [f"{count * IN_A_SHARD:,}", n_workers, *found]
+                for (count, n_workers), found in zip(shapes, runs, strict=True)
+            ),
+        )
+        ratios = one.seconds / two.seconds, two.seconds / tenth.seconds
+        print_table(["Two workers, times as fast", "Ten times the documents, times as long"], [ratios])
+        print_table(["Input bytes a document", "Band keys", "Links", "Linked rows"], [handed_on(shards[0])])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""Where a file is: at a local path, or at a URL."""
+
+import contextlib
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+from gpuoph._io.url import Url
+
+Place: TypeAlias = Path | Url
+Name: TypeAlias = str | os.PathLike[str] | Url
+_URL = re.compile(r"([A-Za-z][\w+.-]*::)*[A-Za-z][\w+.-]+://")
+
+
+def locate(name: Name) -> Place:
+    if isinstance(name, Url):
+        return name
+    text = str(name) if _URL.match(str(name)) else os.fspath(name)  # other libraries' paths may stand for URLs
+    if not _URL.match(text) or os.path.exists(text):
+        return Path(text)
+    return Path(text.removeprefix("file://")) if text.startswith("file://") else Url(text)
+
+
+def shown(name: Name) -> str:
+    """As the user wrote it, less any secrets."""
+    return str(place) if isinstance(place := locate(name), Url) else os.fspath(name)  # type: ignore[arg-type]
+
+
+def in_one_tree(name: Name) -> str:
+    """An absolute path, in a tree that has a branch for each protocol."""
+    if isinstance(place := locate(name), Url):
+        return os.path.abspath("/" + str(place).partition("::")[0].replace("://", "/"))
+    return os.path.abspath(place)
+
+
+def portable(name: str) -> str:
+    """The same from any working folder."""
+    return name if isinstance(place := locate(name), Url) else os.path.abspath(place)
+
+
+@contextlib.contextmanager
+def open_locally(place: Place) -> Iterator[BinaryIO]:
+    """A file that can be mapped, which for a URL is a temporary copy."""
+    if isinstance(place, Path):
+        with place.open("rb") as file:
+            yield file
+        return
+    with tempfile.TemporaryDirectory(prefix="gpuoph-", ignore_cleanup_errors=True) as folder:
+        place.download(copy := os.path.join(folder, "copy"))
+        with open(copy, "rb") as file:
+            yield file

@@ -1,0 +1,50 @@
+"""A file whose bytes are fetched by range."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+FIRST_BLOCK = 1 << 18
+_LARGEST_BLOCK = 1 << 24
+
+
+class RangedFile(io.RawIOBase):
+    """Blocks grow while the reading goes straight on, so that a glance is cheap and a whole pass takes few requests."""
+
+    def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
+        self._fetch, self._size = fetch, size
+        self._position = self._block_start = 0
+        self._block = b""
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = max(0, offset + (0, self._position, self._size)[whence])
+        return self._position
+
+    def close(self) -> None:
+        self._block = b""
+        super().close()
+
+    def _load(self, wanted: int) -> None:
+        goes_on = self._position == self._block_start + len(self._block)
+        length = min(_LARGEST_BLOCK, max(FIRST_BLOCK, wanted, 4 * len(self._block) * goes_on))
+        start = min(self._position, max(0, self._size - FIRST_BLOCK))  # so that any look at the end is one block
+        if self._position < FIRST_BLOCK:
+            start, length = 0, FIRST_BLOCK
+        self._block_start, self._block = start, self._fetch(start, min(self._size, start + length))
+
+    def readinto(self, buffer: Any) -> int:
+        if self._position >= self._size:
+            return 0
+        if not 0 <= self._position - self._block_start < len(self._block):
+            self._load(len(buffer))
+        start = self._position - self._block_start
+        piece = memoryview(self._block)[start : start + len(buffer)]
+        buffer[: len(piece)] = piece
+        self._position += len(piece)
+        return len(piece)

@@ -1,0 +1,75 @@
+"""Calls to fsspec's drivers: tried again where that may help, and with errors that name a file and no secret."""
+
+import errno
+import os
+import re
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from gpuoph._base.errors import without_secrets
+
+Result = TypeVar("Result")
+PAUSES = 0.1, 0.5, 2.0, 5.0  # seconds between attempts, beyond any that the driver makes itself
+_PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "hf": "huggingface_hub", "az": "adlfs"}
+_PACKAGES |= {"abfs": "adlfs", "http": "aiohttp", "https": "aiohttp", "sftp": "paramiko", "ssh": "paramiko"}
+_BY_STATUS = {401: errno.EACCES, 403: errno.EACCES, 404: errno.ENOENT, 410: errno.ENOENT}
+_BY_KIND = {FileNotFoundError: errno.ENOENT, PermissionError: errno.EACCES, IsADirectoryError: errno.EISDIR}
+_WORTH_ANOTHER_TRY = 408, 429
+
+
+def driver_for(url: str) -> tuple[Any, str]:
+    """The file system, and its own name for the URL."""
+    protocol, shown = url.partition("://")[0], without_secrets(url)
+    try:
+        import fsspec
+
+        return fsspec.core.url_to_fs(url, use_listings_cache=False)  # type: ignore[no-any-return]
+    except ImportError as error:
+        package = _PACKAGES.get(protocol)
+        advice = f"pip install fsspec {package}" if package else f"pip install fsspec, and the driver ({error})"
+        raise ImportError(f"{shown} needs a package that is not installed: {advice}") from None
+    except ValueError as error:
+        raise ValueError(f"{shown}: {_scrubbed(str(error))}") from None
+
+
+def _scrubbed(message: str) -> str:
+    """A driver may quote a header that it found malformed."""
+    for name, value in os.environ.items():
+        if re.search("KEY|SECRET|TOKEN|PASSWORD", name) and len(value.strip()) >= 8:
+            message = message.replace(value.strip(), "...")
+    return without_secrets(re.sub(r"(Bearer |Basic |Credential=)[^\s'\"]+", r"\1...", message))
+
+
+def _diagnosis(error: BaseException) -> tuple[int, str, bool]:
+    """An error number, the cause, and whether it will last."""
+    if isinstance(error, FileNotFoundError) and type(error.__cause__).__module__.startswith(("aiohttp", "builtins")):
+        error = error.__cause__ or error  # the HTTP driver calls every failure a missing file
+    if isinstance(status := getattr(error, "status", None), int) and status >= 400:
+        lasts = status < 500 and status not in _WORTH_ANOTHER_TRY
+        return _BY_STATUS.get(status, errno.EIO), f"the server answered {status} {getattr(error, 'message', '')}", lasts
+    cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    if number := next((number for kind, number in _BY_KIND.items() if isinstance(error, kind)), None):
+        return number, os.strerror(number) + (f" ({cause})" if number == errno.EACCES else ""), True
+    if "Credential" in type(error).__name__:
+        return errno.EACCES, cause, True
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+        return errno.ENOSPC, cause, True
+    return errno.EIO, cause, isinstance(error, NotImplementedError | TypeError)
+
+
+def attempted(action: Callable[[], Result], url: str) -> Result:
+    pauses = list(PAUSES)
+    while True:
+        try:
+            return action()
+        except (ImportError, MemoryError):
+            raise
+        except Exception as error:  # the drivers' errors share no base class
+            number, cause, lasts = _diagnosis(error)
+            if isinstance(error, ValueError) and str(error).startswith(without_secrets(url)):
+                raise
+        if lasts or not pauses:  # out here, so that no traceback shows the driver's own words
+            cause += "" if lasts else f", after {len(PAUSES) + 1} attempts"
+            raise OSError(number, _scrubbed(cause.strip()), without_secrets(url))
+        time.sleep(pauses.pop(0))
