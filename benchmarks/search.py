@@ -93,7 +93,8 @@ def two_threads(inputs: dict[str, tuple[Any, float]]) -> Iterator[list[object]]:
 
     for title, (data, threshold) in inputs.items():
         plan = matching.plan([], open_data(data, ReadOptions()), Search(threshold=threshold), Shingling())
-        join = joins.join_of(matching.read_corpus(plan)[0], 0)
+        corpus = matching.read_corpus(plan)[0]
+        join = corpus.join(*joins.places_in(corpus, 0))
 
         def run(n_threads: int, join: Any = join) -> None:
             with threads.Limit(n_threads):

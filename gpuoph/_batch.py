@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from gpuoph._base.arrays import HostArray
+from gpuoph._base.arrays import Array, HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._sets import SetBatch
 from gpuoph._signatures import AnySignatures
@@ -16,11 +16,15 @@ MISSING, NUMBER, DATE = range(3)
 
 @dataclasses.dataclass
 class Batch:
-    """Some rows, as texts, then as sets, then with their signatures. The rest is what the input says about each."""
+    """Some rows, as texts, then as sets, then with their signatures. The rest is what the input says about each.
+
+    A GPU goes from texts to signatures in one step, and leaves `sets` as Sequences that are yet to be shingled.
+    """
 
     texts: Strings | None = None
     sets: SetBatch | None = None
     signatures: AnySignatures | None = None
+    keys: Array = None  # bands x rows
     labels: Strings | None = None  # as in svmlight: a number, several with commas between, or nothing
     qids: HostArray | None = None
     names: Strings | None = None

@@ -37,8 +37,8 @@ class Hashing:
             raise ValueError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
         return self.shingling.recorded_in(self.scheme)
 
-    def signer(self) -> _backends.Signer:
-        return _backends.Signer(self.backend, self.plan, self.stated_universe)
+    def signer(self, gpu: _backends.Gpu | None = None) -> _backends.Signer:
+        return _backends.Signer(gpu or _backends.Gpu(self.backend), self.plan, self.stated_universe)
 
 
 def plan_for(scheme: Scheme, lookup: str = "auto", permutation: HostArray | None = None) -> Plan:

@@ -6,7 +6,18 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base import old_pickles, pickling
-from gpuoph._base.arrays import Array, HostArray, all_within, any_less, dense, offsets_from, on_device, ranges, to_host
+from gpuoph._base.arrays import (
+    Array,
+    HostArray,
+    all_within,
+    any_less,
+    dense,
+    gathered,
+    offsets_from,
+    on_device,
+    to_device,
+    to_host,
+)
 from gpuoph._base.foreign import as_array
 
 _UNSIGNED = {4: np.dtype(np.uint32), 8: np.dtype(np.uint64)}
@@ -86,9 +97,9 @@ class SetBatch:
         if isinstance(rows, slice):
             return self.rows(rows.start, rows.stop)
         lengths = np.diff(self.indptr)[rows]
-        positions = ranges(self.indptr[:-1][rows], lengths)
-        values = None if self.values is None else self.values[positions]
-        return SetBatch(offsets_from(lengths), self.ids[positions], values, self.width)
+        starts = self.indptr[:-1][rows]
+        values = None if self.values is None else gathered(self.values, starts, lengths)
+        return SetBatch(offsets_from(lengths), gathered(self.ids, starts, lengths), values, self.width)
 
     @property
     def unsigned_ids(self) -> Array:
@@ -100,8 +111,9 @@ class SetBatch:
         """SciPy allows a matrix more ids than its rows use. On the host they are cut off at once."""
         return self.width is not None and on_device(self.ids)
 
-    def check_offsets(self) -> None:
-        indptr, n_ids = self.indptr, len(self.ids)
+    def check_offsets(self, copy: HostArray | None = None) -> None:
+        """Or those of a copy on the host."""
+        indptr, n_ids = self.indptr if copy is None else copy, len(self.ids)
         if not len(indptr):
             raise ValueError("indptr must hold at least one offset, the leading 0")
         first, last = int(indptr[0]), int(indptr[-1])
@@ -181,6 +193,29 @@ class SetBatch:
             position = min(end_position, int(self.indptr[end_row]))
             if whole_rows > row:
                 row = end_row
+
+
+class DeviceSets(SetBatch):
+    """Sets on the device whose offsets are sound and known to the host too, so that they can be cut into batches."""
+
+    __slots__ = ("offsets",)
+
+    def __init__(self, offsets: HostArray, ids: Array, values: Array | None = None, width: int | None = None) -> None:
+        super().__init__(to_device(offsets), ids, values, width)
+        self.offsets = offsets
+
+    @classmethod
+    def of(cls, sets: SetBatch) -> "DeviceSets":
+        offsets = to_host(sets.indptr).astype(np.int64)
+        sets.check_offsets(offsets)
+        return cls(offsets, sets.ids, sets.values, sets.width).rows(0, len(sets))
+
+    def rows(self, first_row: int, end_row: int, first_id: int = 0, end_id: int = 2**63 - 1) -> "DeviceSets":
+        offsets = np.clip(self.offsets[first_row : end_row + 1], first_id, end_id)
+        span = slice(int(offsets[0]), int(offsets[-1]))
+        return DeviceSets(
+            offsets - span.start, self.ids[span], None if self.values is None else self.values[span], self.width
+        )
 
 
 def _words(integers: Array) -> Array:

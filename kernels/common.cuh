@@ -56,3 +56,14 @@ __device__ inline u32 permute(u32 id, const Permutation& p) {
   }
   return word;
 }
+
+// permute() for a universe of 2^32, with all but the keys compiled in.
+__device__ inline u32 four_rounds(u32 word, const u32* addends) {
+  const u32 multipliers[4] = {0x9e3779b1u, 0x85ebca6bu, 0xc2b2ae35u, 0x6a09e667u};
+#pragma unroll
+  for (u32 round = 0; round < 4; ++round) {
+    word = word * multipliers[round] + addends[round];
+    word ^= word >> 16;
+  }
+  return word;
+}

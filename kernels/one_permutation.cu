@@ -19,17 +19,6 @@ struct Cell {
   u32 bin, value;
 };
 
-// permute() for a universe of 2^32, with all but the keys compiled in.
-__device__ inline u32 four_rounds(u32 word, const u32* addends) {
-  const u32 multipliers[4] = {0x9e3779b1u, 0x85ebca6bu, 0xc2b2ae35u, 0x6a09e667u};
-#pragma unroll
-  for (u32 round = 0; round < 4; ++round) {
-    word = word * multipliers[round] + addends[round];
-    word ^= word >> 16;
-  }
-  return word;
-}
-
 // The value still includes its bin's excess. A bad id reads the table's last entry, and Spans reports it.
 __device__ inline Cell locate(ID wide_id, const Permutation& p, const u32* __restrict__ table, u32 last_entry) {
   const u32 id = MODE == SMALLER ? wide_id : fold(wide_id, p);  // there, an id that needs folding is a bad one
@@ -58,27 +47,6 @@ __device__ inline i64 worked_out(i64 offset) {
 __device__ inline u32 before_sector_edge(const ID* id, const VALUE* value) {
   if (ZEROS == STORED && sizeof(VALUE) < sizeof(ID)) return -(u64)value % 32 / sizeof(VALUE);
   return -(u64)id % 32 / sizeof(ID);
-}
-
-// Four bins a lane, which leaves them empty for the next row. On short rows, moving bins is most of the work.
-__device__ inline void move_by_fours(u32* bins, u32 n_bins, u32* signature) {
-  uint4* target = (uint4*)signature + lane_id();
-#pragma unroll 1
-  for (u32 bin = 4 * lane_id(); bin < n_bins; bin += 4 * WARP, target += WARP) {
-    *target = *(uint4*)(bins + bin);
-    *(uint4*)(bins + bin) = make_uint4(EMPTY, EMPTY, EMPTY, EMPTY);
-  }
-}
-
-__device__ inline void move_by_ones(u32* bins, u32 n_bins, u32* signature, const u32* __restrict__ excess) {
-#pragma unroll 1
-  for (u32 bin = lane_id(); bin < n_bins; bin += WARP) {
-    u32 value = bins[bin];
-    bins[bin] = EMPTY;
-    if (excess && value != EMPTY) value -= excess[bin];
-    if (!TAILS) signature[bin] = value;
-    else if (value != EMPTY) atomicMin(signature + bin, value);
-  }
 }
 
 // `signatures` points at this permutation's first bin in the first row.

@@ -3,11 +3,13 @@
 from gpuoph._backends.choosing import Job, for_host
 from gpuoph._backends.contract import Backend, HostBackend
 from gpuoph._backends.hashing import Signer
+from gpuoph._backends.offloading import Gpu
 from gpuoph._backends.registry import NAMES, load, require, why_missing
 
 __all__ = [
     "NAMES",
     "Backend",
+    "Gpu",
     "HostBackend",
     "Job",
     "Signer",

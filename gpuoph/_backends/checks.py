@@ -21,7 +21,7 @@ Place = Callable[[HostArray], Array]
 Check = Callable[[Backend, Place], Sequence[Any]]
 
 _LENGTHS = (0, 1, 3, 31, 33, 70, 300, 0, 555)
-_LONG_ROW = 13_000  # beyond a head, and across two tiles
+LONG_ROW = 13_000  # beyond a head, and across two tiles
 
 
 class Input(NamedTuple):
@@ -37,7 +37,7 @@ class Input(NamedTuple):
         return f"{kind} on the {'host' if self.from_host else 'device'}, {self.offsets} offsets, {self.ids} ids"
 
     def sets(self, place: Place, id_bits: int) -> SetBatch:
-        lengths = np.array([*_LENGTHS, _LONG_ROW, 5])
+        lengths = np.array([*_LENGTHS, LONG_ROW, 5])
         ids = draw(0, Stream.ROUNDS, int(lengths.sum()), id_bits).astype(self.ids)
         indptr = offsets_from(lengths).astype(self.offsets)
         if self.values is None:
@@ -128,7 +128,7 @@ def _signature_checks() -> dict[str, Check]:
 
 
 def every_check() -> Iterator[tuple[str, Check]]:
-    """Between them they run every kernel, and every value of each setting that it is compiled for."""
+    """With those of gpu_checks.py they run every kernel, and every kind of setting that it is compiled for."""
     yield from first_use()
     yield from _hashing_checks()
     yield from _signature_checks().items()
@@ -143,7 +143,8 @@ def _shingle(backend: Any, place: Place) -> Sequence[Any]:
     texts = from_tokens(["One, two; THREE + four", "", "Stra\u00dfe \u6587\u5b57 e\u0301"])
     shinglings = Shingling(2), Shingling(2, "char", 2), Shingling(2, "code", 2)
     tokens = backend.shingle_tokens(Input().sets(place, 16), 3).ids
-    return [*(backend.shingle(texts, one).ids for one in shinglings), tokens, backend.symbol_digests(texts)]
+    normal = backend.normalise(texts, Shingling(), lambda count: np.empty(count, np.uint8)).data
+    return [*(backend.shingle(texts, one).ids for one in shinglings), tokens, normal, backend.symbol_digests(texts)]
 
 
 def _stage(backend: Any, place: Place) -> Sequence[Any]:

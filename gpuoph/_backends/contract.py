@@ -5,8 +5,8 @@ shape (len(a), len(b)); without it, rows are paired in order and a single row br
 """
 
 import contextlib
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from gpuoph._base.arrays import Array, HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._plans import Plan
 from gpuoph._seeding import Donors
-from gpuoph._sets import SetBatch
+from gpuoph._sets import DeviceSets, SetBatch
 from gpuoph._text_rule import Shingling
 
 LINE_PADDING = 32
@@ -27,6 +27,41 @@ class ParsedLines(NamedTuple):
     sets: SetBatch
     labels: Strings | None  # as written; empty for a row without one
     qids: HostArray | None
+
+
+class Sequences(SetBatch):
+    """Rows that are yet to be shingled: `ids` is texts' bytes, or token ids of 64 bits."""
+
+    __slots__ = ("shingling",)
+
+    def __init__(self, indptr: Array, items: Array, shingling: Shingling) -> None:
+        self.indptr, self.ids, self.values, self.width, self.shingling = indptr, items, None, None, shingling
+
+    @property
+    def are_texts(self) -> bool:
+        return self.shingling.unit != "token"
+
+    @property
+    def texts(self) -> Strings:
+        return Strings(self.indptr, self.ids)
+
+    def rows(self, first_row: int, end_row: int, first_id: int = 0, end_id: int = 2**63 - 1) -> "Sequences":
+        offsets = self.indptr[first_row : end_row + 1]
+        return Sequences(offsets - offsets[0], self.ids[offsets[0] : offsets[-1]], self.shingling)
+
+
+class Taken(NamedTuple):
+    """Some rows of sets on the device."""
+
+    sets: DeviceSets
+    rows: HostArray
+
+    @property
+    def lengths(self) -> HostArray:
+        return np.asarray(self.sets.offsets[self.rows + 1] - self.sets.offsets[self.rows])
+
+
+Rows: TypeAlias = SetBatch | Taken  # a batch on the host, without stored zeros
 
 
 class Growing(Protocol):
@@ -116,6 +151,12 @@ class HostBackend(Backend, Protocol):
 
     def token_ids(self, tokens: Strings) -> HostArray: ...
 
+    def normalise(self, texts: Strings, shingling: Shingling, empty: Callable[[int], HostArray]) -> Strings:
+        """As they are tokenised, in bytes that `empty` provides, with offsets from 0.
+
+        White space is stripped from the ends, except that by character only a blank text loses it.
+        """
+
     def shingle(self, texts: Strings, shingling: Shingling) -> SetBatch: ...
 
     def shingle_tokens(self, sequences: SetBatch, size: int) -> SetBatch: ...
@@ -160,6 +201,23 @@ class GpuBackend(Backend, Protocol):
 
     def current(self) -> int:
         """The number of this thread's device."""
+
+    def free_bytes(self) -> int: ...
+
+    def new_signatures(self, n_rows: int, k: int) -> Array: ...
+
+    def hash_sequences(self, rows: Sequences, plan: Plan, host: HostBackend) -> Array:
+        """The signatures of the rows' shingles, on the device, for a plan that computes its permutations."""
+
+    def link_bands(self, pieces: Sequence[Array], parents: HostArray, release: Callable[[], None]) -> None:
+        """As HostBackend.link for every band. Each piece is bands x some of the rows, here or on the device."""
+
+    def similarities(
+        self, parts: Sequence[Rows], pairs: HostArray, threshold: float, estimate: bool, host: HostBackend
+    ) -> HostArray:
+        """For n x 2 numbers of rows, counted through the parts. One below the threshold may be given as 0."""
+
+    def download(self, part: Taken) -> SetBatch: ...
 
 
 def staged_type(sets: SetBatch) -> np.dtype[Any]:

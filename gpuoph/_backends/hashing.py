@@ -1,41 +1,33 @@
 """Sets to signature arrays, on whichever back ends the data and the user call for."""
 
 import contextlib
-import sys
-import threading
 from collections.abc import Iterator
 
-from gpuoph._backends import choosing, patience, registry, trust
+from gpuoph._backends import choosing, trust
 from gpuoph._backends.contract import Feeder, HostBackend
+from gpuoph._backends.offloading import Gpu
 from gpuoph._backends.sharing import SharedHashing
 from gpuoph._base.arrays import Array, HostArray, copy_rows, new_signatures, on_device
 from gpuoph._plans import Plan
 from gpuoph._sets import SetBatch
 
-_WORTH_UPLOADING = 1 << 17  # ids: fewer are hashed before a GPU has them
 _WORTH_COMPILING = 1 << 22  # ids: from here on, staging them with NumPy would starve the GPU
 
 
 class Signer:
-    """The hashing of one call or one command. Threads may share it. Once its GPU has failed, it stays on the CPU."""
+    """The hashing of one call or one command. Threads may share it."""
 
-    def __init__(self, backend: str, plan: Plan, stated_universe: int | None) -> None:
-        self._backend, self._plan, self._universe = backend, plan, stated_universe
-        self._gpu_failed = False
-        self._lock = threading.Lock()
-        self._device: int | None = None
-        if backend in ("auto", "cuda") and "cupy" in sys.modules and not registry.why_missing("cuda"):
-            with contextlib.suppress(RuntimeError):  # if it is broken, using it will say so
-                self._device = registry.load("cuda").current()
+    def __init__(self, gpu: Gpu, plan: Plan, stated_universe: int | None) -> None:
+        self._gpu, self._backend, self._plan, self._universe = gpu, gpu.backend, plan, stated_universe
 
-    def values(self, sets: SetBatch, out: Array = None) -> Array:
+    def values(self, sets: SetBatch, out: Array = None, may_share: bool = True) -> Array:
         """The signatures, in `out`, or else in a new array beside the sets."""
         if out is None:
             out = new_signatures(len(sets), self._plan.k, beside=sets.ids)
         limit = sets.largest_allowed(self._universe)
         if choosing.wants_gpu(self._backend, sets.ids, out):
             has_fault = self._on_gpu(sets, limit, out)
-        elif self._is_worth_sharing(sets):
+        elif may_share and self._gpu.is_worth_trying(self._plan.work(len(sets), len(sets.ids))):
             has_fault = self._on_both(sets, limit, out)
         else:
             has_fault = self._on_host(sets.to_host(), limit, out)
@@ -64,25 +56,13 @@ class Signer:
 
     @contextlib.contextmanager
     def _feeder(self, sets: SetBatch, out: Array) -> Iterator[Feeder]:
-        """The current GPU belongs to a thread, and this may be one of the pool's."""
-        cuda = registry.load("cuda")
-        with cuda.using(cuda.current() if self._device is None else self._device):
-            stager = choosing.for_host("auto", 2**62 if len(sets.ids) >= _WORTH_COMPILING else 2 * len(sets.ids))
-            with trust.gpu().Feeder(sets, self._plan, out, stager.stage) as feeder:
-                yield feeder
-
-    def _is_worth_sharing(self, sets: SetBatch) -> bool:
-        if self._backend != "auto" or self._gpu_failed:
-            return False
-        work = self._plan.work(len(sets), len(sets.ids))
-        return work >= _WORTH_UPLOADING and patience.gpu_is_worth_starting(work)
+        stager = choosing.for_host("auto", 2**62 if len(sets.ids) >= _WORTH_COMPILING else 2 * len(sets.ids))
+        with self._gpu.current("sets") as cuda, cuda.Feeder(sets, self._plan, out, stager.stage) as feeder:
+            yield feeder
 
     def _on_both(self, sets: SetBatch, limit: int, out: HostArray) -> bool:
         shared = SharedHashing(sets, self._plan, limit, out, self._host(sets))
         shared.run(lambda: self._feeder(sets, out))
         if shared.gpu_error:
-            with self._lock:
-                is_first, self._gpu_failed = not self._gpu_failed, True
-            if is_first:
-                choosing.warn_of_gpu(shared.gpu_error)
+            self._gpu.give_up(shared.gpu_error)
         return shared.has_fault

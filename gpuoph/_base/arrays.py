@@ -2,8 +2,9 @@
 
 import bisect
 import functools
+import itertools
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -114,10 +115,26 @@ def ranges(starts: HostArray, lengths: HostArray) -> HostArray:
     return np.asarray(np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths))
 
 
+def gathered(array: HostArray, starts: HostArray, lengths: HostArray) -> HostArray:
+    """array[ranges(starts, lengths)], by slices where the runs are long enough to pay for them."""
+    if lengths.sum() <= 64 * len(lengths):
+        return np.asarray(array[ranges(starts, lengths)])
+    return np.concatenate([array[start:end] for start, end in np.column_stack([starts, starts + lengths]).tolist()])
+
+
 def row_slices(n_rows: int, row_size: int, budget: int = 1 << 20) -> list[slice]:
     """Cut rows into slices of about `budget` elements, which bounds temporaries."""
     step = max(1, budget // max(1, row_size))
     return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
+
+
+def spans_of(costs: HostArray, budget: int) -> Iterator[slice]:
+    """Consecutive runs that each cost about `budget`."""
+    if not len(costs):
+        return iter(())
+    totals = np.cumsum(costs) - costs
+    cuts = np.unique(totals.searchsorted(np.arange(0, totals[-1:].sum() + 1, budget)))
+    return itertools.starmap(slice, itertools.pairwise([*cuts.tolist(), len(costs)]))
 
 
 def stack_rows(blocks: Iterable[HostArray], width: int) -> HostArray:

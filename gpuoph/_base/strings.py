@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph._base.arrays import HostArray, dense, offsets_from, ranges
+from gpuoph._base.arrays import HostArray, dense, gathered, offsets_from
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Strings:
         if isinstance(rows, slice):
             return Strings(self.offsets[rows.start : rows.stop + 1], self.data)
         starts, lengths = self.offsets[:-1][rows], np.diff(self.offsets)[rows]
-        return Strings(offsets_from(lengths), self.data[ranges(starts, lengths)])
+        return Strings(offsets_from(lengths), gathered(self.data, starts, lengths))
 
     @property
     def nbytes(self) -> int:

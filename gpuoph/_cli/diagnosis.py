@@ -10,7 +10,7 @@ import numpy as np
 
 import gpuoph
 from gpuoph import _backends
-from gpuoph._backends import checks
+from gpuoph._backends import checks, gpu_checks
 from gpuoph._base import threads
 
 
@@ -31,7 +31,10 @@ def _default_call(id_bits: int, backend: Any, place: checks.Place) -> list[Any]:
 def _passes(name: str) -> bool:
     backend, failures, total = _backends.load(name), 0, 0
     calls = [(f"hash() of a matrix of 2^{bits} columns", functools.partial(_default_call, bits)) for bits in (12, 30)]
-    for title, check in (*checks.every_check(), *(checks.host_checks() if name == "cpu" else calls)):
+    for title, check in (
+        *checks.every_check(),
+        *(checks.host_checks() if name == "cpu" else [*gpu_checks.every_check(), *calls]),
+    ):
         try:
             fault = None if checks.agrees(backend, check) else "differs from NumPy"
         except Exception as error:

@@ -100,7 +100,7 @@ def _arrays_in(batch: Batch) -> list[HostArray]:
         texts = batch.texts.trimmed()
         return [texts.offsets, texts.data]
     assert batch.sets is not None
-    sets = batch.sets.without_zeros()
+    sets = batch.sets.to_host().without_zeros()
     return [sets.indptr, sets.ids]
 
 

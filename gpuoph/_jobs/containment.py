@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuoph._base import strings
-from gpuoph._base.arrays import HostArray
+from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._base.errors import counted
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
 from gpuoph._jobs import steps, suspicions
 from gpuoph._jobs.matching import Matching, Rows, read_corpus
+from gpuoph._jobs.signing import Wants
 from gpuoph._readers.reading import files_among
 from gpuoph._search.containment import Items
 from gpuoph._search.corpus import Corpus
@@ -49,7 +50,7 @@ def read_items(matching: Matching) -> tuple[Corpus, Rows]:
             tokens = shingle_sets(batch.texts, dataclasses.replace(shingling, size=1), backend)
             n_short.append(int(np.count_nonzero(np.diff(tokens.indptr) < shingling.size)))
         elif batch.sets is not None and shingling.unit == "token":
-            n_short.append(int(np.count_nonzero(np.diff(batch.sets.indptr) < shingling.size)))
+            n_short.append(int(np.count_nonzero(np.diff(to_host(batch.sets.indptr)) < shingling.size)))
 
     corpus, rows = read_corpus(dataclasses.replace(matching, inputs=[]), count_short)
     if count := sum(n_short):
@@ -77,7 +78,7 @@ def scans(matching: Matching, items: Items) -> Iterator[tuple[int, Scan]]:
         )
         return Scan(found, len(batch), int(np.count_nonzero(np.diff(batch.sets.indptr) == 0)))
 
-    return steps.run(matching.inputs, matching.hashing, steps.Steps(finish, signs=False))
+    return steps.run(matching.inputs, matching.hashing, steps.Steps(finish, wants=Wants(signatures=False, sets=True)))
 
 
 def joined(scanned: Iterator[Scan]) -> Scan:

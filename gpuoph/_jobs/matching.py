@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuoph._backends import Gpu
 from gpuoph._base import strings
-from gpuoph._base.arrays import HostArray
+from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._base.strings import Strings
 from gpuoph._batch import PRIORITY, Batch
 from gpuoph._hashers import Hashing, hashing_for
 from gpuoph._jobs import remembered, steps
 from gpuoph._jobs.preference import Preference
 from gpuoph._jobs.remembered import Remembered, Sightings, Store
+from gpuoph._jobs.signing import Wants
 from gpuoph._jobs.steps import Inspection, template_of
 from gpuoph._readers.reading import Reader, ReadOptions, held_by
 from gpuoph._scheme import require_same
@@ -150,26 +152,35 @@ class Rows:
         return remembered.joined(self._sightings)
 
 
-def pieces(matching: Matching, inspect: Inspection | None = None) -> Iterator[tuple[int, Piece, Facts]]:
+def pieces(
+    matching: Matching, inspect: Inspection | None = None, gpu: Gpu | None = None
+) -> Iterator[tuple[int, Piece, Facts]]:
     """For each batch: its reader's number, what the search keeps of its rows, and what else is known of them."""
 
     def finish(batch: Batch) -> tuple[Piece, Facts]:
         assert not isinstance(batch.signatures, PackedSignatures)
-        piece = matching.search.piece(batch.sets, batch.signatures)
-        n_empty = int(np.count_nonzero(piece.keys[0] == 0))
+        piece = matching.search.piece(batch.sets, batch.signatures, batch.keys)
+        n_empty = int(np.count_nonzero(to_host(piece.keys[0] == 0)))
         sightings = matching.remembered.sightings(batch, only_first=True) if matching.remembered else None
         if sightings:
             piece.keys[:, sightings.rows] = 0  # these are dropped, so they can stand for no other row
         return piece, Facts(len(batch), n_empty, batch.names, batch.symbols, batch.priorities, sightings)
 
-    own = steps.Steps(finish, inspect, signs=matching.search.needs_signatures)
+    search = matching.search
+    wants = Wants(
+        signatures=search.estimate,
+        banding=None if search.exhaustive else search.banding,
+        sets=matching.remembered is not None,
+        takes_device_arrays=not search.exhaustive,
+    )
+    own = steps.Steps(finish, inspect, wants, gpu)
     for number, (piece, facts) in steps.run(matching.readers, matching.hashing, own):
         yield number, piece, facts
 
 
 def read_corpus(matching: Matching, inspect: Inspection | None = None) -> tuple[Corpus, Rows]:
     corpus, rows = Corpus(matching.search), Rows(matching)
-    for number, piece, facts in pieces(matching, inspect):
+    for number, piece, facts in pieces(matching, inspect, corpus.gpu):
         corpus.add(piece)
         rows.add(number, facts)
     return corpus, rows

@@ -11,6 +11,7 @@ from gpuoph._io.output import whole_compressed_file
 from gpuoph._jobs import remembered, steps, suspicions
 from gpuoph._jobs.matching import Matching, read_corpus
 from gpuoph._jobs.remembered import Remembered, Sightings
+from gpuoph._jobs.signing import Wants
 from gpuoph._search.joins import Pairs, pairs_in
 from gpuoph._writers import report_file
 
@@ -27,7 +28,9 @@ def _with_remembered(matching: Matching, known: Remembered) -> Found:
         return len(batch), found, strings.blank(len(found.rows)) if batch.names is None else batch.names[found.rows]
 
     n_rows, parts, names = 0, [], []
-    for _, (count, found, own) in steps.run(matching.inputs, matching.hashing, steps.Steps(finish, signs=False)):
+    for _, (count, found, own) in steps.run(
+        matching.inputs, matching.hashing, steps.Steps(finish, wants=Wants(signatures=False, sets=True))
+    ):
         parts.append(found.after(n_rows))
         names.append(own)
         n_rows += count

@@ -20,7 +20,7 @@ def _lengths(batch: Batch, in_order: bool) -> HostArray:
         return np.diff(texts.offsets - continuations.searchsorted(texts.offsets))
     if batch.sets is None:
         raise ValueError("signatures do not say which row was the longest; give the original data")
-    sets: SetBatch = batch.sets.without_zeros()
+    sets: SetBatch = batch.sets.to_host().without_zeros()
     return np.asarray(np.diff((sets if in_order else sets.in_order_of_id()).indptr))
 
 

@@ -1,19 +1,19 @@
 """The steps that every job begins with: read, shingle and hash, in batches and on all threads."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+from gpuoph._backends import Gpu
 from gpuoph._base import threads
 from gpuoph._base.arrays import row_slices
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing
+from gpuoph._jobs.signing import Signing, Wants
 from gpuoph._readers.reading import Job, Reader, held_by
 from gpuoph._scheme import Layout
-from gpuoph._sets import BadId
-from gpuoph._shingling import shingle_sets, shingle_tokens
-from gpuoph._signatures import Signatures, no_rows, require_comparable
+from gpuoph._sets import BadId, DeviceSets
+from gpuoph._signatures import no_rows, require_comparable
 
 _MOST_BINS = 1 << 20  # in a batch: a block of short lines would otherwise become gigabytes of signatures
 
@@ -45,14 +45,15 @@ class Steps(NamedTuple):
 
     finish: Callable[[Batch], Any]
     inspect: Inspection | None = None  # sees each batch as it was read, and may note what shingling is about to lose
-    signs: bool = True
+    wants: Wants = Wants()
+    gpu: Gpu | None = None  # if later steps share it
 
 
 class _Pipeline:
     def __init__(self, readers: Sequence[Reader], hashing: Hashing, steps: Steps) -> None:
         self._readers, self._hashing, self._steps = readers, hashing, steps
         self._scheme = template_of(readers, hashing).scheme
-        self._signer = hashing.signer()
+        self._signing = Signing(hashing, self._scheme, steps.wants, steps.gpu or Gpu(hashing.backend))
 
     def _jobs(self) -> Iterator[tuple[int, Job]]:
         for number, reader in enumerate(self._readers):
@@ -66,31 +67,20 @@ class _Pipeline:
             batch = job()
             if self._steps.inspect:
                 self._steps.inspect(batch)
-            shingling, backend = self._hashing.shingling, self._hashing.backend
-            if batch.texts is not None:
-                batch = dataclasses.replace(batch, texts=None, sets=shingle_sets(batch.texts, shingling, backend))
-            elif batch.sets is not None and shingling.unit == "token":
-                try:
-                    batch.sets = shingle_tokens(batch.sets, shingling.size, backend)
-                except BadId as error:
-                    return number, [_Outcome(len(batch), None, error)], []
-            spans = row_slices(len(batch), self._scheme.k, _MOST_BINS)
+            is_for_gpu = self._hashing.backend == "cuda" or isinstance(batch.sets, DeviceSets)
+            spans = row_slices(len(batch), self._scheme.k, _MOST_BINS * (4 if is_for_gpu else 1))
             parts = [batch] if len(spans) == 1 else [batch[rows] for rows in spans]
             return number, [self._sign(part) for part in parts[:1]], parts[1:]
 
     def _sign(self, batch: Batch) -> _Outcome:
-        if batch.sets is not None:
-            try:
-                if self._steps.signs:
-                    batch.signatures = Signatures(self._signer.values(batch.sets), self._scheme)
-                elif batch.sets.unsigned_ids.max(initial=0) > batch.sets.largest_allowed(None):
-                    batch.sets.check_ids(None)
-            except BadId as error:
-                return _Outcome(len(batch), None, error)
-        return _Outcome(len(batch), self._steps.finish(batch))
+        try:
+            signed = self._signing.signed(batch)
+        except BadId as error:
+            return _Outcome(len(batch), None, error)
+        return _Outcome(len(batch), self._steps.finish(signed))
 
     def __iter__(self) -> Iterator[tuple[int, Any]]:
-        most_ahead = min((reader.MOST_AHEAD for reader in self._readers), default=2)
+        most_ahead = min((reader.most_ahead for reader in self._readers), default=2)
         rows_before = [0] * len(self._readers)
         for number, begun, rest in threads.stream(self._begin, self._jobs(), most_ahead):
             reader = self._readers[number]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base import strings
-from gpuoph._base.arrays import row_slices
+from gpuoph._base.arrays import on_device, row_slices
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
 from gpuoph._readers import valued
 from gpuoph._readers.reading import Job, Reader, ReadOptions, ValuedRow, ready
-from gpuoph._sets import SetBatch
+from gpuoph._sets import DeviceSets, SetBatch
 from gpuoph._signatures import Signatures
 
 BATCH_BYTES = 1 << 20  # of text: its shingles stay in the second-level cache or near it
@@ -21,12 +21,21 @@ BATCH_IDS = 1 << 18
 _ROW_COST = 256  # in ids
 
 
+def _scale(options: ReadOptions) -> int:
+    """A GPU needs thousands of rows at once."""
+    return 8 if options.backend == "cuda" else 1
+
+
+def batch_bytes(options: ReadOptions) -> int:
+    return BATCH_BYTES * _scale(options)
+
+
 class TextsReader(Reader):
     holds = "texts"
 
     def __init__(self, texts: Any, options: ReadOptions) -> None:
         super().__init__(options)
-        self._batches, self._texts = text_batches(texts), texts
+        self._batches, self._texts = text_batches(texts, batch_bytes(options)), texts
 
     def estimated_ids(self) -> int | None:
         is_short = isinstance(self._texts, list | tuple) and len(self._texts) < 10_000
@@ -41,7 +50,9 @@ class SetBatchReader(Reader):
 
     def __init__(self, sets: SetBatch, options: ReadOptions, original: Any = None) -> None:
         super().__init__(options)
-        self._sets, self._original = sets.to_host(), original
+        self._sets, self._original = DeviceSets.of(sets) if on_device(sets.ids) else sets, original
+        if on_device(sets.ids):
+            self.most_ahead = 2  # the caller's device and stream belong to this thread
 
     def estimated_ids(self) -> int:
         return len(self._sets.ids)
@@ -51,7 +62,12 @@ class SetBatchReader(Reader):
 
     def jobs(self) -> Iterator[Job]:
         sets = self._sets
-        for rows in row_slices(len(sets), _ROW_COST + len(sets.ids) // max(1, len(sets)), BATCH_IDS):
+        if isinstance(sets, DeviceSets):
+            yield ready(Batch(sets=sets))
+            return
+        for rows in row_slices(
+            len(sets), _ROW_COST + len(sets.ids) // max(1, len(sets)), BATCH_IDS * _scale(self.options)
+        ):
             yield functools.partial(self._batch, rows)
 
     def _batch(self, rows: slice) -> Batch:
@@ -71,29 +87,29 @@ class SignaturesReader(Reader):
         return (ready(Batch(signatures=self._signatures[rows])) for rows in spans)
 
 
-def text_batches(texts: Any) -> Iterator[Strings]:
-    """Whatever users pass as texts, in batches of about BATCH_BYTES."""
+def text_batches(texts: Any, budget: int) -> Iterator[Strings]:
+    """Whatever users pass as texts, in batches of about `budget` bytes."""
     if hasattr(getattr(texts, "array", None), "__arrow_array__") and "str" in str(texts.dtype):
         texts = texts.array.__arrow_array__()  # pandas, which may hold Arrow buffers already
     if strings.is_arrow_like(texts):
-        return _arrow_batches(strings.as_arrow(texts))
+        return _arrow_batches(strings.as_arrow(texts), budget)
     if isinstance(texts, str | bytes | Mapping) or hasattr(texts, "columns") or not isinstance(texts, Iterable):
         raise TypeError(f"texts must be a list or a column of strings, got one {type(texts).__name__}")
-    return _python_batches(texts)
+    return _python_batches(texts, budget)
 
 
-def _arrow_batches(column: Any) -> Iterator[Strings]:
+def _arrow_batches(column: Any, budget: int) -> Iterator[Strings]:
     for chunk in getattr(column, "chunks", [column]):
         if "binary" in str(chunk.type):
             raise TypeError("texts must be strings, got bytes: cast the column to a string type")
         texts = strings.from_arrow(chunk)
         weight = texts.offsets + 64 * np.arange(len(texts) + 1)
-        cuts = np.unique(np.searchsorted(weight, np.arange(weight[0], weight[-1], BATCH_BYTES), side="right") - 1)
+        cuts = np.unique(np.searchsorted(weight, np.arange(weight[0], weight[-1], budget), side="right") - 1)
         for start, end in itertools.pairwise([*cuts.tolist(), len(texts)]):
             yield texts[start:end]
 
 
-def _python_batches(texts: Iterable[Any]) -> Iterator[Strings]:
+def _python_batches(texts: Iterable[Any], budget: int) -> Iterator[Strings]:
     batch: list[str] = []
     size = 0
     for number, text in enumerate(texts):
@@ -103,7 +119,7 @@ def _python_batches(texts: Iterable[Any]) -> Iterator[Strings]:
             text = ""
         batch.append(text)
         size += len(text) + 64
-        if size >= BATCH_BYTES:
+        if size >= budget:
             yield strings.from_tokens(batch)
             batch, size = [], 0
     if batch:

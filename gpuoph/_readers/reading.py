@@ -100,7 +100,7 @@ class ReadOptions:
 class Reader:
     """A source of batches."""
 
-    MOST_AHEAD: ClassVar[int] = 16  # batches in flight
+    most_ahead = 16  # batches in flight
 
     holds: str | None = None  # "texts", "sets" or "signatures"; None if there are no rows to tell by
     template: Any = None  # if it holds signatures: none, but in their scheme
@@ -174,7 +174,7 @@ class FileReader(Reader):
 
     FORMAT: ClassVar[str]
     IS_ONE_RECORD: ClassVar[bool] = False  # then a file is kept or dropped whole
-    MOST_AHEAD = 5  # reading and writing take a thread each, and cannot keep more workers busy
+    most_ahead = 5  # reading and writing take a thread each, and cannot keep more workers busy
 
     is_empty = False
     within = ""  # where in the file the records are, if that had to be found

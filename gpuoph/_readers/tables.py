@@ -10,11 +10,11 @@ from gpuoph._base import strings
 from gpuoph._batch import Batch
 from gpuoph._readers import columns, priorities, records
 from gpuoph._readers.conversion import as_sets
+from gpuoph._readers.memory import batch_bytes
 from gpuoph._readers.reading import Job, Reader, ReadOptions, ready
 from gpuoph._readers.selection import Selection
 from gpuoph._readers.survey import SAMPLE_ROWS
 
-BATCH_BYTES = 1 << 20
 _MOST_ROWS = 1 << 14
 _LONE_COLUMN = "values"  # the name that a column of objects or conversations is given
 
@@ -78,7 +78,7 @@ def _table_jobs(table: _Table, selection: Selection, options: ReadOptions) -> It
         if table.schema.names.count(name) > 1:
             raise ValueError(f"two columns are named {name!r}; rename one")
     for part in table.parts(selection.top_names):
-        step = min(_MOST_ROWS, max(1, BATCH_BYTES * len(part) // max(1, _bytes_in(part))))
+        step = min(_MOST_ROWS, max(1, batch_bytes(options) * len(part) // max(1, _bytes_in(part))))
         for start in range(0, len(part), step):
             yield functools.partial(arrow_values.batch_of, part.slice(start, step), selection, options.backend)
 
@@ -109,7 +109,7 @@ class RecordsReader(Reader):
             value = value if content.holds == "sets" else records.text_of(value, content.skips_system)
             chunk.append((row, value))
             size += 64 + (len(value) if isinstance(value, Sized) else 0)
-            if size >= BATCH_BYTES:
+            if size >= batch_bytes(self.options):
                 yield ready(self._batch(chunk))
                 chunk, size = [], 0
         if chunk:

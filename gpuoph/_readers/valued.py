@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuoph._readers.reading import ValuedRow
-from gpuoph._sets import SetBatch
+from gpuoph._sets import DeviceSets, SetBatch
 
 MOST_ROWS = 50
 _MOST_IDS = 20_000
@@ -29,6 +29,12 @@ def of_sets(sets: SetBatch) -> list[ValuedRow]:
 
 def rows_of(data: Any, sets: SetBatch) -> list[ValuedRow]:
     """`sets` were made of `data`."""
+    if isinstance(sets, DeviceSets):  # of which little is downloaded
+        n_ids = min(_MOST_IDS, max(64, len(sets.ids) // 100))
+        starts = sets.offsets[: min(len(sets), MOST_ROWS, max(2, int(sets.offsets.searchsorted(n_ids))))].tolist()
+        return [
+            of_sets(sets.rows(row, row + 1, 0, start + n_ids // 2).to_host())[0] for row, start in enumerate(starts)
+        ]
     if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
         mappings = (row for row in data[:MOST_ROWS] if isinstance(row, Mapping))
         return [ValuedRow(tuple(row), tuple(row.values())) for row in mappings]

@@ -4,18 +4,19 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuoph._backends.contract import Join
+from gpuoph._backends import Gpu
+from gpuoph._backends.contract import Join, Sequences
 from gpuoph._base import arguments
-from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._base.arrays import Array, HostArray, offsets_from, on_device
 from gpuoph._io.spool import Spool
 from gpuoph._scheme import EMPTY, Scheme
 from gpuoph._search import banding
-from gpuoph._sets import SetBatch
+from gpuoph._search.members import Members
+from gpuoph._sets import DeviceSets, SetBatch
 from gpuoph._signatures import Signatures
 
 MAX_K = 4096
@@ -53,10 +54,6 @@ class Search:
         n_permutations = 1 if self.estimate else math.gcd(self.k, 4)
         return Scheme(k=self.k, seed=self.seed, n_permutations=n_permutations)
 
-    @property
-    def needs_signatures(self) -> bool:
-        return self.estimate or not self.exhaustive
-
     def as_bytes(self, compared: SetBatch) -> list[bytes]:
         """Each row's members, to be sent to another process."""
         members = compared.ids.astype(self.member_type, copy=False)
@@ -66,31 +63,34 @@ class Search:
         members = np.frombuffer(b"".join(rows), self.member_type)
         return SetBatch(offsets_from(np.array([len(row) // members.itemsize for row in rows], np.int64)), members)
 
-    def piece(self, sets: SetBatch | None, signatures: Signatures | None) -> "Piece":
+    def piece(self, sets: SetBatch | None, signatures: Signatures | None, keys: Array) -> "Piece":
         if signatures is not None and self.estimate:
-            compared = SetBatch(np.arange(len(signatures) + 1) * self.k, signatures.values.reshape(-1))
-            is_filled = (signatures.values != EMPTY).any(axis=1)
+            kind = DeviceSets if on_device(signatures.values) else SetBatch
+            compared = kind(np.arange(len(signatures) + 1) * self.k, signatures.values.reshape(-1))
         else:
             assert sets is not None
-            compared = sets.without_zeros()
-            is_filled = np.diff(compared.indptr) > 0
-        if signatures is None or self.exhaustive:  # then one key links all
-            return Piece(is_filled.astype(np.uint64)[None], compared)
-        return Piece(self.banding.keys(signatures, self.backend), compared)
+            compared = sets if isinstance(sets, DeviceSets | Sequences) else sets.without_zeros()
+        if keys is not None:
+            return Piece(keys, compared)
+        is_filled = np.diff(compared.indptr) > 0
+        if signatures is not None and self.estimate:
+            is_filled = (signatures.values != EMPTY).any(axis=1)
+        return Piece(is_filled.astype(np.uint64)[None], compared)  # one key links all
 
 
 class Piece(NamedTuple):
-    keys: HostArray  # bands x rows; 0 for an empty row
-    compared: SetBatch  # what a similarity is computed from: the rows' ids, or for an estimate their bins
+    keys: Array  # bands x rows; 0 for an empty row
+    compared: SetBatch  # what a similarity is computed from: the rows' ids or texts, or for an estimate their bins
 
 
 class Corpus:
-    """Rows in order. Keys and ids go to spools, so memory does not depend on how long the rows are."""
+    """Rows in order. What is not on a GPU goes to spools, so memory does not depend on how long the rows are."""
 
     def __init__(self, search: Search) -> None:
-        self.search = search
-        self._keys, self._members = Spool(np.uint64), Spool(search.member_type)
-        self._lengths: list[HostArray] = []
+        self.search, self.gpu = search, Gpu(search.backend)
+        self.members = Members(search.member_type, self.gpu)
+        self._spooled_keys = Spool(np.uint64)
+        self._keys: list[Array] = []  # for each piece, the keys on the device or the shape of those in the spool
         self._n_rows = 0
 
     def __len__(self) -> int:
@@ -99,38 +99,42 @@ class Corpus:
     def add(self, piece: Piece) -> None:
         if len(self) + len(piece.compared) > MAX_ROWS:
             raise ValueError(f"one process takes at most {MAX_ROWS:,} rows; use --workers or --scheduler")
-        self._keys.append(piece.keys)
-        self._members.append(piece.compared.unsigned_ids)
-        self._lengths.append(np.diff(piece.compared.indptr))
+        if not on_device(piece.keys):
+            self._spooled_keys.append(piece.keys)
+        self._keys.append(piece.keys if on_device(piece.keys) else piece.keys.shape)
+        self.members.add(piece.compared)
         self._n_rows += len(piece.compared)
 
-    def bands(self) -> Iterator[HostArray]:
-        """Every row's key in each band."""
-        if not len(self):
-            return
-        n_bands = self._keys.size // len(self)
-        edges = offsets_from(np.array([len(lengths) for lengths in self._lengths]))[1:-1] * n_bands
-        pieces = [piece.reshape(n_bands, -1) for piece in np.split(self._keys.view(), edges)]
-        for band in range(n_bands):
-            yield np.concatenate([piece[band] for piece in pieces])
-            self._keys.release()
+    def keys(self) -> list[Array]:
+        """Piece by piece."""
+        rest, pieces = self._spooled_keys.view(), []
+        for keys in self._keys:
+            if not on_device(keys):
+                keys, rest = rest[: math.prod(keys)].reshape(keys), rest[math.prod(keys) :]
+            pieces.append(keys)
+        return pieces
+
+    def release_keys(self) -> None:
+        self._spooled_keys.release()
 
     def offsets(self) -> HostArray:
-        return offsets_from(np.concatenate([np.zeros(0, np.int64), *self._lengths]))
+        return self.members.offsets()
 
     def join(self, rows: HostArray, groups: HostArray, is_fixed: HostArray) -> Join:
+        members = self.members.as_ids(rows)
         return Join(
             rows=rows,
             groups=groups,
             is_fixed=is_fixed,
-            offsets=self.offsets(),
-            members=self._members.view(),
+            offsets=members.offsets(),
+            members=members.ids.view(),
             weights=None,
             estimate=self.search.estimate,
             threshold=self.search.threshold,
-            release=self._members.release,
+            release=members.ids.release,
             new_growing=Spool,
         )
 
     def sets(self) -> SetBatch:
-        return SetBatch(self.offsets(), self._members.view())
+        members = self.members.as_ids(np.arange(len(self)))
+        return SetBatch(members.offsets(), members.ids.view())

@@ -3,17 +3,20 @@
 Bands link rows into groups, and each group is joined exactly. So no result depends on how the work is divided.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuoph import _backends
-from gpuoph._backends.contract import HostBackend, Join
-from gpuoph._base.arrays import HostArray
+from gpuoph._backends.contract import GpuBackend, HostBackend, Join
+from gpuoph._base.arrays import HostArray, on_device
+from gpuoph._search import small_groups
 from gpuoph._search.corpus import Corpus
+from gpuoph._search.small_groups import Places
 from gpuoph._search.verdicts import Originals
 
-_NUMPY_NS_PER_KEY = 100
+_NS_PER_KEY, _NUMPY_NS_PER_KEY = 5, 100
 _PYTHON_NS_PER_ID = 600
 _PYTHON_NS_PER_PAIR = 200  # of a group, at worst for each id of a prefix
 
@@ -40,24 +43,37 @@ def sorted_pairs(left: HostArray, right: HostArray, similarity: HostArray) -> Pa
     return Pairs(keys >> right_bits, keys & (2**right_bits - 1), similarity[order])
 
 
+def _linked_on_gpu(corpus: Corpus, cuda: GpuBackend) -> HostArray:
+    parents = np.arange(len(corpus), dtype=np.int32)
+    cuda.link_bands(corpus.keys(), parents, corpus.release_keys)
+    return parents
+
+
 def groups_in(corpus: Corpus) -> HostArray:
     """For each row, the first that it is linked to, directly or not."""
-    parents = np.arange(len(corpus), dtype=np.int32)
-    for keys in corpus.bands():
-        _backends.for_host(corpus.search.backend, _NUMPY_NS_PER_KEY * len(keys)).link(keys, parents)
+    if not len(corpus):
+        return np.zeros(0, np.int32)
+    pieces = corpus.keys()
+    step, work = functools.partial(_linked_on_gpu, corpus), _NS_PER_KEY * len(corpus) * len(pieces[0])
+    if (parents := corpus.gpu.attempt("search", work, step, must=any(map(on_device, pieces)))) is None:
+        parents = np.arange(len(corpus), dtype=np.int32)
+        for band in range(len(pieces[0])):
+            keys = np.concatenate([piece[band] for piece in pieces])
+            _backends.for_host(corpus.search.backend, _NUMPY_NS_PER_KEY * len(keys)).link(keys, parents)
+            corpus.release_keys()
     while (parents != (grandparents := parents[parents])).any():
         parents = grandparents
     return parents
 
 
-def join_of(corpus: Corpus, n_fixed: int, across: bool = False, order: HostArray | None = None) -> Join:
+def places_in(corpus: Corpus, n_fixed: int, across: bool = False, order: HostArray | None = None) -> Places:
     """Of the groups in which there is something to compare. `order` begins with the fixed rows."""
     groups = groups_in(corpus)
     n_fixed_in, n_free_in = (np.bincount(side, minlength=len(groups)) for side in (groups[:n_fixed], groups[n_fixed:]))
     has_work = (n_free_in > 0) & (n_fixed_in > 0 if across else n_fixed_in + n_free_in > 1)
     rows = np.flatnonzero(has_work[groups]) if order is None else order[has_work[groups[order]]]
     rows = rows[np.argsort(groups[rows], kind="stable")]
-    return corpus.join(rows, groups[rows], rows < n_fixed)
+    return Places(rows, groups[rows], rows < n_fixed)
 
 
 def backend_for(join: Join, name: str) -> HostBackend:
@@ -72,18 +88,25 @@ def backend_for(join: Join, name: str) -> HostBackend:
 def pairs_in(corpus: Corpus, n_against: int | None = None) -> Pairs:
     """With `n_against`, only the pairs of a later row, on the left, with one of that many first rows."""
     across = n_against is not None
-    join = join_of(corpus, n_against or 0, across)
-    earlier, later, similarity = backend_for(join, corpus.search.backend).similar_pairs(join, across)
+    settle = functools.partial(small_groups.similar_pairs, across=across)
+    found, rest = small_groups.on_gpu(corpus, places_in(corpus, n_against or 0, across), settle)
+    join = corpus.join(*rest)
+    found.append((rest, backend_for(join, corpus.search.backend).similar_pairs(join, across)))
+    by_row = [(places.rows[earlier], places.rows[later], similarity) for places, (earlier, later, similarity) in found]
+    earlier, later, similarity = by_row[0] if len(by_row) == 1 else map(np.concatenate, zip(*by_row, strict=True))
     if n_against is None:
-        return sorted_pairs(join.rows[earlier], join.rows[later], similarity)
-    return sorted_pairs(join.rows[later] - n_against, join.rows[earlier], similarity)
+        return sorted_pairs(earlier, later, similarity)
+    return sorted_pairs(later - n_against, earlier, similarity)
 
 
 def originals_in(corpus: Corpus, n_against: int, order: HostArray | None = None) -> Originals:
     """The first n_against rows are all kept. Of the others, those that come earlier in `order` are preferred."""
-    join = join_of(corpus, n_against, order=order)
+    settle = small_groups.components if corpus.search.components else small_groups.survivors
+    found, rest = small_groups.on_gpu(corpus, places_in(corpus, n_against, order=order), settle)
+    join = corpus.join(*rest)
     backend = backend_for(join, corpus.search.backend)
-    places, similarities = backend.components(join) if corpus.search.components else backend.survivors(join)
+    found.append((rest, backend.components(join) if corpus.search.components else backend.survivors(join)))
     originals = Originals(np.arange(len(corpus)), np.ones(len(corpus)))
-    originals.rows[join.rows], originals.similarity[join.rows] = join.rows[places], similarities
+    for places, (kept, similarities) in found:
+        originals.rows[places.rows], originals.similarity[places.rows] = places.rows[kept], similarities
     return originals

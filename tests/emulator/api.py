@@ -68,7 +68,8 @@ class Api:
 
     Set: `sanitizer`; `counting`; `keeps_up`, with which a stream that is asked has always just finished; `stubbed`,
     with which launches and transfers do nothing; and `failure`, a function from a call's name to an error code or None.
-    Read: `launches`, `counters` (while counting), `copied`, `synchronisations` and `compilations`.
+    Read: `launches`, `counters` (while counting), `copied`, `synchronisations`, `compilations` and `sorts`.
+    If `tape` is a deque, downloads are recorded on it, and when stubbed they are played back from it.
     """
 
     def __init__(self):
@@ -76,7 +77,8 @@ class Api:
         self.pinned = Memory("pinned", 8 << 30)
         self.sanitizer, self.counting = None, False
         self.keeps_up, self.stubbed, self.failure = False, False, None
-        self.synchronisations, self.compilations = 0, []
+        self.synchronisations, self.compilations, self.sorts = 0, [], []
+        self.tape = None
         self.launches = collections.deque(maxlen=10_000)
         self.counters, self.copied = collections.Counter(), collections.Counter()
         self.thread = threading.local()
@@ -84,7 +86,7 @@ class Api:
         self._handles, self._texts, self._programs = [None] * 16, {}, {}
 
     def clear(self):
-        for record in (self.launches, self.counters, self.copied, self.compilations):
+        for record in (self.launches, self.counters, self.copied, self.compilations, self.sorts):
             record.clear()
         self.synchronisations = 0
 
@@ -195,6 +197,11 @@ class Api:
 
     def cudaMemcpyAsync(self, target, source, size, kind, stream, wait=False):
         if self.stubbed:
+            if self.tape and _int(kind) == _DEVICE_TO_HOST:
+                self.tape.rotate(-1)
+                if len(self.tape[-1]) != size:
+                    raise Fault("the downloads differ from those on the tape")
+                ctypes.memmove(target, self.tape[-1], size)
             return
         owners = self._owner(source, size), self._owner(target, size)
         on_device = tuple(owner not in (None, self.pinned) for owner in owners)
@@ -205,8 +212,11 @@ class Api:
         # As in CUDA, pageable memory is read at once, and written before the call returns.
         data = ctypes.string_at(source, size) if owners[0] is None else source
         operation = self._stream(stream).submit(lambda: ctypes.memmove(target, data, size))
-        if wait or owners[1] is None:
+        is_taped = self.tape is not None and _int(kind) == _DEVICE_TO_HOST
+        if wait or owners[1] is None or is_taped:
             self._wait(operation)
+        if is_taped:
+            self.tape.append(ctypes.string_at(target, size))
 
     def cudaMemcpy(self, target, source, size, kind):
         self.cudaMemcpyAsync(target, source, size, kind, 0, wait=True)

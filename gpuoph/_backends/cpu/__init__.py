@@ -16,7 +16,7 @@ from gpuoph._backends.cpu.signatures import (
     packed_counts,
     unpack,
 )
-from gpuoph._backends.cpu.text import parse_lines, shingle, shingle_tokens, symbol_digests, token_ids
+from gpuoph._backends.cpu.text import normalise, parse_lines, shingle, shingle_tokens, symbol_digests, token_ids
 
 NAME = "cpu"
 
@@ -33,6 +33,7 @@ __all__ = [
     "match_counts",
     "native",
     "nearest",
+    "normalise",
     "pack",
     "packed_counts",
     "parse_lines",

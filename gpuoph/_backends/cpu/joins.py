@@ -8,9 +8,9 @@ import numpy as np
 from gpuoph._backends.contract import Join, Matches
 from gpuoph._backends.cpu import join_constants as known
 from gpuoph._backends.cpu.native import call
-from gpuoph._backends.cpu.prefixes import Prefixes, PrefixIndex, power_of_two, spans_of, table_size
+from gpuoph._backends.cpu.prefixes import Prefixes, PrefixIndex, power_of_two, table_size
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, dense
+from gpuoph._base.arrays import HostArray, dense, spans_of
 from gpuoph._sets import SetBatch
 
 SLAB_ENTRIES = 1 << 24  # of one index, at up to 24 bytes each; a larger join takes several in turn
@@ -86,11 +86,7 @@ class _Joiner:
     def probe_on_all_threads(self, goal: int, span: slice) -> Found:
         costs = self._prefixes.lengths[span]
         budget = max(_TASK_KEYS, int(costs.sum()) // (64 * threads.count()))
-        tasks = (
-            [slice(span.start + part.start, span.start + part.stop) for part in spans_of(costs, budget)]
-            if len(costs)
-            else []
-        )
+        tasks = [slice(span.start + part.start, span.start + part.stop) for part in spans_of(costs, budget)]
         return [pairs for found in threads.run_all(lambda task: self.probe(goal, task), tasks) for pairs in found]
 
     def note_dropped(self, span: slice) -> None:

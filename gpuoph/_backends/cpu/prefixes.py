@@ -1,15 +1,12 @@
 """Every place's prefix, in the order of loops/ranking.py, and indexes of them."""
 
-import itertools
-from collections.abc import Iterator
-
 import numpy as np
 
 from gpuoph._backends.contract import Join
 from gpuoph._backends.cpu.join_constants import COUNT, FACTS, WHOLE
 from gpuoph._backends.cpu.native import call
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._base.arrays import HostArray, offsets_from, spans_of
 from gpuoph._seeding import mix
 
 _TASK_IDS = 1 << 17
@@ -26,13 +23,6 @@ def power_of_two(at_least: int) -> int:
 def table_size(n_ids: int) -> int:
     """For the loops' hash tables, which are an eighth full, or half full at worst for a huge row."""
     return power_of_two(max(16, 2 * n_ids, min(8 * n_ids, 1 << 20)))
-
-
-def spans_of(costs: HostArray, budget: int) -> Iterator[slice]:
-    """Consecutive runs that each cost about `budget`."""
-    totals = np.cumsum(costs) - costs
-    cuts = np.unique(totals.searchsorted(np.arange(0, totals[-1:].sum() + 1, budget)))
-    return itertools.starmap(slice, itertools.pairwise([*cuts.tolist(), len(costs)]))
 
 
 def _levels(join: Join, lengths: HostArray) -> HostArray:

@@ -1,5 +1,7 @@
 """Reading bytes on the CPU: tokens, texts, and lines of ids."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpuoph import _text_rule
@@ -8,11 +10,8 @@ from gpuoph._backends.cpu.native import call
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._sets import SetBatch
-from gpuoph._text_rule import UNITS, Shingling
+from gpuoph._text_rule import MOST_BYTES_PER_BYTE, MOST_CODES_PER_BYTE, UNITS, Shingling
 
-# NFKC turns the 3 bytes of U+FDFA into 18 code points of 33 bytes. Room that is never touched costs no memory.
-_MOST_CODES_PER_BYTE = 6
-_MOST_BYTES_PER_BYTE = 11
 _USUAL_BYTES_PER_TOKEN = {"word": 3, "char": 1, "code": 2}
 
 
@@ -23,10 +22,27 @@ def token_ids(tokens: Strings) -> HostArray:
     return ids
 
 
+def normalise(texts: Strings, shingling: Shingling, empty: Callable[[int], HostArray]) -> Strings:
+    longest = int(np.diff(texts.offsets).max(initial=0))
+    codes, offsets = np.empty(MOST_CODES_PER_BYTE * longest + 18, np.uint32), np.zeros(len(texts) + 1, np.int64)
+    settings = (
+        int(shingling.unit == "code"),
+        int(shingling.unit == "char"),
+        int(shingling.drops_dots),
+        *shingling.tables,
+    )
+    room = texts.nbytes + min(MOST_BYTES_PER_BYTE * longest, 1 << 16)
+    while True:
+        folded = empty(room)
+        if (total := call("folding.normalise_all", texts.offsets, texts.data, *settings, codes, offsets, folded)) >= 0:
+            return Strings(offsets, folded[:total])
+        room *= 2
+
+
 def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
     longest = int(np.diff(texts.offsets).max(initial=0))
-    codes = np.empty(_MOST_CODES_PER_BYTE * longest + 18, np.uint32)
-    scratch = codes, np.empty(_MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty((2, 512), np.int64)
+    codes = np.empty(MOST_CODES_PER_BYTE * longest + 18, np.uint32)  # room that is never touched costs no memory
+    scratch = codes, np.empty(MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty((2, 512), np.int64)
     settings = shingling.size, UNITS.index(shingling.unit), int(shingling.drops_dots), *shingling.tables
     indptr, done = np.zeros(len(texts) + 1, np.int64), 0
     ids = np.empty(texts.nbytes // _USUAL_BYTES_PER_TOKEN[shingling.unit] + longest + 1, np.uint64)

@@ -1,7 +1,9 @@
 """The "cuda" back end: the kernels in kernels/, launched through CuPy on the caller's device and stream."""
 
-from gpuoph._backends.cuda.device import current, probe, using
+from gpuoph._backends.cuda.device import current, free_bytes, new_signatures, probe, using
 from gpuoph._backends.cuda.hashing import hash_sets
+from gpuoph._backends.cuda.linking import link_bands
+from gpuoph._backends.cuda.overlaps import download, similarities
 from gpuoph._backends.cuda.signatures import (
     band_keys,
     bin_totals,
@@ -13,6 +15,7 @@ from gpuoph._backends.cuda.signatures import (
     unpack,
 )
 from gpuoph._backends.cuda.streaming import Feeder
+from gpuoph._backends.cuda.text import hash_sequences
 
 NAME = "cuda"
 
@@ -23,12 +26,18 @@ __all__ = [
     "bin_totals",
     "current",
     "densify",
+    "download",
     "expand",
+    "free_bytes",
+    "hash_sequences",
     "hash_sets",
+    "link_bands",
     "match_counts",
+    "new_signatures",
     "pack",
     "packed_counts",
     "probe",
+    "similarities",
     "unpack",
     "using",
 ]

@@ -60,3 +60,18 @@ def resident(array: Array) -> Any:
     copy = cupy.asarray(array)
     cupy.cuda.get_current_stream().synchronize()  # the upload is over
     return copy
+
+
+def free_bytes() -> int:
+    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
+
+
+def all_ones(count: int) -> Any:
+    words = cupy.empty(count, "uint32")
+    if count:
+        words.data.memset_async(0xFF, words.nbytes)
+    return words
+
+
+def new_signatures(n_rows: int, k: int) -> Any:
+    return cupy.empty((n_rows, k), "uint32")

@@ -16,11 +16,11 @@ from gpuoph._sets import SetBatch
 
 Launcher = Callable[[Spans, Array], None]  # queues the kernels that write the sets' signatures into the array
 
-_MOST_SHARED_BINS = 4096  # with more, too few warps fit on a multiprocessor to hide the latency of memory
-_SHARED_BYTES = 32 * 1024  # for a block
+MOST_SHARED_BINS = 4096  # with more, too few warps fit on a multiprocessor to hide the latency of memory
+SHARED_BYTES = 32 * 1024  # for a block
 
 
-def _kept(plan: Plan, name: str, array: Array) -> Array:
+def kept(plan: Plan, name: str, array: Array) -> Array:
     key = name, device.current()
     if array is not None and key not in plan.tables:
         plan.tables[key] = device.resident(array)
@@ -36,11 +36,11 @@ def _fits_in_cache(plan: OnePermutationPlan, sets: SetBatch) -> bool:
 def _table(plan: OnePermutationPlan, sets: SetBatch) -> Array:
     """The device-resident permutation array, or None to compute the permutation."""
     if plan.array is not None:
-        return _kept(plan, "table", plan.array)
+        return kept(plan, "table", plan.array)
     optional = plan.lookup == "auto"
     if plan.lookup == "computed" or (optional and not _fits_in_cache(plan, sets)):
         return None
-    length, table = plan.table_length(sets), _kept(plan, "table", None)
+    length, table = plan.table_length(sets), kept(plan, "table", None)
     if table is not None and table.shape[1] >= length:
         return table
     try:
@@ -67,12 +67,12 @@ def _mode(plan: OnePermutationPlan, table: Array) -> str:
 
 
 def _launch_one(plan: OnePermutationPlan, table: Array, spans: Spans, out: Array) -> None:
-    in_shared = plan.n_bins <= _MOST_SHARED_BINS
+    in_shared = plan.n_bins <= MOST_SHARED_BINS
     shared = 16 * -(-plan.n_bins // 4) if in_shared else 0
     if not in_shared and out.size:
         out.data.memset_async(0xFF, out.nbytes)
     defines = {"MODE": _mode(plan, table), "SHARED_BINS": int(in_shared)}
-    warps = min(4, _SHARED_BYTES // max(shared, 1))
+    warps = min(4, SHARED_BYTES // max(shared, 1))
     for number in range(len(plan.permutations)):
         arguments = {
             "signatures": out.reshape(-1)[number * plan.n_bins :],
@@ -80,7 +80,7 @@ def _launch_one(plan: OnePermutationPlan, table: Array, spans: Spans, out: Array
             "p": by_value(plan.permutations[number : number + 1]),
             "table": None if table is None else table[number],
             "last_entry": np.uint32(0 if table is None else table.shape[1] - 1),
-            "excess": _kept(plan, "excess", plan.excess),
+            "excess": kept(plan, "excess", plan.excess),
         }
         spans.launch(Kernel("one_permutation", defines, arguments, warps=warps, shared=shared), plan.n_bins)
 
@@ -91,8 +91,8 @@ def _launch_k(plan: KPermutationPlan, spans: Spans, out: Array) -> None:
         "signatures": out,
         "k": np.uint32(plan.k),
         "premix": by_value(plan.premix),
-        "all_multipliers": _kept(plan, "multipliers", plan.multipliers),
-        "all_addends": _kept(plan, "addends", plan.addends),
+        "all_multipliers": kept(plan, "multipliers", plan.multipliers),
+        "all_addends": kept(plan, "addends", plan.addends),
     }
     groups = -(-plan.k // (per_lane * WARP))
     spans.launch(Kernel("k_permutation", {"PER_LANE": per_lane}, arguments, grid_y=groups), plan.k)

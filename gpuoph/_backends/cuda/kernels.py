@@ -14,7 +14,14 @@ _BLOCKS_PER_MULTIPROCESSOR = 128  # enough to even out unequal rows; beyond this
 
 _PACKAGE = Path(__file__).parents[2]
 FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE.parent / "kernels"
-_HEADERS = {"one_permutation": ["spans.cuh"], "k_permutation": ["spans.cuh"]}
+_HEADERS = {
+    "one_permutation": ["spans.cuh", "bins.cuh"],
+    "k_permutation": ["spans.cuh"],
+    "shingles": ["spans.cuh", "bins.cuh", "tokens.cuh"],
+    "take_rows": ["spans.cuh"],
+    "fill_tables": ["tables.cuh"],
+    "overlaps": ["tables.cuh"],
+}
 
 
 def source(name: str) -> str:

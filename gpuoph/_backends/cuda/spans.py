@@ -23,11 +23,23 @@ class Flag(enum.IntEnum):
     LONG_ROW = 2
 
 
-def _magnitude(dtype: np.dtype[Any]) -> int:
+def magnitude(dtype: np.dtype[Any]) -> int:
     """The bits of a value, or of each half of a complex128, that are all clear in a zero."""
     if dtype.kind in "biu":
         return 2**64 - 1
     return 0x7FFFFFFF7FFFFFFF if dtype == np.complex64 else 2 ** (8 * min(dtype.itemsize, 8) - 1) - 1
+
+
+def defines_for(sets: SetBatch, is_marked: bool = False, tails: bool = False) -> dict[str, object]:
+    return {
+        "TAILS": int(tails),
+        "HEAD": HEAD,
+        "TILE": TILE,
+        "OFFSET": f"u{8 * sets.indptr.itemsize}",
+        "ID": f"u{8 * sets.ids.itemsize}",
+        "ZEROS": "MARKED" if is_marked else "ABSENT" if sets.values is None else "STORED",
+        "VALUE": "u8" if sets.values is None else f"u{8 * sets.values.itemsize}",
+    }
 
 
 class Kernel(NamedTuple):
@@ -50,24 +62,13 @@ class Spans:
     flags: Array
     is_marked: bool = False
 
-    def _defines(self) -> dict[str, object]:
-        values = self.sets.values
-        return {
-            "HEAD": HEAD,
-            "TILE": TILE,
-            "OFFSET": f"u{8 * self.sets.indptr.itemsize}",
-            "ID": f"u{8 * self.sets.ids.itemsize}",
-            "ZEROS": "MARKED" if self.is_marked else "ABSENT" if values is None else "STORED",
-            "VALUE": "u8" if values is None else f"u{8 * values.itemsize}",
-        }
-
     def _bounds(self) -> HostArray:
         sets, bounds = self.sets, np.zeros(1, _BOUNDS)
         bounds["n_rows"] = len(sets)
         bounds["lowest_end"] = 0 if sets.may_have_spare_room else len(sets.ids)
         bounds["highest_end"] = min(len(sets.ids), np.iinfo(sets.indptr.dtype).max)
         bounds["largest_id"] = self.largest_id
-        bounds["magnitude"] = 0 if sets.values is None else _magnitude(sets.values.dtype)
+        bounds["magnitude"] = 0 if sets.values is None else magnitude(sets.values.dtype)
         return kernels.by_value(bounds)
 
     def clear_flags(self) -> None:
@@ -95,6 +96,6 @@ class Spans:
             "bounds": self._bounds(),
             "flags": self.flags,
         }
-        function = kernels.kernel(kernel.name, TAILS=int(tails), **self._defines(), **kernel.defines)
+        function = kernels.kernel(kernel.name, **defines_for(self.sets, self.is_marked, tails), **kernel.defines)
         arguments = *batch.values(), *kernel.arguments.values()
         kernels.launch(function, n_warps, *arguments, warps=kernel.warps, grid_y=kernel.grid_y, shared=kernel.shared)

@@ -6,7 +6,7 @@ from gpuoph._backends.reference.joins import components, container_search, link,
 from gpuoph._backends.reference.neighbors import nearest
 from gpuoph._backends.reference.set_lines import parse_lines
 from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
-from gpuoph._backends.reference.text import shingle, shingle_tokens, symbol_digests, token_ids
+from gpuoph._backends.reference.text import normalise, shingle, shingle_tokens, symbol_digests, token_ids
 
 NAME = "numpy"
 
@@ -22,6 +22,7 @@ __all__ = [
     "link",
     "match_counts",
     "nearest",
+    "normalise",
     "pack",
     "packed_counts",
     "parse_lines",

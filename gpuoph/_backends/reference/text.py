@@ -3,6 +3,7 @@
 import functools
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,14 @@ def _normalised(text: str, shingling: Shingling) -> str:
 
     # Characters newer than Unicode 14 are left alone, whatever this Python knows about them.
     return rule.assigned.sub(composed, text)
+
+
+def normalise(texts: Strings, shingling: Shingling, empty: Callable[[int], HostArray]) -> Strings:
+    normal = (_normalised(text.decode("utf-8", "surrogatepass"), shingling) for text in texts)
+    stripped = from_tokens(text if shingling.unit == "char" and text.strip() else text.strip() for text in normal)
+    data = empty(stripped.nbytes)
+    data[:] = stripped.data
+    return Strings(stripped.offsets, data)
 
 
 def _tokens(text: str, shingling: Shingling) -> list[str]:

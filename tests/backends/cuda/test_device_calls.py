@@ -243,7 +243,7 @@ def test_a_job_of_many_batches_warns_once(device, cli, tmp_path):
 
 
 def test_auto_leaves_a_wrong_device_alone(device, monkeypatch):
-    monkeypatch.setattr(trust, "_agrees", {0: False})
+    monkeypatch.setattr(trust, "_agrees", {(0, "sets"): False})
     with pytest.warns(RuntimeWarning, match="differently from NumPy"):
         assert np.array_equal(OnePermutationHasher().hash(LARGE), by_numpy(LARGE))
     assert not device.launches

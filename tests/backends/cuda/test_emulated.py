@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from gpuoph import OnePermutationHasher, _backends
-from gpuoph._backends import checks
+from gpuoph._backends import checks, gpu_checks
 from tests.backends.cuda.test_device import HOST, MATRIX, uploaded
 
 pytestmark = pytest.mark.emulated
-CHECKS = dict(checks.every_check())
+CHECKS = dict([*checks.every_check(), *gpu_checks.every_check()])
+WORDS = next(name for name in CHECKS if "by word" in name)
 BY_FOURS, BY_ONES = (next(name for name in CHECKS if part in name) for part in ("default call", "computed, k=100"))
 FILL = 'extern "C" __global__ void fill(int* cells, int value) { cells[threadIdx.x] = value; }'
 
@@ -24,7 +25,7 @@ def launched(device):
 def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
     from gpuoph._backends.cuda import kernels, spans
 
-    for module, name in ((spans, "HEAD"), (spans, "TILE"), (checks, "_LONG_ROW")):  # the same paths, sooner
+    for module, name in ((spans, "HEAD"), (spans, "TILE"), (checks, "LONG_ROW")):  # the same paths, sooner
         monkeypatch.setattr(module, name, getattr(module, name) // 16)
     device.sanitizer = sanitizer
     assert [name for name, check in CHECKS.items() if not checks.agrees(_backends.load("cuda"), check)] == []
@@ -42,6 +43,20 @@ def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
         ("thread", "densify", "__syncwarp();  // the list is free again", "", "data race"),
         ("thread", "pairwise_counts", "__syncthreads();  // staged", "", "data race"),
         ("thread", "pairwise_counts", "__syncthreads();  // used", "", "data race"),
+        *(
+            ("thread", WORDS, f"__syncwarp();  // {barrier}", "", "data race|SEGV")
+            for barrier in ("the window is there", "the tokens are listed", "hashed", "shingled", "the row is done")
+        ),
+        (
+            "thread",
+            "link_rows",
+            "atomicMin(parents + high, low);",
+            "parents[high]; parents[high] = min(old, low);",
+            "data race",
+        ),
+        ("address", "link_rows", "rank < n_keys;", "rank <= n_keys;", "heap-buffer-overflow"),
+        ("address", "overlaps", "pair < n_pairs;", "pair <= n_pairs;", "heap-buffer-overflow"),
+        ("address", WORDS, "position < row_end ? *", "true ? *", "heap-buffer-overflow"),
         ("address", BY_ONES, "i < left;", "i <= left;", "heap-buffer-overflow"),
         (
             "address",

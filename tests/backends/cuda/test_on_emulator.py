@@ -25,6 +25,18 @@ FORMS = {
         for storage in STORAGE[: 2 + 2 * shared]
     ],
     "k_permutation": [{"PER_LANE": count, **storage} for count in (1, 2, 4, 8) for storage in STORAGE[:2]],
+    "shingles": [
+        {**STORAGE[3], "TAILS": tails, "ID": "u64" if unit == 3 else "u8", "ZEROS": "ABSENT", "UNIT": unit, "SIZE": 5}
+        | {"RING": 64, "TARGET": target, "N_PERMUTATIONS": count, "SHARED_BINS": shared}
+        for tails, unit, target, count, shared in [
+            (0, 0, "FIXED_BINS", 4, 1),
+            (1, 2, "VARIABLE_BINS", 1, 0),
+            (0, 1, "MEMBERS", 1, 0),
+            (1, 3, "K_PERMUTATIONS", 1, 1),
+        ]
+    ],
+    "take_rows": STORAGE[:2],
+    "overlaps": [{"ESTIMATE": 0}, {"ESTIMATE": 1}],
     "expand": [{"INDEX": "int"}, {"INDEX": "i64"}],
 }
 

@@ -6,8 +6,8 @@ import textwrap
 import numpy as np
 import pytest
 
-from gpuoph import KPermutationHasher, OnePermutationHasher, _backends
-from gpuoph._backends import checks
+from gpuoph import KPermutationHasher, OnePermutationHasher, _backends, similar_pairs
+from gpuoph._backends import checks, gpu_checks
 from gpuoph._sets import SetBatch
 from tests.helpers import on_gpu, random_matrix
 
@@ -133,7 +133,49 @@ def damaged_input(cupy, device, monkeypatch):
         raise AssertionError(f"{array} was taken")
 
 
+def _texts_agree(texts, unit="word"):
+    found = (OnePermutationHasher(4096, backend=name).hash_text(texts, 2, unit) for name in ("cuda", "numpy"))
+    assert np.array_equal(*found)
+
+
+def across_lanes_and_windows(cupy, device, monkeypatch):
+    """Wide characters and tokens at every offset from a lane's edge and from a window's, and at a batch's end."""
+    _texts_agree([f"a{'.' * pad}b\U00010400c 文字 {'d' * 9} é" for pad in (*range(17), *range(490, 520))])
+    _texts_agree(["a" * 510 + " b", "c" * 1500 + " d", "x", "y z", "!?"])
+
+
+def across_tiles(cupy, device, monkeypatch):
+    for shift in range(-4, 5):
+        _texts_agree([f"a{'.' * (HEAD + shift - 3)}b\U00010400cd{'.' * 600}e{' ' * 5000}f g"])
+    _texts_agree([f"a{'.' * (HEAD - 3)}bbbb{'.' * 600}c"])
+
+
+def search(cupy, device, monkeypatch):
+    assert all(checks.agrees(_backends.load("cuda"), check) for _, check in gpu_checks.first_search())
+
+
+def a_pair_at_the_threshold(cupy, device, monkeypatch):
+    assert similar_pairs([[1, 2, 3, 4], [1, 2, 3, 4, 5]], backend="cuda")[2].tolist() == [0.8]
+
+
 IN_KERNELS = [
+    (across_lanes_and_windows, "masks.word << 1 | (received & 15)", "masks.word << 1 | (received & 1)"),
+    (across_lanes_and_windows, "masks.solo << 1 | received >> 4", "masks.solo << 1"),
+    (across_lanes_and_windows, "lane_id() == WARP - 1 ? carry : handed_on", "lane_id() == WARP - 1 ? 0 : handed_on"),
+    (across_lanes_and_windows, "at + 4 <= scanned() ?", "true ?"),
+    (across_lanes_and_windows, "start + WINDOW >= base ?", "true ?"),
+    (across_lanes_and_windows, "if (lanes_with_starts) latest_start", "latest_start"),
+    (across_lanes_and_windows, "tokens.scanned() <= row_end", "tokens.scanned() < row_end"),
+    (across_lanes_and_windows, " & ~bits_before(row_begin)", ""),
+    (across_tiles, "TAILS ? begin - 4 : begin", "begin"),
+    (across_tiles, "? 0 : n_tokens + SIZE;", "? 0 : n_tokens + SIZE - 1;"),
+    (across_tiles, "ends &= ~(starts ^ (starts - 1));", ";"),
+    (search, "high = max(old, low), low = min(old, low);", "break;"),
+    (search, "if (before / n_rows != here / n_rows) continue;", "if (before % n_rows > here % n_rows) continue;"),
+    (search, "members[slots[slot]] == id) return true;", "members[slots[slot]] == id) return true; break;"),
+    (search, "return holder == FREE;", "return true;"),
+    (search, "ZEROS == ABSENT || is_non_zero(values[position], magnitude)", "true"),
+    (a_pair_at_the_threshold, "(both - most) >= threshold", "(both - most) > threshold"),
     (a_tile_beyond_32_bits, "= tile * TILE;", "= (u32)tile * TILE;"),
     (a_signature_beyond_32_bits, "worked_out(span.row * k * 4)", "worked_out((i64)((u32)span.row * k) * 4)"),
     (a_signature_beyond_32_bits, "signatures + span.row * k +", "signatures + (u32)span.row * k +"),

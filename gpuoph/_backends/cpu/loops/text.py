@@ -1,18 +1,17 @@
 """Tokenising and shingling. A text is first normalised into `folded`, which has room to read past its end."""
 
+from gpuoph._backends.cpu.loops.folding import fold
 from gpuoph._backends.cpu.loops.primitives import (
     Buffer,
     Word,
-    i64,
     inline,
     load_word,
     loop,
     mix,
     note_bits,
-    u8,
     u64,
 )
-from gpuoph._backends.cpu.loops.unicode import character, decode, encode, normalise
+from gpuoph._backends.cpu.loops.unicode import character, decode
 from gpuoph._backends.cpu.loops.vectors import lanes_between, load_64
 from gpuoph._seeding import GOLDEN
 from gpuoph._text_rule import SOLO, SPACE, UNITS, WORD
@@ -122,20 +121,7 @@ def shingle(
     """Continues from indptr[0], and returns how many texts it finished before `ids` ran out of room."""
     for row in range(len(offsets) - 1):
         text, tokens = data[offsets[row] : offsets[row + 1]], ids[indptr[row] :]
-        length, seen, to_lower = len(text), u8(0), u8(0 if unit == _CODE else 32)
-        for i in range(length):
-            seen = u8(seen | text[i])
-            folded[i] = text[i] | (to_lower if u8(text[i] - u8(65)) < u8(26) else u8(0))
-        if seen >= 128:
-            length, seen = 0, u8(0)
-            for i in range(normalise(text, pages, table, pool, pairs, composites, drops_dots, codes)):
-                mapping = i64(character(pages, table, codes[i]).folded)
-                if not mapping:
-                    length = encode(i64(codes[i]), folded, length)
-                for j in range(mapping & 31):
-                    length = encode(i64(pool[(mapping >> 5) + j]), folded, length)
-            for i in range(length):  # what is left may be ASCII
-                seen = u8(seen | folded[i])
+        length, seen = fold(text, unit == _CODE, drops_dots, (pages, table, pool, pairs, composites), codes, folded)
         if length >= len(tokens):
             return row
         count = _ascii_tokens(folded, length, unit == _CODE, edges, tokens) if seen < 128 and unit != _CHARACTERS else 0

@@ -1,0 +1,59 @@
+"""Uniting the rows that share a band key, by sorting the keys on the GPU."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+
+import cupy
+import numpy as np
+
+from gpuoph._backends.cuda.kernels import WARP, kernel, launch
+from gpuoph._base.arrays import Array, HostArray, on_device, row_slices, to_host
+
+KEYS_AT_ONCE = 1 << 24  # or one band's, if that is more
+_MOST_HALVINGS = 24
+
+
+def _side_by_side(pieces: Sequence[Array], n_rows: int) -> Array:
+    if not any(map(on_device, pieces)):
+        return cupy.asarray(np.concatenate(pieces, axis=1))
+    keys, start = cupy.empty((len(pieces[0]), n_rows), np.uint64), 0
+    for piece in pieces:
+        keys[:, start : start + piece.shape[1]] = cupy.asarray(piece)
+        start += piece.shape[1]
+    return keys
+
+
+def _link(keys: Array, cells: Array, parents: Array) -> None:
+    arguments = keys, cells, cupy.argsort(keys), np.int64(len(keys)), np.int64(len(parents)), parents
+    launch(kernel("link_rows"), -(-len(keys) // WARP), *arguments)
+
+
+def _link_by_halves(keys: HostArray, cells: HostArray, parents: Array, depth: int) -> None:
+    """For keys that do not fit. Equal ones stay in one half, or if all are equal the halves overlap by one."""
+    if keys.min() == keys.max():
+        halves: list[slice | HostArray] = [slice(len(keys) // 2 + 1), slice(len(keys) // 2, None)]
+    else:
+        is_high = keys > keys.min() + (keys.max() - keys.min()) // 2
+        halves = [~is_high, is_high]
+    for half in halves:
+        try:
+            _link(cupy.asarray(keys[half]), cupy.asarray(cells[half]), parents)
+            continue
+        except MemoryError:
+            if depth > _MOST_HALVINGS or len(keys) < 3:
+                raise
+        _link_by_halves(keys[half], cells[half], parents, depth + 1)
+
+
+def link_bands(pieces: Sequence[Array], parents: HostArray, release: Callable[[], None]) -> None:
+    forest = cupy.asarray(parents)
+    for bands in row_slices(len(pieces[0]), len(parents), KEYS_AT_ONCE):
+        some = [piece[bands] for piece in pieces]
+        with contextlib.suppress(MemoryError):
+            _link(_side_by_side(some, len(parents)).reshape(-1), None, forest)
+            some = []
+        if some:
+            keys = np.concatenate(list(map(to_host, some)), axis=1).reshape(-1)
+            _link_by_halves(keys, np.arange(len(keys)), forest, 0)
+        release()
+    forest.get(out=parents)

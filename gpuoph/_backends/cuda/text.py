@@ -1,0 +1,118 @@
+"""Shingling and hashing texts and token sequences on the GPU."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+
+from gpuoph import _text_rule
+from gpuoph._backends.contract import HostBackend, Sequences
+from gpuoph._backends.cuda import device
+from gpuoph._backends.cuda.hashing import MOST_SHARED_BINS, SHARED_BYTES, kept
+from gpuoph._backends.cuda.kernels import WARP, by_value
+from gpuoph._backends.cuda.spans import Flag, Kernel, Spans
+from gpuoph._base.arrays import Array, HostArray
+from gpuoph._plans import PERMUTATION, KPermutationPlan, Plan
+
+_PADDING = 32  # items that the kernel may read past the last
+_MOST_ITEMS = 2**31 - 2**16  # its positions have 32 bits
+_WINDOWS_BYTES = 1024 + 64 + 1024  # struct Windows in kernels/tokens.cuh
+_PERMUTATIONS_AT_ONCE = 4  # as many as a search uses
+
+
+@functools.cache
+def _alphabet(rule: int, is_code: bool, device_number: int) -> dict[str, Any]:
+    tables = _text_rule.tables(rule, is_code)
+    arrays = {"pages": tables.pages.astype(np.uint16), "kinds": tables.characters["kind"].copy()}
+    return {name: device.resident(array) for name, array in arrays.items()}
+
+
+def _pinned(count: int, dtype: Any = np.uint8) -> HostArray:
+    return cupyx.empty_pinned(max(count, 1), dtype)[:count]  # type: ignore[no-any-return]
+
+
+@contextlib.contextmanager
+def uploaded(rows: Sequences, host: HostBackend) -> Iterator[tuple[HostArray, Spans]]:
+    """The rows' offsets once they are normalised, and the rows on the device."""
+    if rows.are_texts:
+        texts = host.normalise(rows.texts, rows.shingling, _pinned)
+        offsets, items = texts.offsets, texts.data
+    else:
+        offsets, items = rows.indptr, _pinned(len(rows.ids), np.uint64)
+        items[:] = rows.ids
+    if len(items) > _MOST_ITEMS:
+        raise MemoryError("a row of over 2 GiB is too long for a GPU; use the cpu back end")
+    batch = Sequences(
+        cupy.asarray(offsets.astype(np.uint32)),
+        cupy.empty(len(items) + _PADDING, items.dtype)[: len(items)],
+        rows.shingling,
+    )
+    spans, stream = Spans(batch, 2**64 - 1, cupy.empty(len(Flag), np.uint32)), cupy.cuda.get_current_stream()
+    try:
+        if len(items):
+            batch.ids.set(items, stream=stream)
+        spans.clear_flags()
+        yield offsets, spans
+    finally:
+        stream.synchronize()  # the pinned memory is free again
+
+
+def _kernel(shingling: _text_rule.Shingling, target: str, n_shared_bins: int, **given: Any) -> Kernel:
+    ring = 1 << (shingling.size + WARP - 2).bit_length()
+    arguments: dict[str, Any] = _alphabet(shingling.rule, shingling.unit == "code", device.current()) | {
+        "signatures": None,
+        "k": np.uint32(0),
+        "all": np.zeros(1, PERMUTATION),
+        "constants": None,
+        "members": None,
+        "n_members": None,
+        **given,
+    }
+    defines: dict[str, object] = {
+        "UNIT": _text_rule.UNITS.index(shingling.unit),
+        "SIZE": shingling.size,
+        "RING": ring,
+        "TARGET": target,
+        "N_PERMUTATIONS": len(arguments["all"]),
+        "SHARED_BINS": int(n_shared_bins > 0),
+    }
+    arguments["all"] = by_value(arguments["all"].view(f"V{arguments['all'].nbytes}"))
+    shared = _WINDOWS_BYTES + 8 * ring + 16 * -(-n_shared_bins // 4)
+    return Kernel("shingles", defines, arguments, warps=min(4, SHARED_BYTES // shared), shared=shared)
+
+
+def hash_sequences(rows: Sequences, plan: Plan, host: HostBackend) -> Array:
+    if isinstance(plan, KPermutationPlan):
+        target, permutations, n_bins = "K_PERMUTATIONS", plan.premix, plan.k
+        constants = kept(plan, "factors", np.concatenate([plan.multipliers, plan.addends]))
+    else:
+        target, permutations, n_bins = (
+            "VARIABLE_BINS" if plan.variable else "FIXED_BINS",
+            plan.permutations,
+            plan.n_bins,
+        )
+        constants = kept(plan, "excess", plan.excess)
+    in_shared = n_bins * min(len(permutations), _PERMUTATIONS_AT_ONCE) <= MOST_SHARED_BINS
+    size = len(rows) * plan.k
+    signatures = cupy.empty(size, np.uint32) if in_shared else device.all_ones(size)
+    with uploaded(rows, host) as (_, spans):
+        for first in range(0, len(permutations), _PERMUTATIONS_AT_ONCE):
+            some = permutations[first : first + _PERMUTATIONS_AT_ONCE]
+            own = {
+                "signatures": signatures[first * n_bins :],
+                "k": np.uint32(plan.k),
+                "all": some,
+                "constants": constants,
+            }
+            spans.launch(_kernel(rows.shingling, target, in_shared * len(some) * n_bins, **own), len(some) * n_bins)
+    return signatures.reshape(len(rows), plan.k)
+
+
+def write_shingles(spans: Spans, shingling: _text_rule.Shingling, members: Array, n_members: Array) -> None:
+    spans.launch_pass(
+        _kernel(shingling, "MEMBERS", 0, members=members, n_members=n_members), len(spans.sets), tails=False
+    )

@@ -1,0 +1,121 @@
+"""As checks.py, for the steps that a GPU does in a way of its own: from texts to signatures, and search."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuoph._backends import checks, reference
+from gpuoph._backends.checks import Check, Place
+from gpuoph._backends.contract import Rows, Sequences, Taken
+from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._base.strings import from_tokens
+from gpuoph._plans import KPermutationPlan, OnePermutationPlan
+from gpuoph._scheme import EMPTY, K_PERMUTATION, Scheme
+from gpuoph._seeding import Stream, draw
+from gpuoph._sets import DeviceSets, SetBatch
+from gpuoph._text_rule import Shingling
+
+_WORDS = "a", "The", "x_1", "characteristically", "caf\u00e9", "\u6587\u5b57", "\U00020000", "\u201cq\u201d", "+=", "\n"
+
+
+def _prose(n_bytes: int) -> str:
+    """Of words of every width, so that tokens and characters lie across the edges of lanes, windows and tiles."""
+    choices = draw(0, Stream.ROUNDS, n_bytes // 5, bits=16).tolist()
+    return "".join(_WORDS[choice % len(_WORDS)] + " " * (choice % 3 > 0) for choice in choices)
+
+
+def _sequences(shingling: Shingling) -> Sequences:
+    if shingling.unit == "token":
+        sets = checks.Input(ids="uint64").sets(np.asarray, 64)
+        return Sequences(sets.indptr, sets.ids, shingling)
+    short = "One, two; THREE + four", "", " \u3000", " :) ", "e\u0301\u00df", "y" * 1100 + " z", "." * 1100
+    texts = from_tokens([*short, _prose(700), _prose(checks.LONG_ROW), "last"])
+    return Sequences(texts.offsets, texts.data, shingling)
+
+
+def _shingled(rows: Sequences) -> SetBatch:
+    if rows.are_texts:
+        return reference.shingle(rows.texts, rows.shingling)
+    return reference.shingle_tokens(rows, rows.shingling.size)
+
+
+def _hashed(shingling: Shingling, scheme: Scheme, backend: Any, place: Place) -> Sequence[Any]:
+    rows, plan = (
+        _sequences(shingling),
+        (KPermutationPlan if scheme.kind == K_PERMUTATION else OnePermutationPlan)(scheme),
+    )
+    if backend.NAME == "cuda":
+        return [backend.hash_sequences(rows, plan, reference)]
+    backend.hash_sets(_shingled(rows), plan, 2**64, out := np.empty((len(rows), plan.k), np.uint32))
+    return [out]
+
+
+def _linked(backend: Any, place: Place) -> Sequence[Any]:
+    keys, parents = draw(0, Stream.ROUNDS, 3 * 200, bits=9).reshape(3, -1) // 2 * 2**55, np.arange(200, dtype=np.int32)
+    keys[:, ::4] = 0
+    if backend.NAME == "cuda":
+        backend.link_bands([place(keys[:, :70]), keys[:, 70:]], parents, lambda: None)
+    for band in keys if backend.NAME != "cuda" else ():
+        backend.link(band, parents)
+    return [functools.reduce(lambda roots, _: roots[roots], range(8), parents)]
+
+
+def _measured(estimate: bool, threshold: float, backend: Any, place: Place) -> Sequence[Any]:
+    """Rows from every kind of place, with repeats, stored zeros, and the ids that a table might take for a mark."""
+    ids: HostArray = draw(0, Stream.ROUNDS, 8 * 70, bits=1 if estimate else 6) - np.uint64(1)
+    ids, offsets = (
+        (ids & EMPTY if estimate else ids),
+        offsets_from(np.full(8, 70) if estimate else np.arange(35, 106, 10)),
+    )
+    values = None if estimate else np.resize(np.array([1, -0.0, 2], np.float32), len(ids))
+    texts = from_tokens([] if estimate else [_prose(600), _prose(700), ":)", " :)"])
+    sets, taken, words = (
+        SetBatch(offsets, ids, values),
+        np.array([5, 0, 7]),
+        Sequences(texts.offsets, texts.data, Shingling()),
+    )
+    rows = [
+        row.ids.tolist()
+        for part in (sets[taken].without_zeros(), _shingled(words), SetBatch(offsets, ids))
+        for row in (part[number : number + 1] for number in range(len(part)))
+    ]
+    pairs = np.array(list(itertools.combinations(range(len(rows)), 2)))
+    if backend.NAME == "cuda":
+        resident = Taken(DeviceSets(offsets, place(ids), None if values is None else place(values)), taken)
+        parts: list[Rows] = [resident, *[words] * (not estimate), SetBatch(offsets, ids)]
+        found = backend.similarities(parts, pairs, threshold, estimate, reference)
+    elif estimate:
+        left, right = np.array(rows)[pairs.T]
+        found = ((left == right) & (left != EMPTY)).sum(axis=1) / (left & right != EMPTY).sum(axis=1)
+    else:
+        found = np.array([len({*rows[a]} & {*rows[b]}) / len({*rows[a], *rows[b]}) for a, b in pairs])
+    return [found * (found >= threshold)]
+
+
+def _text_check(shingling: Shingling, scheme: Scheme) -> tuple[str, Check]:
+    bins = scheme.kind if scheme.kind == K_PERMUTATION else f"{scheme.n_permutations} x {scheme.bins} bins"
+    title = f"shingles of {shingling.size} by {shingling.unit}, rule {shingling.rule}, k={scheme.k}, {bins}"
+    return title, functools.partial(_hashed, shingling, scheme)
+
+
+def first_texts() -> Iterator[tuple[str, Check]]:
+    yield _text_check(Shingling(), Scheme(k=256))
+
+
+def first_search() -> Iterator[tuple[str, Check]]:
+    yield "link_rows", _linked
+    yield "overlaps", functools.partial(_measured, False, 0.5)
+
+
+def every_check() -> Iterator[tuple[str, Check]]:
+    yield from first_texts()
+    yield _text_check(Shingling(5, "word", 2), Scheme(k=256, n_permutations=4))
+    yield _text_check(Shingling(40, "char"), Scheme(k=150, n_permutations=6))
+    yield _text_check(Shingling(1, "code", 2), Scheme(k=5000))
+    yield _text_check(Shingling(3, "token"), Scheme(k=64, bins="variable"))
+    yield _text_check(Shingling(2, "code"), Scheme(k=40, kind=K_PERMUTATION, n_permutations=40))
+    yield from first_search()
+    yield "overlaps of signatures", functools.partial(_measured, True, 0.0)
