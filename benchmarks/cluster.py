@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from common import print_table, processor, require, write_documents
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import get_task_stream
 
 from gpuoph._cluster import deduplication, linking, partitions, session
+from gpuoph._cluster.connection import client_for
 from gpuoph._jobs import matching
 from gpuoph._readers import finding, formats, reading
 from gpuoph._search.corpus import Search
@@ -21,11 +22,13 @@ from gpuoph.dask import deduplicate_files
 
 WORDS = 500
 IN_A_SHARD = 5000
+PARALLEL_STEPS = "band_keys", "stars_in", "linked_rows", "drops_in_groups", "run_pack"
 
 
 class Run(NamedTuple):
     seconds: float
     serial_share: float
+    idle_share: float
     worker_megabytes: float
     client_megabytes: float
 
@@ -38,17 +41,25 @@ def peak_megabytes() -> float:
     return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1.024e-3
 
 
-def seconds_side_by_side(tasks: list[dict[str, Any]]) -> float:
-    """During which at least two tasks were computing."""
-    spans = [(one["start"], one["stop"]) for task in tasks for one in task["startstops"] if one["action"] == "compute"]
+def spans_in(tasks: list[dict[str, Any]]) -> list[tuple[float, float]]:
+    return [(one["start"], one["stop"]) for task in tasks for one in task["startstops"] if one["action"] == "compute"]
+
+
+def seconds_covered(spans: list[tuple[float, float]], times: int) -> float:
     moments, changes = np.array(spans).ravel(), np.tile([1, -1], len(spans))
     order = moments.argsort()
-    return float(np.diff(moments[order])[changes[order].cumsum()[:-1] >= 2].sum())
+    return float(np.diff(moments[order])[changes[order].cumsum()[:-1] >= times].sum())
+
+
+def seconds_in_parallel_steps(tasks: list[dict[str, Any]]) -> float:
+    """The steps that have a task for each partition, each from its second start to its last end but one."""
+    steps = ([task for task in tasks if name in str(task["key"])] for name in PARALLEL_STEPS)
+    spans = [np.sort(spans_in(step), axis=0) for step in steps]
+    return seconds_covered([(step[1, 0], step[-2, 1]) for step in spans], times=1)
 
 
 def run(shards: list[Path], output: Path, n_workers: int) -> Run:
-    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
-    with LocalCluster(n_workers=n_workers, **settings) as cluster, Client(cluster) as client:
+    with client_for(n_workers, None, None) as client:
         deduplicate_files(shards[:4], f"{output}/")
         shutil.rmtree(output)
         with get_task_stream() as stream:
@@ -57,8 +68,15 @@ def run(shards: list[Path], output: Path, n_workers: int) -> Run:
             seconds = time.perf_counter() - start
         require(cleaned.dropped * 10 == cleaned.rows == len(shards) * IN_A_SHARD, "every tenth row is a duplicate")
         shutil.rmtree(output)
-        serial_share = 1 - seconds_side_by_side(stream.data) / seconds
-        return Run(seconds, serial_share, max(client.run(peak_megabytes).values()), peak_megabytes())
+        serial_share = 1 - seconds_in_parallel_steps(stream.data) / seconds
+        idle_share = 1 - sum(end - start for start, end in spans_in(stream.data)) / (n_workers * seconds)
+        return Run(
+            seconds,
+            serial_share if n_workers > 1 else 1.0,
+            idle_share,
+            max(client.run(peak_megabytes).values()),
+            peak_megabytes(),
+        )
 
 
 def handed_on(shard: Path) -> list[float]:
@@ -85,7 +103,7 @@ def main() -> None:
         shapes = (n_shards // 10, 2), (n_shards, 2), (n_shards, 1)
         tenth, two, one = runs = [run(shards[:count], Path(folder, "out"), n_workers) for count, n_workers in shapes]
         print_table(
-            ["Documents", "Workers", "s", "Share with fewer than two tasks running", "Worker's peak, MB", "Client's"],
+            ["Documents", "Workers", "s", "Serial share", "Workers' idle share", "Worker's peak, MB", "Client's"],
             (
                 [f"{count * IN_A_SHARD:,}", n_workers, *found]
                 for (count, n_workers), found in zip(shapes, runs, strict=True)

@@ -21,13 +21,14 @@ struct Permutations {
 
 struct __align__(16) Scratch {
   Windows windows;
-  u64 ring[RING];  // the latest tokens' ids
+  u64 ring[2 * RING];  // the latest tokens' ids, twice over, so that a shingle's are side by side
 };
 
 __device__ inline u64 shingle_of(const u64* ring, u32 first, u32 count) {
+  const u64* const tokens = ring + first % RING;
   u64 id = 0;
 #pragma unroll 8
-  for (u32 i = 0; i < count; ++i) id = id * GOLDEN + ring[(first + i) % RING];
+  for (u32 i = 0; i < count; ++i) id = id * GOLDEN + tokens[i];
   return id;
 }
 
@@ -97,7 +98,8 @@ extern "C" __global__ void shingles(const OFFSET* __restrict__ indptr, const ID*
 #pragma unroll 1
       for (u32 first = 0; first < count; first += WARP) {
         const u32 own = first + lane, after = n_tokens + own + 1;
-        if (own < count) scratch.ring[(after - 1) % RING] = tokens.id(own);
+        u64* const slot = scratch.ring + (after - 1) % RING;
+        if (own < count) slot[0] = slot[RING] = tokens.id(own);
         __syncwarp();  // hashed
         add(shingle_of(scratch.ring, after - SIZE, SIZE), own < count && after >= SIZE, after - SIZE);
         __syncwarp();  // shingled

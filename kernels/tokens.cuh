@@ -13,9 +13,11 @@ constexpr u32 WINDOW = CHUNK * WARP;
 constexpr u32 WORD_KIND = 2, SOLO_KIND = 3, PAGE = 128;  // as in gpuoph/_text_rule.py
 
 struct __align__(16) Windows {
-  u64 text[2 * WINDOW / 8];  // this one and the one before, so that a token is read from global memory only once
-  u32 starts[WINDOW / 32];   // a bit for each byte that starts a token
-  u16 ends[WINDOW];          // for each token that ends here, the byte after it
+  // This window and the one before, so that a token is read from global memory only once. The first chunk comes again
+  // at the end, so that no read has to wrap round.
+  u32 text[(2 * WINDOW + CHUNK) / 4];
+  u32 starts[4 + WINDOW / 32];  // after four words of zeros, a bit for each byte that starts a token
+  u16 ends[WINDOW];             // for each token that ends here, the byte after it
 };
 
 struct Alphabet {
@@ -58,7 +60,9 @@ class Tokens {
   // Tokens that start before `begin` are left out. Whether one does is told by the character before, of up to 4 bytes.
   __device__ Tokens(const u8* text, Windows& windows, Alphabet alphabet, u32 row_begin, u32 begin, u32 row_end)
       : text(text), windows(windows), alphabet(alphabet), row_begin(row_begin), begin(begin), row_end(row_end),
-        base(((TAILS ? begin - 4 : begin) & ~31u) - WINDOW) {}
+        base(((TAILS ? begin - 4 : begin) & ~31u) - WINDOW) {
+    if (lane_id() == 0) windows.starts[3] = 0;
+  }
 
   // Moves on by a window, and returns how many tokens end in it.
   __device__ u32 advance() {
@@ -66,6 +70,7 @@ class Tokens {
     position = base + CHUNK * lane_id();
     const uint4 chunk = position < row_end ? *(const uint4*)(text + position) : make_uint4(0, 0, 0, 0);
     ((uint4*)windows.text)[position / CHUNK % (2 * WARP)] = chunk;
+    if (position % (2 * WINDOW) == 0) ((uint4*)windows.text)[2 * WARP] = chunk;
     Masks masks = classified(chunk);
 
     // From the lane before come its last byte's bits, and those of a character that runs on into this lane.
@@ -89,9 +94,10 @@ class Tokens {
     const u32 end = windows.ends[number];
     u32 start = earlier_start;
 #pragma unroll 1
-    for (int last = end - 1; last >= 0; last = (last & ~31) - 1) {
-      if (const u32 bits = windows.starts[last >> 5] << (~last & 31)) {
-        start = base + last - __clz(bits);
+    for (int limit = end; limit > 0; limit -= 32) {
+      const u32* const words = windows.starts + 3 + (limit - 1) / 32u;
+      if (const u32 bits = __funnelshift_l(words[0], words[1], -limit)) {
+        start = base + limit - 1 - __clz(bits);
         break;
       }
     }
@@ -153,7 +159,7 @@ class Tokens {
   }
 
   __device__ u32 listed(u32 starts, u32 ends) {
-    ((u16*)windows.starts)[lane_id()] = starts;
+    ((u16*)(windows.starts + 4))[lane_id()] = starts;
     u32 up_to_here = __popc(ends);
 #pragma unroll
     for (u32 distance = 1; distance < WARP; distance *= 2) {
@@ -169,10 +175,8 @@ class Tokens {
 
   template <bool IS_NEAR>
   __device__ u64 eight_at(u32 at) const {
-    const auto quad = [&](u32 number) {
-      return IS_NEAR ? ((const u32*)windows.text)[number % (2 * WINDOW / 4)] : ((const u32*)text)[number];
-    };
-    const u32 first = quad(at / 4), second = quad(at / 4 + 1), third = quad(at / 4 + 2);
+    const u32* const quads = IS_NEAR ? windows.text + at % (2 * WINDOW) / 4 : (const u32*)text + at / 4;
+    const u32 first = quads[0], second = quads[1], third = quads[2];
     return (u64)__funnelshift_r(second, third, 8 * at) << 32 | __funnelshift_r(first, second, 8 * at);
   }
 

@@ -119,7 +119,7 @@ def gathered(array: HostArray, starts: HostArray, lengths: HostArray) -> HostArr
     """array[ranges(starts, lengths)], by slices where the runs are long enough to pay for them."""
     if lengths.sum() <= 64 * len(lengths):
         return np.asarray(array[ranges(starts, lengths)])
-    return np.concatenate([array[start:end] for start, end in np.column_stack([starts, starts + lengths]).tolist()])
+    return np.concatenate([array[run] for run in map(slice, starts.tolist(), (starts + lengths).tolist())])
 
 
 def row_slices(n_rows: int, row_size: int, budget: int = 1 << 20) -> list[slice]:

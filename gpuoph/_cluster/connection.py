@@ -17,6 +17,14 @@ from gpuoph._base.errors import BackendError
 # Otherwise a local cluster closes a worker for good if it is down 15 s after any of its deaths. A job left with no
 # worker would wait for ever.
 KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365 days"}
+_LEAN_WORKERS = {
+    # With Dask's own setting, each of our batches would get its memory from the system anew, a page at a time.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.worker-saturation": 2.0,  # so that a worker has its next task at hand
+}
 
 
 @contextlib.contextmanager
@@ -37,7 +45,9 @@ def client_for(workers: int | None, scheduler: str | None, threads: int | None) 
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if workers:
-            stack.enter_context(dask.config.set({"logging.distributed": "critical"} | KEEP_LOST_WORKERS))
+            stack.enter_context(
+                dask.config.set({"logging.distributed": "critical"} | KEEP_LOST_WORKERS | _LEAN_WORKERS)
+            )
             logging.disable()
             stack.callback(logging.disable, logging.NOTSET)
             on_loopback = {

@@ -6,6 +6,7 @@ rows and shuffles them by group, and each group gets the single process's join.
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import dask
@@ -13,16 +14,17 @@ import numpy as np
 import pandas as pd
 from dask import delayed
 
+from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._batch import PRIORITY
 from gpuoph._cluster import frames, groups, linking, partitions
 from gpuoph._cluster.groups import Context
 from gpuoph._cluster.partitions import Cut
 from gpuoph._cluster.session import Session, without_readers
-from gpuoph._jobs import drops
+from gpuoph._jobs import drops, duplicates, matching
 from gpuoph._jobs.drops import Decision
 from gpuoph._jobs.matching import Matching
-from gpuoph._readers.reading import files_among
+from gpuoph._readers.reading import Job, Reader, files_among, ready
 from gpuoph._seeding import mix
 
 FEWEST_IN_A_SLAB = 2000  # rows: for fewer, joining is quicker than sharing out
@@ -53,28 +55,49 @@ def _by_partition(stars: HostArray, count: int) -> list[HostArray]:
     return np.split(stars, stars[:, 1].searchsorted(np.arange(1, count) << 32))
 
 
+class _Picked(Reader):
+    """Only the wanted rows of a partition, so that the others are not shingled again."""
+
+    def __init__(self, cuts: list[Cut], wanted: HostArray) -> None:
+        self._readers, self._wanted = [partitions.portable(cut.reader).reader for cut in cuts], wanted
+        telling = next(reader for reader in self._readers if reader.holds)
+        super().__init__(telling.options)
+        self.holds, self.template = telling.holds, telling.template
+
+    def jobs(self) -> Iterator[Job]:
+        start = 0
+        for reader in self._readers:
+            for batch in (job() for job in reader.jobs()):
+                first, end = self._wanted.searchsorted([start, start + len(batch)])
+                if first < end:
+                    yield ready(batch[self._wanted[first:end] - start])
+                if (start := start + len(batch)) > self._wanted[-1]:
+                    break
+            reader.source.require_unchanged()
+            if start > self._wanted[-1]:
+                return
+
+
 def linked_rows(cuts: list[Cut], stars: HostArray, first_row: int, n_buckets: int, plan: Matching) -> Any:
-    wanted, pieces, start = stars[:, 1] & 0xFFFFFFFF, [], 0
+    wanted, pieces, done = stars[:, 1] & 0xFFFFFFFF, [], 0
+    if not len(wanted):
+        return frames.frame(groups.COLUMNS)
     plain = dataclasses.replace(plan.search, exhaustive=True)  # which spares the hashing
-    for _, piece, facts in (
-        linking.read(cuts, dataclasses.replace(plan, search=plain, remembered=None), []) if len(stars) else ()
-    ):
-        span = slice(*wanted.searchsorted([start, start + facts.n_rows]))
-        rows, own = wanted[span] - start, stars[span, 0]
-        priorities = np.zeros(len(rows), PRIORITY) if facts.priorities is None else facts.priorities[rows]
-        pieces.append(
-            (
-                (mix(own.astype(np.uint64)) % n_buckets).astype(np.int64),
-                own,
-                first_row + start + rows,
-                np.array(plan.search.as_bytes(piece.compared[rows]), object),
-                np.array([b""] * len(rows) if facts.names is None else list(facts.names[rows]), object),
-                np.zeros(len(rows), np.uint32) if facts.symbols is None else facts.symbols[rows],
+    own_plan = dataclasses.replace(plan, inputs=[_Picked(cuts, wanted)], search=plain, remembered=None)
+    with threads.Limit(1):
+        for _, piece, facts in matching.pieces(own_plan, duplicates.inspection(plan)):
+            span, done = slice(done, done + facts.n_rows), done + facts.n_rows
+            priorities = np.zeros(facts.n_rows, PRIORITY) if facts.priorities is None else facts.priorities
+            columns = (
+                (mix(stars[span, 0].astype(np.uint64)) % n_buckets).astype(np.int64),
+                stars[span, 0],
+                first_row + wanted[span],
+                np.array(plan.search.as_bytes(piece.compared), object),
+                np.array([b""] * facts.n_rows if facts.names is None else list(facts.names), object),
+                np.zeros(facts.n_rows, np.uint32) if facts.symbols is None else facts.symbols,
                 *(priorities[field] for field in PRIORITY.names or ()),
             )
-        )
-        if (start := start + facts.n_rows) > wanted[-1]:
-            break
+            pieces.append(columns)
     return frames.frame(groups.COLUMNS, *pieces)
 
 

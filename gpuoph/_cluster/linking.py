@@ -37,7 +37,7 @@ class Survey(NamedTuple):
     notes: list[str]
 
 
-def read(cuts: list[Cut], plan: Matching, notes: list[str]) -> Iterator[tuple[int, Piece, Facts]]:
+def _read(cuts: list[Cut], plan: Matching, notes: list[str]) -> Iterator[tuple[int, Piece, Facts]]:
     with threads.Limit(1):  # Dask's own threads and processes fill the cores
         for number, cut in enumerate(cuts):
             reader, own = partitions.portable(cut.reader)
@@ -51,7 +51,7 @@ def read(cuts: list[Cut], plan: Matching, notes: list[str]) -> Iterator[tuple[in
 
 def band_keys(cuts: list[Cut], number: int, plan: Matching) -> tuple[Any, Survey]:
     survey, pieces, n_rows, n_empty, has_names = Survey([0] * len(cuts), 0, False, set(), [], []), [], 0, 0, False
-    for cut_number, piece, facts in read(cuts, plan, survey.notes):
+    for cut_number, piece, facts in _read(cuts, plan, survey.notes):
         bands, rows = piece.keys.nonzero()
         pieces.append((piece.keys[bands, rows] + mix(bands.astype(np.uint64)), rows + (number << 32 | n_rows)))
         if facts.sightings:

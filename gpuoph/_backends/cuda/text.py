@@ -20,7 +20,7 @@ from gpuoph._plans import PERMUTATION, KPermutationPlan, Plan
 
 _PADDING = 32  # items that the kernel may read past the last
 _MOST_ITEMS = 2**31 - 2**16  # its positions have 32 bits
-_WINDOWS_BYTES = 1024 + 64 + 1024  # struct Windows in kernels/tokens.cuh
+_WINDOWS_BYTES = 1040 + 80 + 1024  # struct Windows in kernels/tokens.cuh
 _PERMUTATIONS_AT_ONCE = 4  # as many as a search uses
 
 
@@ -81,7 +81,7 @@ def _kernel(shingling: _text_rule.Shingling, target: str, n_shared_bins: int, **
         "SHARED_BINS": int(n_shared_bins > 0),
     }
     arguments["all"] = by_value(arguments["all"].view(f"V{arguments['all'].nbytes}"))
-    shared = _WINDOWS_BYTES + 8 * ring + 16 * -(-n_shared_bins // 4)
+    shared = _WINDOWS_BYTES + 16 * ring + 16 * -(-n_shared_bins // 4)
     return Kernel("shingles", defines, arguments, warps=min(4, SHARED_BYTES // shared), shared=shared)
 
 
