@@ -35,13 +35,15 @@ def nanoseconds_per_id(shape: Shape, n_ids: int) -> dict[str, float]:
     for data in (sets, wide_sets, matrix):
         require(np.array_equal(two.hash(data).values[:100], expected), shape.name)
     some_rows = wide.reshape(len(sets), -1)[::DATASKETCH_SHARE].tolist()
-    pool = ThreadPoolExecutor(2)
+    pool, out = ThreadPoolExecutor(2), new_signatures(len(sets), k)
     seconds = best_seconds(
         {
             "gpuoph": lambda: one.hash(sets),
+            "out=": lambda: one.hash(sets, out=out),
             "float64 matrix": lambda: one.hash(matrix),
             "64-bit ids": lambda: one.hash(wide_sets),
             "and densify": lambda: one.hash(sets).densify(backend="cpu", n_threads=1),
+            "and densify, out=": lambda: one.hash(sets, out=out).densify(backend="cpu", n_threads=1, out=out),
             "two threads": lambda: two.hash(sets),
             "two separate jobs at once": lambda: list(pool.map(one.hash, (sets, sets))),
             "reading": lambda: sets.ids.max(),
@@ -50,8 +52,8 @@ def nanoseconds_per_id(shape: Shape, n_ids: int) -> dict[str, float]:
             "FastSketchLSH": lambda: FastSimilaritySketch(k, 0).batch_csr(wide, offsets, prehashed=True, num_threads=1),
             "datasketch": lambda: datasketch.MinHash.bulk(some_rows, num_perm=k, hashfunc=int),
         },
-        repeats=15,
-        patience=6,
+        repeats=8,
+        patience=3,
     )
     seconds["two separate jobs at once"] /= 2
     seconds["datasketch"] *= len(sets) / len(some_rows)
@@ -84,8 +86,10 @@ def main() -> None:
         row["rival"] = min(row["rensa"], row["FastSketchLSH"])
     comparisons = {
         "Hashing, times as fast as the faster rival": ("rival", "gpuoph"),
+        "The same with out=": ("rival", "out="),
         "The same with 64-bit ids": ("rival", "64-bit ids"),
         "Hashing and densifying, times as fast": ("rival", "and densify"),
+        "Hashing and densifying with out=": ("rival", "and densify, out="),
         "A float64 matrix, times as long as its Sets": ("float64 matrix", "gpuoph"),
         "Two threads, times as fast as one": ("gpuoph", "two threads"),
         "The most that the machine allows: two separate jobs": ("gpuoph", "two separate jobs at once"),

@@ -7,7 +7,7 @@ from gpuoph._base import old_pickles as _old_pickles
 
 if _typing.TYPE_CHECKING:
     from gpuoph import estimators, theory
-    from gpuoph._api.hashers import KPermutationHasher, OnePermutationHasher
+    from gpuoph._api.hashers import KPermutationHasher, OnePermutationHasher, WeightedHasher
     from gpuoph._api.loading import load
     from gpuoph._api.search import deduplicate, find_contained, nearest_neighbors, similar_pairs
     from gpuoph._base.errors import BackendError, DataWarning, FormatError
@@ -35,6 +35,7 @@ __all__ = [
     "Scheme",
     "Sets",
     "Signatures",
+    "WeightedHasher",
     "concatenate",
     "deduplicate",
     "estimators",
@@ -61,6 +62,7 @@ _HOMES = {
     "Scheme": "_scheme",
     "Sets": "_sets",
     "Signatures": "_signatures",
+    "WeightedHasher": "_api.hashers",
     "concatenate": "_signatures",
     "deduplicate": "_api.search",
     "find_contained": "_api.search",

@@ -6,8 +6,8 @@ from typing import Any
 from gpuoph import _backends
 from gpuoph._base import old_pickles
 from gpuoph._base.arrays import HostArray
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
-from gpuoph._scheme import FULL_UNIVERSE, K_PERMUTATION, Scheme
+from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan, WeightedPlan
+from gpuoph._scheme import FULL_UNIVERSE, K_PERMUTATION, WEIGHTED, Scheme
 from gpuoph._text_rule import Shingling
 
 
@@ -25,6 +25,10 @@ class Hashing:
     stated_universe: int | None = None
     shingling: Shingling = dataclasses.field(default_factory=Shingling)
 
+    @property
+    def is_weighted(self) -> bool:
+        return self.scheme.kind == WEIGHTED
+
     def for_texts(self, shingling: Shingling) -> "Hashing":
         return dataclasses.replace(self, shingling=shingling)
 
@@ -37,13 +41,18 @@ class Hashing:
             raise ValueError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
         return self.shingling.recorded_in(self.scheme)
 
-    def signer(self, gpu: _backends.Gpu | None = None) -> _backends.Signer:
-        return _backends.Signer(gpu or _backends.Gpu(self.backend), self.plan, self.stated_universe)
+    def signer(self, gpu: _backends.Gpu | None = None) -> _backends.Signer | _backends.WeightedSigner:
+        gpu = gpu or _backends.Gpu(self.backend)
+        if isinstance(self.plan, WeightedPlan):
+            return _backends.WeightedSigner(gpu, self.plan)
+        return _backends.Signer(gpu, self.plan, self.stated_universe)
 
 
 def plan_for(scheme: Scheme, lookup: str = "auto", permutation: HostArray | None = None) -> Plan:
     if scheme.kind == K_PERMUTATION:
         return KPermutationPlan(scheme)
+    if scheme.kind == WEIGHTED:
+        return WeightedPlan(scheme)
     return OnePermutationPlan(scheme, lookup, permutation)
 
 

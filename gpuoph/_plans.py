@@ -1,6 +1,9 @@
 """A scheme turned into the constants that every back end hashes with. docs/scheme.md has the definitions."""
 
+import functools
 import hashlib
+import itertools
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +15,8 @@ from gpuoph._sets import SetBatch
 
 MULTIPLIERS = (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35, 0x6A09E667)
 MAX_ROUNDS = 24
+STRIPS = 25  # of a weight, each half as wide as the one before; what lies below them is 2^-24 of it at most
+GAP_BITS = 33  # after the point, in the gaps between a strip's darts
 _MOST_WHOLE_TABLE = 2**26
 
 # One permutation and its bins; `struct Permutation` in kernels/common.cuh has the same layout. The rounds work on
@@ -124,7 +129,33 @@ class KPermutationPlan(_Plan):
         return 2 * (n_ids + n_rows) * self.k
 
 
-Plan: TypeAlias = OnePermutationPlan | KPermutationPlan
+@functools.cache
+def _quantiles() -> HostArray:
+    """2^28 x -ln(1 - i / 4096), by a series and in integers, so that no machine's logarithm has a say."""
+    steps = (
+        sum(2**81 // (n * (2 * m - 1) ** n) for n in range(1, 3 + 80 // m.bit_length(), 2)) for m in range(4096, 1, -1)
+    )
+    quantiles = [(total + 2**51) >> 52 for total in itertools.accumulate(steps, initial=0)]
+    return np.array([*quantiles, quantiles[-1] + 2**29], np.uint32)  # which gives the last step its true mean
+
+
+class WeightedPlan(_Plan):
+    """A row is first given a limit under which it should have `darts` darts. That decides only how long it takes."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.k, self.quantiles, self.tables = scheme.k, _quantiles(), {}
+        self.key = int(draw(scheme.seed, Stream.DARTS, 1, bits=63)[0])
+        self.darts = scheme.k * (math.log(scheme.k) + 2.3)  # which leave a bin empty in one row in ten
+
+    def work(self, n_rows: int, n_ids: int) -> int:
+        return 25 * n_ids + int(5 * self.darts) * n_rows
+
+    def numpy_ns(self, n_rows: int, n_ids: int) -> int:
+        return 30 * self.work(n_rows, n_ids)
+
+
+SetPlan: TypeAlias = OnePermutationPlan | KPermutationPlan
+Plan: TypeAlias = SetPlan | WeightedPlan
 
 
 def checked_permutations(permutation: object, count: int) -> HostArray:

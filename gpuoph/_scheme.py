@@ -12,6 +12,8 @@ MAX_K = 2**20
 MAX_BITS = 16
 ONE_PERMUTATION = "one-permutation"
 K_PERMUTATION = "k-permutation"
+WEIGHTED = "weighted"
+KINDS = ONE_PERMUTATION, K_PERMUTATION, WEIGHTED
 
 
 @pickling.public
@@ -39,7 +41,7 @@ class Scheme:
     def __post_init__(self) -> None:
         if self.version != SCHEME_VERSION:
             raise ValueError(f"scheme version {self.version!r} is unknown to this release; upgrade gpuoph")
-        arguments.choice("kind", self.kind, (ONE_PERMUTATION, K_PERMUTATION))
+        arguments.choice("kind", self.kind, KINDS)
         arguments.choice("bins", self.bins, ("fixed", "variable"))
         limits = {"k": (1, MAX_K), "seed": (0, 2**64 - 1), "universe": (1, FULL_UNIVERSE), "n_permutations": (1, MAX_K)}
         for name, (low, high) in limits.items():
@@ -92,6 +94,6 @@ class Layout(NamedTuple):
 
 def bin_width(scheme: Scheme) -> float:
     """How many values a bin can take."""
-    if scheme.bins == "variable":
+    if scheme.bins == "variable" or scheme.kind == WEIGHTED:
         return scheme.universe
     return max(1.0, scheme.universe * scheme.n_permutations / scheme.k)

@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     DONOR_ORDER = 5
     DONOR_SALTS = 6
     RANDOM_CODING = 7
+    DARTS = 8
 
 
 def mix(words: HostArray) -> HostArray:

@@ -134,14 +134,14 @@ class SetBatch:
     def check_ids(self, universe: int | None) -> None:
         """Name the first bad id. The slow path, taken once a back end has met an id above the largest allowed."""
         ids = to_host(self.ids)
-        self._refuse(ids < 0, "is negative")
+        self.refuse(ids < 0, "is negative")
         if self.width is not None:
-            self._refuse(ids >= self.width, f"is too large for a matrix of {self.width} columns")
+            self.refuse(ids >= self.width, f"is too large for a matrix of {self.width} columns")
         if universe is not None:
             members = True if self.values is None else to_host(self.values) != 0
-            self._refuse((ids >= universe) & members, f"is too large: it is outside the universe, 0 to {universe - 1}")
+            self.refuse((ids >= universe) & members, f"is too large: it is outside the universe, 0 to {universe - 1}")
 
-    def _refuse(self, bad: Array, reason: str) -> None:
+    def refuse(self, bad: Array, reason: str) -> None:
         if bad.any():
             position = int(bad.argmax())
             row = int(np.searchsorted(to_host(self.indptr), position, side="right")) - 1

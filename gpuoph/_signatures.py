@@ -11,7 +11,7 @@ from gpuoph import _backends, _features
 from gpuoph._base import arguments, destination, old_pickles, pickling
 from gpuoph._base.arrays import Array, all_within, copy_rows, dense, namespace, new_signatures, on_device, to_host
 from gpuoph._base.foreign import as_array
-from gpuoph._scheme import EMPTY, MAX_BITS, Layout, Scheme, bin_width, packed_width, require_same
+from gpuoph._scheme import EMPTY, MAX_BITS, WEIGHTED, Layout, Scheme, bin_width, packed_width, require_same
 from gpuoph._seeding import donors
 
 
@@ -115,7 +115,9 @@ class Signatures(SignatureBatch):
             out = destination.checked(out, len(self), self._scheme.k)
         with _backends.Job(backend, n_threads, self._array, ns_per_element=30) as job:
             (values,) = job.arrays
-            is_direct = out is not None and on_device(out) == job.on_gpu and not destination.overlaps(out, values)
+            is_direct = out is not None and on_device(out) == job.on_gpu
+            if is_direct and destination.overlaps(out, values):
+                is_direct = not job.on_gpu and out.ctypes.data == values.ctypes.data
             full = job.backend.densify(values, donors(self._scheme.seed, self._scheme.k), out if is_direct else None)
             if out is None:
                 out = job.result(full)
@@ -127,7 +129,7 @@ class Signatures(SignatureBatch):
         """The signatures of the row-by-row unions of the sets. A single row broadcasts."""
         require_comparable(self, other, Signatures)
         require_aligned(self, other)
-        require_undensified(self, "union")
+        require_minima(self, "union")
         with _backends.Job(backend, None, self._array, other.values, ns_per_element=0) as job:
             # EMPTY is the largest uint32, so a minimum is all it takes, and the array library has that.
             return self._with_rows(job.result(namespace(job.arrays[0]).minimum(*job.arrays)))
@@ -137,7 +139,7 @@ class Signatures(SignatureBatch):
 
         Walking each bin up to its minimum visits T positions and finds m members, so m / T estimates the density.
         """
-        require_undensified(self, "cardinality")
+        require_minima(self, "cardinality")
         scheme = self._scheme
         width = bin_width(scheme)
         positions = scheme.universe * (scheme.k // scheme.n_permutations if scheme.bins == "variable" else 1)
@@ -273,7 +275,9 @@ def require_comparable(a: SignatureBatch, b: SignatureBatch, kind: type[Signatur
         raise ValueError(f"the signatures have different schemes: they differ in b ({a.b} and {b.b})")
 
 
-def require_undensified(signatures: Signatures, operation: str) -> None:
+def require_minima(signatures: Signatures, operation: str) -> None:
+    if signatures.scheme.kind == WEIGHTED:
+        raise ValueError(f"{operation} needs the bins' minima, and weighted signatures keep only a hash of each")
     if signatures.scheme.densified:
         raise ValueError(f"{operation} needs the empty bins, so call it before densify()")
 

@@ -62,7 +62,7 @@ def _summary(finished: list[_hashing.Part]) -> Summary:
 
 def _settings(hasher: Hasher | None, shingling: Shingling) -> Hashing:
     if not isinstance(hasher, Hasher | None):
-        raise TypeError(f"hasher must be a OnePermutationHasher or KPermutationHasher, got {type(hasher).__name__}")
+        raise TypeError(f"hasher must be a OnePermutationHasher or another of our hashers, got {type(hasher).__name__}")
     return hashing_of(hasher or OnePermutationHasher()).for_texts(shingling)
 
 
@@ -112,6 +112,7 @@ def hash_files(
         needs_ids=True,
         keeps_signatures=True,
         backend=hashing.backend,
+        weighted=hashing.is_weighted,
     )
     readers = formats.open_all(found, options.for_unit(unit).with_columns(column))
     readers = [reader for reader in readers if not reader.is_empty] or readers[:1]
@@ -162,9 +163,8 @@ def hash_collection(
         blocks = list(whole_rows.to_delayed().ravel())
     else:
         blocks = collection.to_delayed()
-    options = _settled(
-        blocks, ReadOptions(keeps_signatures=True, backend=hashing.backend).for_unit(unit).with_columns(column), client
-    )
+    options = ReadOptions(keeps_signatures=True, backend=hashing.backend, weighted=hashing.is_weighted)
+    options = _settled(blocks, options.for_unit(unit).with_columns(column), client)
 
     def tasks(folder: Place) -> list[Any]:
         shared, read = delayed(hashing, traverse=False), delayed(options, traverse=False)
@@ -188,6 +188,7 @@ def deduplicate_files(
     review: str | os.PathLike[str] | None = None,
     components: bool = False,
     exhaustive: bool = False,
+    weighted: bool = False,
     column: Any = None,
     shingle: int = 5,
     unit: str = "word",
@@ -223,6 +224,7 @@ def deduplicate_files(
         estimate=estimate,
         exhaustive=exhaustive,
         components=components,
+        weighted=weighted,
     )
     notes: list[str] = []
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph import _backends
+from gpuoph import _backends, _sized
 from gpuoph._backends import choosing, patience
-from gpuoph._base.arrays import Array, namespace, on_device, row_slices
-from gpuoph._scheme import K_PERMUTATION, Scheme, bin_width
+from gpuoph._base.arrays import Array, HostArray, namespace, on_device, row_slices, to_device, to_host
+from gpuoph._scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width
 from gpuoph._signatures import (
     PackedSignatures,
     SignatureBatch,
@@ -21,10 +21,13 @@ from gpuoph._signatures import (
     array_of,
     require_aligned,
     require_comparable,
-    require_undensified,
+    require_minima,
 )
 
-__all__ = ["containment", "match_counts", "pairwise", "r_bbit", "r_mat", "r_mat0", "r_minwise"]
+__all__ = ["containment", "match_counts", "pairwise", "r_bbit", "r_mat", "r_mat0", "r_minwise", "r_sized"]
+
+_LARGE_UNIVERSE = 2**24
+_MOST_SURPRISE = 30  # in log likelihood: a true size goes beyond it less than once in 10^12 rows
 
 
 def __dir__() -> list[str]:
@@ -66,13 +69,70 @@ def r_bbit(a: PackedSignatures, b: PackedSignatures, *, backend: str = "auto") -
     return _r_bbit(a, b, False, backend)
 
 
+def r_sized(a: Signatures, b: Signatures, size_a: Any, size_b: Any) -> Array:
+    """An estimate of R that also uses the sets' sizes, and where in their bins the minima lie.
+
+    It is the mean of R over all intersections, each weighted by its likelihood: not unbiased, but closer than `r_mat`.
+    A size is the number of different ids, for each row or for all. It is computed on the host.
+
+    >>> from gpuoph import OnePermutationHasher
+    >>> sig = OnePermutationHasher(k=128).hash([range(100), range(10, 1010)])
+    >>> r_sized(sig[0], sig[1], 100, 1000).round(2).tolist()
+    [0.09]
+    """
+    require_comparable(a, b, Signatures)
+    require_aligned(a, b)
+    require_minima(a, "r_sized")
+    scheme, n_pairs = a.scheme, len(b) if len(a) == 1 else len(a)
+    if scheme.kind != ONE_PERMUTATION or scheme.n_permutations > 1 or scheme.bins != "fixed":
+        raise ValueError("r_sized needs one permutation with fixed bins, which is the default scheme; use r_mat")
+    if scheme.universe < max(_LARGE_UNIVERSE, scheme.k << 10):
+        raise ValueError(f"r_sized needs a large universe, not {scheme.universe:,} ids: hash without n_features")
+    values = [np.broadcast_to(to_host(one.values), (n_pairs, scheme.k)) for one in (a, b)]
+    sizes = _checked_sizes("size_a", size_a, n_pairs, scheme), _checked_sizes("size_b", size_b, n_pairs, scheme)
+    result = np.where(sizes[0] + sizes[1] > 0, 0.0, np.nan)
+    for rows in row_slices(n_pairs, max(scheme.k, 128), budget=1 << 15):
+        minima = [np.where(own[rows] == EMPTY, 1, (own[rows] + 0.5) / np.ceil(bin_width(scheme))) for own in values]
+        for name, own, size in zip("ab", minima, sizes, strict=True):
+            _require_likely(f"size_{name}", own, size[rows], rows.start, bin_width(scheme))
+        if (both := (sizes[0][rows] > 0) & (sizes[1][rows] > 0)).any():
+            arrays = (array[both] for array in (minima[0], minima[1], sizes[0][rows], sizes[1][rows]))
+            result[rows][both] = _sized.mean_resemblance(_sized.Evidence.of(*arrays))
+    return to_device(result) if on_device(a.values) or on_device(b.values) else result
+
+
+def _checked_sizes(name: str, given: Any, n_pairs: int, scheme: Scheme) -> HostArray:
+    sizes = to_host(given)
+    if sizes.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must hold whole numbers, got dtype {sizes.dtype}")
+    if sizes.shape == (n_pairs, 1):  # as a sparse matrix's sum(axis=1) gives
+        sizes = sizes[:, 0]
+    if sizes.shape not in ((), (1,), (n_pairs,)):
+        raise ValueError(f"{name} must be one size or {n_pairs} of them, got shape {sizes.shape}")
+    if (is_bad := ~((sizes >= 0) & (sizes <= scheme.universe) & (np.floor(sizes) == sizes))).any():
+        raise ValueError(f"{name} must hold whole numbers from 0 to {scheme.universe}, got {sizes[is_bad].flat[0]}")
+    return np.broadcast_to(sizes.astype(np.int64), n_pairs)
+
+
+def _require_likely(name: str, minima: HostArray, sizes: HostArray, first_row: int, width: float) -> None:
+    """Walking each bin up to its minimum finds one id in each filled bin, and the size says how many it should."""
+    filled, walked = np.count_nonzero(minima < 1, axis=1), minima.mean(axis=1) + 0.5 / width
+    expected = np.maximum(sizes * walked, 1e-9)
+    surprise = filled * np.log(np.maximum(filled, 1) / expected) - filled + expected
+    for row in np.flatnonzero((sizes < filled) | ((sizes > 0) != (filled > 0)) | (surprise > _MOST_SURPRISE))[:1]:
+        raise ValueError(
+            f"{name} is {sizes[row]:,} in row {first_row + row}, but its signature shows about "
+            f"{filled[row] / walked[row]:,.0f} ids, in {filled[row]} filled bins; a size counts each id once"
+        )
+
+
 def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
     """An estimate of |A & B| / |A|: among the bins where A holds the union's minimum, the share where B does too.
 
     It is NaN where there is no such bin, as when A is empty or tiny beside B.
     """
     matched, _ = match_counts(a, b, backend=backend)
-    require_undensified(a, "containment")
+    require_minima(a, "containment")
     held_by_a, _ = match_counts(a, a.union(b, backend=backend), backend=backend)
     return _ratio(matched, held_by_a)
 
@@ -146,7 +206,7 @@ def _r_mat0(a: Signatures, b: Signatures, cross: bool, backend: str) -> Array:
 
 def _r_minwise(a: Signatures, b: Signatures, cross: bool, backend: str) -> Array:
     require_comparable(a, b, Signatures)
-    if a.scheme.kind != K_PERMUTATION and not a.scheme.densified:
+    if a.scheme.kind == ONE_PERMUTATION and not a.scheme.densified:
         raise ValueError("r_minwise is biased by empty bins: use r_mat, or k-permutation or densified signatures")
     return _r_mat(a, b, cross, backend)  # only an empty row has empty bins here, so the two formulas coincide
 

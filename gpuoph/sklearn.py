@@ -8,11 +8,11 @@ try:
 except ImportError as error:
     raise ImportError("gpuoph.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn") from error
 
-from gpuoph._api.hashers import Hasher, KPermutationHasher, OnePermutationHasher
+from gpuoph._api.hashers import Hasher, KPermutationHasher, OnePermutationHasher, WeightedHasher
 from gpuoph._base import arguments, foreign
 from gpuoph._base.arrays import on_device
 from gpuoph._features import CODINGS
-from gpuoph._scheme import K_PERMUTATION, MAX_BITS, ONE_PERMUTATION
+from gpuoph._scheme import KINDS, MAX_BITS, ONE_PERMUTATION, WEIGHTED
 from gpuoph._sets import Sets
 
 __all__ = ["OPHTransformer"]
@@ -25,14 +25,15 @@ def __dir__() -> list[str]:
 class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Swap a wide binary matrix for one of k x 2^b columns, whose rows' inner products estimate resemblance.
 
-    Only the pattern of non-zeros counts. Nothing is learnt, so `transform` works without `fit`, batch by batch.
+    Only the pattern of non-zeros counts, unless the kind is "weighted". Nothing is learnt, so `transform` works
+    without `fit`, batch by batch.
 
     Args:
         k: The number of bins, and the most non-zeros in a row of the output.
         b: The bits kept of each bin, from 1 to 16.
         empty: "zero" leaves an empty bin's columns at zero; "random" sets a pseudo-random one.
         seed: Decides the features, for good.
-        kind: "one-permutation", or "k-permutation" for classic b-bit MinHash.
+        kind: "one-permutation", "k-permutation" for classic b-bit MinHash, or "weighted" to let values count.
         n_permutations: For the one-permutation kind, how many permutations share the k bins.
         backend: "auto", "cuda", "cpu" or "numpy".
         n_threads: CPU threads; every core by default.
@@ -65,8 +66,8 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         arguments.integer("b", self.b, 1, MAX_BITS)
         arguments.choice("empty", self.empty, CODINGS)
         shared: dict[str, Any] = {"k": self.k, "seed": self.seed, "backend": self.backend, "n_threads": self.n_threads}
-        if arguments.choice("kind", self.kind, (ONE_PERMUTATION, K_PERMUTATION)) == K_PERMUTATION:
-            return KPermutationHasher(**shared)
+        if arguments.choice("kind", self.kind, KINDS) != ONE_PERMUTATION:
+            return (WeightedHasher if self.kind == WEIGHTED else KPermutationHasher)(**shared)
         return OnePermutationHasher(n_permutations=self.n_permutations, **shared)
 
     def _validated(self, X: Any, reset: bool) -> Any:
@@ -74,7 +75,10 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             return X
         if hasattr(X, "__cuda_array_interface__") or (hasattr(X, "tocsr") and on_device(getattr(X, "data", None))):
             return X
-        return validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=reset)
+        is_ours_to_check = self.kind == WEIGHTED  # since our error names the row
+        return validate_data(
+            self, X, accept_sparse=["csr", "csc", "coo"], reset=reset, ensure_all_finite=not is_ours_to_check
+        )
 
     @property
     def _n_features_out(self) -> int:
@@ -94,5 +98,6 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.positive_only = self.kind == WEIGHTED
         tags.requires_fit = False
         return tags

@@ -1,8 +1,14 @@
-"""docs/scheme.md in Python integers. It shares no code with the product."""
+"""docs/scheme.md in Python integers, and the likelihood of docs/choosing.md. It shares no code with the product."""
 
+import itertools
+import math
 import unicodedata
+from fractions import Fraction
 
+import mpmath
+import numpy as np
 import regex
+from scipy.special import comb, gammaln, xlogy
 
 from benchmarks import brute_force
 
@@ -113,3 +119,63 @@ def shingle_ids(text, size=5, unit="word", rule=1):
     text = normalised(text, rule, unit == "code")
     tokens = text * bool(text.strip()) if unit == "char" else brute_force.split(text, symbols=unit == "code")
     return shingles_of([token_id(token) for token in tokens], size)
+
+
+QUANTILES = [int(mpmath.nint(2**28 * -mpmath.log(1 - mpmath.mpf(i) / 4096))) for i in range(4096)]
+QUANTILES.append(QUANTILES[-1] + 2**29)
+
+
+def scrambled(state):
+    high, low = divmod(state % WORD * (state % WORD ^ 0xBF58476D1CE4E5B9), WORD)
+    return high ^ low
+
+
+def gap(hash_):
+    i, rest = divmod(hash_ >> 32, 2**20)
+    return 32 * QUANTILES[i] + ((QUANTILES[i + 1] - QUANTILES[i]) * rest >> 15) + 1
+
+
+def weighted(weights, k=256, seed=0):
+    """Of a dict from ids to positive weights. It throws far more darts than could be needed."""
+    if not weights:
+        return [EMPTY] * k
+    limit, ranks = 30 * k * 2**33 / sum(map(Fraction, weights.values())), [[] for _ in range(k)]
+    for id_, weight in weights.items():
+        top = math.frexp(weight)[1] - 1
+        reach = int((Fraction(weight) / Fraction(2) ** top - 1) * 2**32)
+        for e in range(top - 24, top + 1):
+            key, total, own_limit = mix(mix(id_) + (draw(seed, 8, 0) >> 1)), 0, limit * Fraction(2) ** e
+            for j in itertools.count():
+                hash_ = scrambled(key + e * 0x94D049BB133111EB + j * GOLDEN)
+                if (total := total + gap(hash_)) > own_limit:
+                    break
+                bin_, place = divmod(hash_ % 2**32 * k, 2**32)
+                if e < top or place < reach:
+                    ranks[bin_].append(total / Fraction(2) ** e)
+    values = []
+    for rank in map(min, ranks):
+        zeros = (rank.numerator & -rank.numerator).bit_length() - 1
+        values.append(
+            min(mix(mix(rank.numerator >> zeros) + zeros - rank.denominator.bit_length() + 1) >> 32, EMPTY - 1)
+        )
+    return values
+
+
+def r_sized(a, b, f1, f2):
+    """By the full triple sum."""
+    k = len(a)
+    a, b = (np.where(values == EMPTY, 1, values / (2**32 / k)) for values in (a, b))
+    e, n_a, n_b = ((a == b) & (a < 1)).sum(), (a < b).sum(), (b < a).sum()
+    s_a, s_b = ((a < b) & (b < 1)).sum(), ((b < a) & (a < 1)).sum()
+    both, only_a, only_b = (1 - np.maximum(a, b)).sum(), (b - a)[a < b].sum(), (a - b)[b < a].sum()
+    shared, j_a, j_b = np.ogrid[: min(f1, f2) + 1, : s_a + 1, : s_b + 1]
+
+    def log_t(x, m, length):
+        return np.where(x >= m, gammaln(x + 1) - gammaln(abs(x - m) + 1) + xlogy(abs(x - m), length), -np.inf)
+
+    terms = (
+        np.log(comb(s_a, j_a) * comb(s_b, j_b)) + log_t(shared, e + j_a + j_b, both) - (f1 + f2 - shared) * np.log(k)
+    )
+    terms += log_t(f1 - shared, n_a + s_b - j_b, both + only_a) + log_t(f2 - shared, n_b + s_a - j_a, both + only_b)
+    weights = np.exp(terms - terms.max())
+    return (weights * shared / (f1 + f2 - shared)).sum() / weights.sum()

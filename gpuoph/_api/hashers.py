@@ -12,13 +12,13 @@ from gpuoph._readers import opening
 from gpuoph._readers.conversion import as_sets
 from gpuoph._readers.files import as_files
 from gpuoph._readers.reading import ReadOptions, held_by
-from gpuoph._scheme import K_PERMUTATION, Scheme, rounded_universe
+from gpuoph._scheme import K_PERMUTATION, WEIGHTED, Scheme, rounded_universe
 from gpuoph._signatures import Signatures
 from gpuoph._text_rule import Shingling
 
 
 class Hasher:
-    """What both hashers share. A hasher is safe to share between threads and to pickle."""
+    """What the hashers share. A hasher is safe to share between threads and to pickle."""
 
     def __init__(self, hashing: Hashing, n_threads: int | None) -> None:
         _backends.require(hashing.backend)
@@ -71,8 +71,9 @@ class Hasher:
             return self._read(X, ReadOptions(wants="sets").with_columns(column), self._hashing, out)
         with threads.Limit(self._n_threads):
             X = list(X) if isinstance(X, Iterator) else X
-            opening.warn_of_records(X)
-            sets = as_sets(X, self._hashing.backend)
+            if not self._hashing.is_weighted:
+                opening.warn_of_records(X)
+            sets = as_sets(X, self._hashing.backend, self._hashing.is_weighted)
             if out is not None:
                 out = destination.checked(out, len(sets), self.k)
                 if any(destination.overlaps(out, array) for array in (sets.indptr, sets.ids, sets.values)):
@@ -112,7 +113,10 @@ class Hasher:
             )
         with threads.Limit(self._n_threads):
             readers = opening.open_data(
-                data, dataclasses.replace(options, backend=hashing.backend, keeps_signatures=True)
+                data,
+                dataclasses.replace(
+                    options, backend=hashing.backend, keeps_signatures=True, weighted=hashing.is_weighted
+                ),
             )
             holds = held_by(readers) if any(reader.holds for reader in readers) else options.wants
             if holds != options.wants and not options.in_order:
@@ -180,4 +184,22 @@ class KPermutationHasher(Hasher):
 
     def __init__(self, k: int = 256, seed: int = 0, backend: str = "auto", n_threads: int | None = None) -> None:
         scheme = Scheme(kind=K_PERMUTATION, k=k, seed=seed, n_permutations=k)
+        super().__init__(Hashing(scheme, plan_for(scheme), backend), n_threads)
+
+
+@pickling.public
+class WeightedHasher(Hasher):
+    """Signatures that agree in a bin with probability sum(min) / sum(max) of two rows' weights, as `r_mat` estimates.
+
+    The weights are a matrix's values or a dict's. An item of a list, or a shingle of a text, weighs as many as the
+    times that it occurs. A row costs about k log k steps and a few for each entry, whatever its scale.
+
+    >>> from gpuoph.estimators import r_mat
+    >>> sig = WeightedHasher(k=4096).hash([{"a": 1, "b": 2.5}, {"a": 1, "b": 0.75}])
+    >>> r_mat(sig[0], sig[1]).round(1).tolist()
+    [0.5]
+    """
+
+    def __init__(self, k: int = 256, seed: int = 0, backend: str = "auto", n_threads: int | None = None) -> None:
+        scheme = Scheme(kind=WEIGHTED, k=k, seed=seed)
         super().__init__(Hashing(scheme, plan_for(scheme), backend), n_threads)

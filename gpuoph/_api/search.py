@@ -21,6 +21,7 @@ def similar_pairs(
     *,
     against: Any = None,
     exhaustive: bool = False,
+    weighted: bool = False,
     column: Any = None,
     against_column: Any = None,
     shingle: int = 5,
@@ -35,7 +36,8 @@ def similar_pairs(
     """(left, right, similarity) for the pairs of rows at or above the threshold, sorted, with left < right.
 
     With `against`, the pairs are of a row of `data`, on the left, and a row of that. With exhaustive=True no pair can
-    be missed, at the cost of joining all rows and not only those that share a band.
+    be missed, at the cost of joining all rows and not only those that share a band. With weighted=True the
+    similarity is sum(min) / sum(max) of the weights that `WeightedHasher` takes.
 
     `data` is anything that `hash_text` or `hash` takes, and `column`, `shingle` and `unit` are as for `hash_text`.
     Texts follow rule 2 unless `text_rule` says otherwise. Similarities are exact Jaccard, so no pair is false; a pair
@@ -46,7 +48,15 @@ def similar_pairs(
     [[0], [2], [0.8]]
     """
     with threads.Limit(n_threads):
-        search = Search(threshold=threshold, k=k, seed=seed, backend=backend, estimate=estimate, exhaustive=exhaustive)
+        search = Search(
+            threshold=threshold,
+            k=k,
+            seed=seed,
+            backend=backend,
+            estimate=estimate,
+            exhaustive=exhaustive,
+            weighted=weighted,
+        )
         both, texts = (Side(data, column), Side(against, against_column)), Texts(shingle, unit, text_rule)
         left, right, similarity = pairs.find(sides.plan(*both, search, texts, ReadOptions())).pairs
         return left, right, similarity
@@ -62,6 +72,7 @@ def deduplicate(
     priority: Any = None,
     components: bool = False,
     exhaustive: bool = False,
+    weighted: bool = False,
     column: Any = None,
     shingle: int = 5,
     unit: str = "word",
@@ -93,6 +104,7 @@ def deduplicate(
             estimate=estimate,
             exhaustive=exhaustive,
             components=components,
+            weighted=weighted,
         )
         preference, texts = Preference.of(priority), Texts(shingle, unit, text_rule)
         options = ReadOptions(priority_column=preference.column)

@@ -49,7 +49,8 @@ def _open_against(against: Any, options: ReadOptions) -> list[Store]:
 def plan(ours: Side, other: Side, search: Search, texts: Texts, options: ReadOptions) -> matching.Matching:
     if ours.data is None:
         raise TypeError("data must be texts, sets or signatures, got None")
-    options = dataclasses.replace(options, backend=search.backend).for_unit(texts.unit).with_columns(ours.column)
+    options = dataclasses.replace(options, backend=search.backend, weighted=search.weighted)
+    options = options.for_unit(texts.unit).with_columns(ours.column)
     others = _open_against(other.data, options.for_against(other.column))
     planned = matching.plan(others, open_data(ours.data, options), search, texts.shingling)
     rule = planned.hashing.shingling.rule

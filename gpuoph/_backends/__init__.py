@@ -5,6 +5,7 @@ from gpuoph._backends.contract import Backend, HostBackend
 from gpuoph._backends.hashing import Signer
 from gpuoph._backends.offloading import Gpu
 from gpuoph._backends.registry import NAMES, load, require, why_missing
+from gpuoph._backends.weighted import WeightedSigner
 
 __all__ = [
     "NAMES",
@@ -13,6 +14,7 @@ __all__ = [
     "HostBackend",
     "Job",
     "Signer",
+    "WeightedSigner",
     "for_host",
     "load",
     "require",

@@ -11,11 +11,12 @@ from gpuoph._backends import reference
 from gpuoph._backends.contract import LINE_PADDING, Backend
 from gpuoph._base.arrays import Array, HostArray, new_signatures, offsets_from, to_device, to_host
 from gpuoph._base.strings import from_tokens
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
-from gpuoph._scheme import EMPTY, K_PERMUTATION, Scheme
+from gpuoph._plans import KPermutationPlan, OnePermutationPlan, SetPlan, WeightedPlan
+from gpuoph._scheme import EMPTY, K_PERMUTATION, WEIGHTED, Scheme
 from gpuoph._seeding import Stream, donors, draw
 from gpuoph._sets import SetBatch
 from gpuoph._text_rule import Shingling
+from gpuoph._weights import weighted
 
 Place = Callable[[HostArray], Array]
 Check = Callable[[Backend, Place], Sequence[Any]]
@@ -47,7 +48,7 @@ class Input(NamedTuple):
         return SetBatch(place(indptr), place(ids), place(values), 2**id_bits)
 
 
-def _hashed(form: Input, id_bits: int, plan: Plan, backend: Any, place: Place) -> Sequence[Any]:
+def _hashed(form: Input, id_bits: int, plan: SetPlan, backend: Any, place: Place) -> Sequence[Any]:
     sets = form.sets(np.asarray if form.from_host else place, id_bits)
     limit, out = sets.largest_allowed(None), new_signatures(len(sets), plan.k, beside=sets.ids)
     if form.from_host and backend.NAME == "cuda":
@@ -71,6 +72,25 @@ def first_use() -> Iterator[tuple[str, Check]]:
     for from_host, (lookup, id_bits) in itertools.product((False, True), (("array", 12), ("computed", 31))):
         form = Input(values="float32", from_host=from_host)
         yield f"default call, {lookup}, {form}", _one_permutation(form, id_bits, "auto", Scheme(k=256))
+
+
+def _weighted(weight_type: str, backend: Any, place: Place) -> Sequence[Any]:
+    """From the smallest weight to the largest, with few darts at first so that rows need several tries."""
+    plan, kind = WeightedPlan(Scheme(kind=WEIGHTED, k=40)), np.finfo(weight_type)
+    plan.darts, lengths = 120.0, np.array([0, 1, 2, 3, 3, 40, 70])
+    weights = np.concatenate([[kind.max, 1, 3], kind.smallest_subnormal * np.arange(1, 7), 1.1 ** np.arange(110) % 7])
+    sets = SetBatch(offsets_from(lengths), np.arange(len(weights)) << 33, weights.astype(weight_type))
+    out, is_plain = place(np.empty((len(sets), plan.k), np.uint32)), True
+    if backend.NAME == "cuda":
+        is_plain = backend.is_plainly_weighted(
+            sets := SetBatch(place(sets.indptr), place(sets.ids), place(weights.astype(weight_type)))
+        )
+    backend.hash_weighted(sets if backend.NAME == "cuda" else weighted(sets), plan, out)
+    return out, is_plain
+
+
+def first_weights() -> Iterator[tuple[str, Check]]:
+    yield "weighted, float64", functools.partial(_weighted, "float64")
 
 
 def _hashing_checks() -> Iterator[tuple[str, Check]]:
@@ -131,6 +151,8 @@ def every_check() -> Iterator[tuple[str, Check]]:
     """With those of gpu_checks.py they run every kernel, and every kind of setting that it is compiled for."""
     yield from first_use()
     yield from _hashing_checks()
+    yield from first_weights()
+    yield "weighted, float32", functools.partial(_weighted, "float32")
     yield from _signature_checks().items()
 
 

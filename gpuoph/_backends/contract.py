@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuoph._base.arrays import Array, HostArray
 from gpuoph._base.strings import Strings
-from gpuoph._plans import Plan
+from gpuoph._plans import SetPlan, WeightedPlan
 from gpuoph._seeding import Donors
 from gpuoph._sets import DeviceSets, SetBatch
 from gpuoph._text_rule import Shingling
@@ -114,10 +114,16 @@ class BadLine(Exception):
 class Backend(Protocol):
     NAME: str
 
-    def hash_sets(self, sets: SetBatch, plan: Plan, limit: int, out: Array) -> bool:
+    def hash_sets(self, sets: SetBatch, plan: SetPlan, limit: int, out: Array) -> bool:
         """Write the signatures, and say whether an id exceeded `limit` or, on a GPU, the offsets were unsound.
 
         Neither causes a stray access.
+        """
+
+    def hash_weighted(self, sets: SetBatch, plan: WeightedPlan, out: Array) -> None:
+        """Write the signatures of sets whose ids do not repeat in a row, and whose values are sound weights.
+
+        On the host those are positive float64. On a GPU they may also be float32, or zero.
         """
 
     def match_counts(self, a: Array, b: Array, cross: bool) -> tuple[Array, Array]:
@@ -127,7 +133,7 @@ class Backend(Protocol):
         """For each row, the number of filled bins and the sum of their values, as int64."""
 
     def densify(self, values: Array, donors: Donors, out: Array = None) -> Array:
-        """`out` shares no memory with `values`."""
+        """`out` shares no memory with `values`, or on the host all of it."""
 
     def band_keys(self, values: Array, donors: Donors, bands: int, rows: int, bits: int) -> Array:
         """A uint64 array of shape (bands, len(values)) of keys from the densified bins. An empty row's are 0."""
@@ -148,6 +154,9 @@ class HostBackend(Backend, Protocol):
 
     def stage(self, sets: SetBatch, staged: HostArray) -> int:
         """Copy the ids for a GPU, with all ones in place of each stored zero's. Returns the largest id, as unsigned."""
+
+    def any_repeats(self, sets: SetBatch) -> bool:
+        """Whether any row holds an id twice."""
 
     def token_ids(self, tokens: Strings) -> HostArray: ...
 
@@ -197,7 +206,7 @@ class Feeder(Protocol):
 
 
 class GpuBackend(Backend, Protocol):
-    Feeder: Callable[[SetBatch, Plan, Array, Stage], contextlib.AbstractContextManager[Feeder]]
+    Feeder: Callable[[SetBatch, SetPlan, Array, Stage], contextlib.AbstractContextManager[Feeder]]
 
     def current(self) -> int:
         """The number of this thread's device."""
@@ -206,7 +215,7 @@ class GpuBackend(Backend, Protocol):
 
     def new_signatures(self, n_rows: int, k: int) -> Array: ...
 
-    def hash_sequences(self, rows: Sequences, plan: Plan, host: HostBackend) -> Array:
+    def hash_sequences(self, rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
         """The signatures of the rows' shingles, on the device, for a plan that computes its permutations."""
 
     def link_bands(self, pieces: Sequence[Array], parents: HostArray, release: Callable[[], None]) -> None:
@@ -216,6 +225,9 @@ class GpuBackend(Backend, Protocol):
         self, parts: Sequence[Rows], pairs: HostArray, threshold: float, estimate: bool, host: HostBackend
     ) -> HostArray:
         """For n x 2 numbers of rows, counted through the parts. One below the threshold may be given as 0."""
+
+    def is_plainly_weighted(self, sets: SetBatch) -> bool:
+        """Whether sets on the device, with sound offsets, are in order of id and fit for hash_weighted."""
 
     def download(self, part: Taken) -> SetBatch: ...
 

@@ -8,7 +8,7 @@ from gpuoph._backends.contract import Feeder, HostBackend
 from gpuoph._backends.offloading import Gpu
 from gpuoph._backends.sharing import SharedHashing
 from gpuoph._base.arrays import Array, HostArray, copy_rows, new_signatures, on_device
-from gpuoph._plans import Plan
+from gpuoph._plans import SetPlan
 from gpuoph._sets import SetBatch
 
 _WORTH_COMPILING = 1 << 22  # ids: from here on, staging them with NumPy would starve the GPU
@@ -17,7 +17,7 @@ _WORTH_COMPILING = 1 << 22  # ids: from here on, staging them with NumPy would s
 class Signer:
     """The hashing of one call or one command. Threads may share it."""
 
-    def __init__(self, gpu: Gpu, plan: Plan, stated_universe: int | None) -> None:
+    def __init__(self, gpu: Gpu, plan: SetPlan, stated_universe: int | None) -> None:
         self._gpu, self._backend, self._plan, self._universe = gpu, gpu.backend, plan, stated_universe
 
     def values(self, sets: SetBatch, out: Array = None, may_share: bool = True) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from gpuoph._backends.contract import Feeder, HostBackend
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray
-from gpuoph._plans import Plan
+from gpuoph._plans import SetPlan
 from gpuoph._sets import SetBatch
 
 # Work is counted in ids under one permutation, about a nanosecond each.
@@ -21,7 +21,7 @@ OpenFeeder = Callable[[], contextlib.AbstractContextManager[Feeder]]
 class _Queue:
     """Hands out the rows in order."""
 
-    def __init__(self, sets: SetBatch, plan: Plan) -> None:
+    def __init__(self, sets: SetBatch, plan: SetPlan) -> None:
         self._sets, self._plan = sets, plan
         self._next_row = 0
         self._lock = threading.Lock()
@@ -49,7 +49,7 @@ class _Queue:
 class SharedHashing:
     """The calling thread feeds the GPU, and hashes on the CPU whenever the GPU has enough. The others only hash."""
 
-    def __init__(self, sets: SetBatch, plan: Plan, limit: int, out: HostArray, host: HostBackend) -> None:
+    def __init__(self, sets: SetBatch, plan: SetPlan, limit: int, out: HostArray, host: HostBackend) -> None:
         self._sets, self._plan, self._limit, self._out, self._host = sets, plan, limit, out, host
         self._queue = _Queue(sets, plan)
         self._sent: list[slice] = []

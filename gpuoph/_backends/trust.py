@@ -9,7 +9,12 @@ from gpuoph._base.errors import BackendError
 _lock = threading.Lock()
 _agrees: dict[tuple[int, str], bool] = {}
 # Each use is checked when it first comes, so that a call waits only for kernels like its own to compile.
-_FIRST_USE = {"sets": checks.first_use, "texts": gpu_checks.first_texts, "search": gpu_checks.first_search}
+_FIRST_USE = {
+    "sets": checks.first_use,
+    "texts": gpu_checks.first_texts,
+    "search": gpu_checks.first_search,
+    "weights": checks.first_weights,
+}
 
 
 def gpu(use: str = "sets") -> GpuBackend:

@@ -44,10 +44,10 @@ def _from_gpu(data: Any, by_dlpack: bool) -> Array:
 
 
 def _plain_tensor(tensor: Any) -> Any:
-    """Values are only compared with zero, which has the same bits in every type of one width."""
+    """NumPy and CuPy have no bfloat16."""
     torch = sys.modules["torch"]
     tensor = tensor.detach().resolve_conj().resolve_neg()
-    return tensor.view(torch.float16) if tensor.dtype == torch.bfloat16 else tensor
+    return tensor.float() if tensor.dtype == torch.bfloat16 else tensor
 
 
 def as_array(data: Any) -> Array:

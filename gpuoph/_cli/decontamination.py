@@ -24,6 +24,8 @@ def decontaminate(
     outputs.check()
     if not against.against:
         raise ValueError("name the benchmark with --against")
+    if common.weighted:
+        raise ValueError("containment has no weighted form, so --weighted does not apply")
     with Run(common, stores=False) as run:
         search = Search(threshold=threshold, backend=run.hashing.backend, exhaustive=True)
         run.expect_outputs(report, file_or_folder=output)

@@ -1,5 +1,6 @@
 """`gpuoph index` and `gpuoph search`."""
 
+import dataclasses
 from typing import Any
 
 from gpuoph._base import arguments
@@ -8,6 +9,7 @@ from gpuoph._cli.options import Common
 from gpuoph._cli.run import Run
 from gpuoph._jobs import indexing
 from gpuoph._readers.reading import ReadOptions
+from gpuoph._scheme import WEIGHTED
 from gpuoph._search.index import LSHIndex, restored
 from gpuoph._store import index_file
 
@@ -25,7 +27,9 @@ def _open_or_create(folder: str, shape: dict[str, Any], backend: str) -> LSHInde
 
 
 def _options_for(run: Run, index: LSHIndex) -> ReadOptions:
-    return run.options.for_unit(index.scheme.unit or "") if index.scheme else run.options
+    if index.scheme is None:
+        return run.options
+    return dataclasses.replace(run.options.for_unit(index.scheme.unit or ""), weighted=index.scheme.kind == WEIGHTED)
 
 
 def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, common: Common) -> None:

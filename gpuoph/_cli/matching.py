@@ -21,6 +21,7 @@ def _search(run: Run, comparison: Comparison, components: bool = False) -> Searc
         estimate=comparison.estimate,
         exhaustive=comparison.exhaustive,
         components=components,
+        weighted=run.hashing.is_weighted,
     )
 
 

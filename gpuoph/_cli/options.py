@@ -30,6 +30,7 @@ class Common:
     text_rule: int | None = _option(
         "1, or 2 to ignore invisible characters too: 2 unless signatures are stored.", type=int
     )
+    weighted: bool = _flag("Let values count: compare rows by sum(min) / sum(max).")
     format: str | None = _option("Such as jsonl, csv, sets, text, or document for a file to a row, if not recognised.")
     column: tuple[str, ...] = _option(
         "The column or path to hash, if not obvious; may be repeated.", default=(), multiple=True
@@ -56,7 +57,7 @@ class Variant:
     n_features: int | None = _option("Permute only this many ids, not 2^32.", type=int)
     n_permutations: int | None = _option("Share the bins between this many permutations.", type=int)
     bins: str | None = _option("fixed (the default) or variable.")
-    kind: str | None = _option("one-permutation (the default) or k-permutation.")
+    kind: str | None = _option("one-permutation (the default), k-permutation or weighted.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,7 +20,7 @@ from gpuoph._jobs.remembered import Store
 from gpuoph._jobs.steps import template_of
 from gpuoph._readers import finding, formats
 from gpuoph._readers.reading import FileReader, Reader, ReadOptions, files_among, held_by
-from gpuoph._scheme import K_PERMUTATION, Scheme, rounded_universe
+from gpuoph._scheme import ONE_PERMUTATION, WEIGHTED, Scheme, rounded_universe
 from gpuoph._search.corpus import Search
 from gpuoph._store import index_file
 from gpuoph._text_rule import LATEST_RULE
@@ -42,15 +42,18 @@ class Run:
         given = {"k": common.k, "seed": common.seed, **dataclasses.asdict(variant or Variant())}
         given |= {"shingle": common.shingle, "unit": common.unit, "text_rule": common.text_rule}
         self._given: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        if common.weighted and self._given.setdefault("kind", WEIGHTED) != WEIGHTED:
+            raise ValueError(f"--weighted contradicts --kind {self._given['kind']}")
         if "n_features" in self._given:
             self._given["universe"] = rounded_universe(self._given.pop("n_features"))
         settings: dict[str, Any] = {"k": usual_k, "shingle": 5, "unit": "word"} | self._given
         settings.setdefault("text_rule", 1 if stores else LATEST_RULE)
         self.scheme = Scheme(**settings)
-        if self.scheme.kind == K_PERMUTATION and {"universe", "n_permutations", "bins"} & set(self._given):
-            raise ValueError("--n-features, --n-permutations and --bins do not apply to --kind k-permutation")
+        if self.scheme.kind != ONE_PERMUTATION and {"universe", "n_permutations", "bins"} & set(self._given):
+            raise ValueError(f"--n-features, --n-permutations and --bins do not apply to --kind {self.scheme.kind}")
         self.hashing = hashing_for(self.scheme, common.backend)
         shared = {name: value for name, value in vars(common).items() if name in ReadOptions.__annotations__}
+        shared["weighted"] = self.hashing.is_weighted
         self.options = ReadOptions(
             **shared,
             header=not common.no_header,

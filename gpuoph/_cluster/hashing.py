@@ -95,12 +95,14 @@ def look_at(data: Any, options: ReadOptions) -> Look | None:
     return Look(reader.holds, own.choices, notes) if reader.holds and is_guess_made else None
 
 
-def _arrays_in(batch: Batch) -> list[HostArray]:
+def _arrays_in(batch: Batch, weighted: bool) -> list[HostArray]:
     if batch.texts is not None:
         texts = batch.texts.trimmed()
         return [texts.offsets, texts.data]
     assert batch.sets is not None
-    sets = batch.sets.to_host().without_zeros()
+    if (sets := batch.sets.to_host()).values is not None and weighted:
+        return [sets.indptr, sets.ids, sets.values]
+    sets = sets.without_zeros()
     return [sets.indptr, sets.ids]
 
 
@@ -113,7 +115,7 @@ def from_memory(data: Any, number: int, folder: Place, hashing: Hashing, options
         opened.holds = options.wants
         return opened
 
-    arrays = [array for job in reader().jobs() for array in _arrays_in(job())]
+    arrays = [array for job in reader().jobs() for array in _arrays_in(job(), options.weighted)]
     settings = hashing.scheme_for(str(options.wants)), [(array.dtype.str, len(array)) for array in arrays]
     content = (dense(array).data for array in arrays)
     part = _part(folder, number, settings, content, lambda path: write_signatures([reader()], hashing, path))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuoph import _weights
 from gpuoph._backends import Gpu
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, to_host
@@ -18,7 +19,7 @@ from gpuoph._jobs.remembered import Remembered, Sightings, Store
 from gpuoph._jobs.signing import Wants
 from gpuoph._jobs.steps import Inspection, template_of
 from gpuoph._readers.reading import Reader, ReadOptions, held_by
-from gpuoph._scheme import require_same
+from gpuoph._scheme import WEIGHTED, require_same
 from gpuoph._search.corpus import Corpus, Piece, Search
 from gpuoph._signatures import PackedSignatures, Signatures
 from gpuoph._text_rule import Shingling, takes_texts
@@ -80,6 +81,11 @@ def _shingling_for(known: Remembered, inputs: Sequence[Reader], asked: Shingling
 def plan(others: Sequence[Store], inputs: Sequence[Reader], search: Search, shingling: Shingling) -> Matching:
     """Saved signatures bring their own k, and as `others` their own shingling."""
     if known := _remembered_in(others, held_by(inputs) == "signatures", search):
+        if known.scheme and held_by(inputs) != "signatures" and (known.scheme.kind == WEIGHTED) != search.weighted:
+            option = inputs[0].options.spelled("weighted", True)
+            raise ValueError(
+                f"the other side's signatures were made {'without' if search.weighted else 'with'} {option}"
+            )
         own = plan([], inputs, search, _shingling_for(known, inputs, shingling))
         return dataclasses.replace(own, remembered=known)
     against = [one for one in others if isinstance(one, Reader)]
@@ -91,6 +97,8 @@ def plan(others: Sequence[Store], inputs: Sequence[Reader], search: Search, shin
         if not search.estimate:
             option = readers[0].options.spelled("estimate", True)
             raise ValueError(f"signatures allow only estimates: pass {option}, or give the original data")
+        if search.weighted and template.scheme.kind != WEIGHTED:
+            raise ValueError("these signatures were made without weights; give the original data")
         search = dataclasses.replace(search, k=template.scheme.k)
     return Matching(against, inputs, hashing, search)
 
@@ -159,7 +167,10 @@ def pieces(
 
     def finish(batch: Batch) -> tuple[Piece, Facts]:
         assert not isinstance(batch.signatures, PackedSignatures)
-        piece = matching.search.piece(batch.sets, batch.signatures, batch.keys)
+        sets = batch.sets
+        if sets is not None and matching.search.compares_weights:
+            sets = _weights.for_comparing(sets)
+        piece = matching.search.piece(sets, batch.signatures, batch.keys)
         n_empty = int(np.count_nonzero(to_host(piece.keys[0] == 0)))
         sightings = matching.remembered.sightings(batch, only_first=True) if matching.remembered else None
         if sightings:
@@ -170,7 +181,7 @@ def pieces(
     wants = Wants(
         signatures=search.estimate,
         banding=None if search.exhaustive else search.banding,
-        sets=matching.remembered is not None,
+        sets=matching.remembered is not None or search.compares_weights,
         takes_device_arrays=not search.exhaustive,
     )
     own = steps.Steps(finish, inspect, wants, gpu)

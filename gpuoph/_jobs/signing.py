@@ -11,6 +11,7 @@ from gpuoph._backends.contract import GpuBackend, Sequences
 from gpuoph._base.arrays import Array, on_device, to_host
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing
+from gpuoph._plans import WeightedPlan
 from gpuoph._scheme import Scheme
 from gpuoph._search.banding import Banding
 from gpuoph._seeding import donors
@@ -55,6 +56,7 @@ class Signing:
     def _in_one_go(self, rows: SetBatch, cuda: GpuBackend) -> _Signed:
         scheme, wants = self._scheme, self._wants
         if isinstance(rows, Sequences):
+            assert not isinstance(self._hashing.plan, WeightedPlan)
             values = cuda.hash_sequences(rows, self._hashing.plan, _shingling.normaliser([rows]))
         else:
             values = self._signer.values(rows, cuda.new_signatures(len(rows), scheme.k))
@@ -87,7 +89,7 @@ class Signing:
             return None
         if not isinstance(rows, Sequences):  # under "auto", the signer shares sets from the host out by itself
             return self._gpu.attempt("sets", 0, step, must=isinstance(rows, DeviceSets))
-        if self._scheme.permutation_digest or self._wants.sets:
+        if self._scheme.permutation_digest or self._wants.sets or self._hashing.is_weighted:
             return None
         return self._gpu.attempt("texts", _NS_PER_BYTE * len(rows.ids) + plan.work(len(rows), len(rows.ids) // 6), step)
 

@@ -74,10 +74,9 @@ class _Pipeline:
 
     def _sign(self, batch: Batch) -> _Outcome:
         try:
-            signed = self._signing.signed(batch)
+            return _Outcome(len(batch), self._steps.finish(self._signing.signed(batch)))
         except BadId as error:
             return _Outcome(len(batch), None, error)
-        return _Outcome(len(batch), self._steps.finish(signed))
 
     def __iter__(self) -> Iterator[tuple[int, Any]]:
         most_ahead = min((reader.most_ahead for reader in self._readers), default=2)

@@ -37,11 +37,13 @@ def _lose_their_differences(rows: Sequence[ValuedRow]) -> bool:
 
 def _check_values(matching: Matching) -> None:
     reader = next((reader for reader in matching.inputs if reader.holds == "sets"), None)
-    if reader and matching.hashing.shingling.unit != "token" and _lose_their_differences(reader.valued_rows()):
-        token = matching.options.spelled("unit", "token")
+    is_of_sets = matching.hashing.shingling.unit != "token" and not matching.search.weighted
+    if reader and is_of_sets and _lose_their_differences(reader.valued_rows()):
+        token, weighted = matching.options.spelled("unit", "token"), matching.options.spelled("weighted", True)
         matching.options.notify(
             "rows that differ are the same set, or nearly: only which ids a row has counts, such as a dense row's "
-            f"non-zero columns, and not their values or order. For sequences of token ids, pass {token}"
+            f"non-zero columns, and not their values or order. To find pairs or duplicates by value, pass {weighted}; "
+            f"for sequences of token ids, {token}"
         )
 
 

@@ -1,6 +1,8 @@
 """Turn what users pass to `hash` into a batch of sets."""
 
+import decimal
 import itertools
+import numbers
 from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
@@ -22,7 +24,7 @@ from gpuoph._base.arrays import (
 from gpuoph._sets import SetBatch, Sets, integer_array
 
 
-def as_sets(data: Any, backend: str = "auto") -> SetBatch:
+def as_sets(data: Any, backend: str = "auto", weighted: bool = False) -> SetBatch:
     """Their ids are checked later, by the pass that hashes them, and on the device their offsets too."""
     if isinstance(data, Sets):
         data = SetBatch(data.indptr, data.ids)
@@ -31,22 +33,23 @@ def as_sets(data: Any, backend: str = "auto") -> SetBatch:
             data.check_offsets()  # the caller still owns the arrays, and may have changed them
         return data
     if isinstance(data, list | tuple):
-        return _from_rows(data, backend)
+        return _from_rows(data, backend, weighted)
     if hasattr(data, "tocsr"):
-        return _from_sparse(data)
+        return _from_sparse(data, weighted)
     if foreign.is_sparse_tensor(data):
-        return _from_sparse(foreign.as_csr(data))
+        return _from_sparse(foreign.as_csr(data), weighted)
     if strings.is_arrow_like(data):
         return from_arrow_lists(data, backend)
     if foreign.is_array(data) and not hasattr(data, "scheme"):  # signatures are no matrix of sets
         array = foreign.as_array(data)
-        return _from_rows(array, backend) if array.ndim == 1 and array.dtype.kind in "OUST" else _from_dense(array)
+        is_column = array.ndim == 1 and array.dtype.kind in "OUST"
+        return _from_rows(array, backend, weighted) if is_column else _from_dense(array, weighted)
     if isinstance(data, str | bytes | Mapping) or not isinstance(data, Iterable):
         raise TypeError(
             f"cannot hash a {type(data).__name__}: pass a sparse or dense matrix, Sets, or a list of collections "
             "(for texts, call hash_text)"
         )
-    return _from_rows(list(data), backend)
+    return _from_rows(list(data), backend, weighted)
 
 
 def as_sequences(data: Any, backend: str = "auto") -> SetBatch:
@@ -59,7 +62,7 @@ def as_sequences(data: Any, backend: str = "auto") -> SetBatch:
     return as_sets(data, backend)
 
 
-def _from_sparse(matrix: Any) -> SetBatch:
+def _from_sparse(matrix: Any, weighted: bool) -> SetBatch:
     if matrix.ndim != 2:
         raise ValueError(f"a matrix must have two dimensions, got shape {matrix.shape}")
     if matrix.format in ("csr", "csc", "bsr"):
@@ -72,7 +75,7 @@ def _from_sparse(matrix: Any) -> SetBatch:
             sets.to_host().check_ids(None)
     entries = matrix.tocoo()
     # Not tocsr(): it adds up repeated entries, and 1 and -1 would cancel.
-    if on_device(entries.data):
+    if weighted or on_device(entries.data):
         return from_coordinates(entries.row, entries.col, matrix.shape, entries.data)
     members = entries.data != 0
     return from_coordinates(entries.row[members], entries.col[members], matrix.shape)
@@ -102,13 +105,13 @@ def from_coordinates(rows: Array, columns: Array, shape: tuple[int, int], values
         lowest, highest = to_host(rows).min(), to_host(rows).max()
         raise ValueError(f"row index {lowest if lowest < 0 else highest} is outside a matrix of {n_rows} rows")
     if any_less(rows[1:], rows[:-1]):
-        order = xp.argsort(rows)
+        order = xp.argsort(rows, kind="stable")
         rows, columns, values = rows[order], columns[order], None if values is None else values[order]
     # Not bincount(), which before CuPy 14.2 can write out of bounds.
     return SetBatch(xp.searchsorted(rows, xp.arange(n_rows + 1)), columns, values, shape[1])
 
 
-def _from_dense(array: Array) -> SetBatch:
+def _from_dense(array: Array, weighted: bool) -> SetBatch:
     if array.ndim != 2:
         raise ValueError(f"a dense matrix must have two dimensions, got shape {array.shape}; one set of ids is [ids]")
     if array.dtype.kind not in "biufc":
@@ -119,10 +122,26 @@ def _from_dense(array: Array) -> SetBatch:
         ids[:] = xp.arange(width, dtype=ids.dtype)
         return SetBatch(xp.arange(n_rows + 1, dtype=np.int64) * width, ids.ravel(), array.ravel(), width)
     rows, columns = array.nonzero()
-    return from_coordinates(rows, columns, array.shape)
+    return from_coordinates(rows, columns, array.shape, array[rows, columns] if weighted else None)
 
 
-def _from_rows(rows: Any, backend: str) -> SetBatch:
+def _weights_in(rows: Any, sets: SetBatch) -> HostArray:
+    lengths = np.diff(sets.indptr).tolist()
+    values = [
+        row.values() if isinstance(row, Mapping) else [1] * length for row, length in zip(rows, lengths, strict=True)
+    ]
+    weights = list(itertools.chain.from_iterable(values))
+    for kind in set(map(type, weights)):
+        if not issubclass(kind, numbers.Real | decimal.Decimal | np.bool_):
+            row = next(number for number, own in enumerate(values) if kind in map(type, own))
+            raise TypeError(f"row {row} has a weight that is a {kind.__name__}, not a real number")
+    return np.array(weights, np.float64)
+
+
+def _from_rows(rows: Any, backend: str, weighted: bool = False) -> SetBatch:
+    if weighted:
+        sets = _from_rows(rows, backend)
+        return SetBatch(sets.indptr, sets.ids, _weights_in(rows, sets))
     rows = [row if type(row) in (list, set) else _as_collection(row, number) for number, row in enumerate(rows)]
     indptr = np.array([0, *itertools.accumulate(map(len, rows))], np.int64)
     if rows and all(type(row) is np.ndarray and row.dtype.kind in "iu" and row.dtype == rows[0].dtype for row in rows):
@@ -151,10 +170,10 @@ def _ids_of_items(items: list[Any], backend: str) -> HostArray:
     if all(issubclass(kind, str | bytes) for kind in kinds):
         return _token_ids(strings.from_tokens(items), backend)
     is_token = np.array([isinstance(item, str | bytes) for item in items])
-    numbers = list(itertools.compress(items, ~is_token))
+    integers = list(itertools.compress(items, ~is_token))
     ids = np.empty(len(items), np.uint64)
     ids[is_token] = _token_ids(strings.from_tokens(list(itertools.compress(items, is_token))), backend)
-    ids[~is_token] = Sets([0, len(numbers)], numbers).ids
+    ids[~is_token] = Sets([0, len(integers)], integers).ids
     return ids
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from gpuoph import _backends
 from gpuoph._backends import reference
 from gpuoph._backends.contract import LINE_PADDING, NO_QID, BadLine, ParsedLines
+from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import from_tokens
 from gpuoph._batch import Batch
 from gpuoph._io.decoding import is_utf8
@@ -39,6 +40,10 @@ class IdLinesReader(TextReader):
 
     def _is_record(self, line: bytes) -> bool:
         return True
+
+    def _values_in(self, lines: bytes) -> HostArray | None:
+        """For each id that the parser found in these sound lines."""
+        return None
 
     def _parse(self, block: bytes | memoryview, work: int = 0) -> ParsedLines:
         arguments = np.frombuffer(block, np.uint8), self.FORMAT == "svmlight", int(self.options.one_based)
@@ -70,7 +75,9 @@ class IdLinesReader(TextReader):
             for number, cause in self._faults(list(lines)):
                 self.note_unreadable(functools.partial(self.text.error, offset, number, cause + hint))
                 lines[number] = self.EMPTY_ROW if self.options.on_error == "keep" else b""
-            sets, labels, qids = self._parse(b"".join(lines) + bytes(LINE_PADDING))
+            sets, labels, qids = self._parse(block := b"".join(lines) + bytes(LINE_PADDING))
+        if self.options.weighted:
+            sets.values = self._values_in(bytes(block[:-LINE_PADDING]))
         return Batch(sets=sets, labels=labels, qids=qids if qids is not None and (qids != NO_QID).any() else None)
 
     def pieces(self) -> Iterator[tuple[bool, bytes]]:

@@ -38,7 +38,7 @@ class _MatrixReader(FileReader):
         return ready(Batch(sets=sets))
 
     def jobs(self) -> Iterator[Job]:
-        sets = as_sets(matrix := self.matrix())
+        sets = as_sets(matrix := self.matrix(), weighted=self.options.weighted)
         self._valued_rows = valued.rows_of(matrix, sets)
         for rows in row_slices(len(sets), len(sets.ids) // max(1, len(sets)) + 1, _PIECE):
             yield self._based(sets[rows])

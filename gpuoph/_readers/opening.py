@@ -67,9 +67,8 @@ def _open_rows(data: Any, options: ReadOptions) -> Reader:
     is_blank = isinstance(data, list | tuple) and all(map(strings.is_missing, data))
     if options.wants == "texts" or (not is_blank and not tables.is_table(data) and memory.looks_like_texts(data)):
         return memory.TextsReader(data, options)
-    reader = memory.SetBatchReader(
-        (as_sequences if options.in_order else as_sets)(data, options.backend), options, data
-    )
+    sets = as_sequences(data, options.backend) if options.in_order else as_sets(data, options.backend, options.weighted)
+    reader = memory.SetBatchReader(sets, options, data)
     reader.holds = None if is_blank else "sets"
     return reader
 
@@ -87,7 +86,9 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
         return [tables.open_nested_column(strings.as_arrow(data), options)]
     data, head = _peeked(data)
     has_columns = bool(options.column) and not options.column_is_optional
-    if tables.looks_like_records(head) or (has_columns and any(isinstance(row, Mapping) for row in head)):
+    if tables.looks_like_records(head, options.weighted) or (
+        has_columns and any(isinstance(row, Mapping) for row in head)
+    ):
         return [tables.RecordsReader(data, options)]
     if has_columns and not (isinstance(data, list) and not data):
         raise ValueError(f"{options.column_option} was given, but a {type(data).__name__} of such rows has no columns")

@@ -62,6 +62,7 @@ class ReadOptions:
     keeps_signatures: bool = False  # then whatever a release has read must be read the same way for good
     column_is_optional: bool = False  # whether to guess where the named columns are absent
 
+    weighted: bool = dataclasses.field(default=False, repr=False)  # whether values count
     column_option: str = dataclasses.field(default="column", repr=False)
     backend: str = dataclasses.field(default="auto", repr=False)
     on_command_line: bool = dataclasses.field(default=False, repr=False)

@@ -6,7 +6,10 @@ import re
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
+
 from gpuoph._backends.contract import LINE_PADDING
+from gpuoph._base.arrays import HostArray
 from gpuoph._io.sources import Source
 from gpuoph._readers import valued
 from gpuoph._readers.line_readers import IdLinesReader
@@ -15,6 +18,7 @@ from gpuoph._readers.reading import ReadOptions, ValuedRow, Verdicts
 _COUNTS = re.compile(rb"\A[ \t]*(\d+)[ \t]+(\d+)[ \t]+(\d+)(?=[ \t\r]*$)", re.M)  # of rows, features and labels
 _WEIGHT = re.compile(rb"^([ \t]*[-+.\d][^\s:]*):[-+.\deE]+(?=\s)", re.M)
 _SPACED_LABELS = re.compile(rb"^[ \t]*(?:[-+.\deE]+,[ \t]*)+", re.M)
+_VALUE = re.compile(rb":(?<=\d:)(\S+)")
 _SAMPLE_LINES = 200
 
 
@@ -96,6 +100,10 @@ class SvmlightReader(IdLinesReader):
         if self._has_spaced_labels:
             lines = _SPACED_LABELS.sub(lambda labels: b"".join(labels[0].split()), lines)
         return lines + bytes(LINE_PADDING)
+
+    def _values_in(self, lines: bytes) -> HostArray:
+        values = np.fromiter(map(float, _VALUE.findall(re.sub(rb"#[^\n]*", b"", lines))), np.float64)
+        return np.asarray(values[values != 0])
 
     def _is_record(self, line: bytes) -> bool:
         return line.lstrip()[:1] not in (b"", b"#")

@@ -158,11 +158,14 @@ def _records_of(frame: Any) -> Iterator[dict[str, Any]]:
     return (dict(zip(names, row, strict=True)) for row in frame.itertuples(index=False, name=None))
 
 
-def looks_like_records(rows: Sequence[Any]) -> bool:
+def looks_like_records(rows: Sequence[Any], weighted: bool = False) -> bool:
     """A mapping from tokens to numbers, such as a Counter, is a set of its keys. So is one to nothing but None."""
     for row in rows:
         if records.is_object(row):
-            if any(not isinstance(value, numbers.Number | None) or value != value for value in row.values()):
+            if any(
+                not isinstance(value, numbers.Number | None) or (value != value and not weighted)
+                for value in row.values()
+            ):
                 return True
         elif isinstance(row, records.LISTS) and len(row) and records.is_object(row[0]):
             return True

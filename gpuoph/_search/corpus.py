@@ -13,7 +13,7 @@ from gpuoph._backends.contract import Join, Sequences
 from gpuoph._base import arguments
 from gpuoph._base.arrays import Array, HostArray, offsets_from, on_device
 from gpuoph._io.spool import Spool
-from gpuoph._scheme import EMPTY, Scheme
+from gpuoph._scheme import EMPTY, WEIGHTED, Scheme
 from gpuoph._search import banding
 from gpuoph._search.members import Members
 from gpuoph._sets import DeviceSets, SetBatch
@@ -35,6 +35,7 @@ class Search:
     estimate: bool = False
     exhaustive: bool = False
     components: bool = False
+    weighted: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", arguments.fraction("threshold", self.threshold))
@@ -50,18 +51,29 @@ class Search:
 
     @property
     def scheme(self) -> Scheme:
+        if self.weighted:
+            return Scheme(kind=WEIGHTED, k=self.k, seed=self.seed)
         # In a set of two ids, one can hide the other in a bin. Under four permutations it cannot do so every time.
         n_permutations = 1 if self.estimate else math.gcd(self.k, 4)
         return Scheme(k=self.k, seed=self.seed, n_permutations=n_permutations)
 
+    @property
+    def compares_weights(self) -> bool:
+        return self.weighted and not self.estimate
+
     def as_bytes(self, compared: SetBatch) -> list[bytes]:
         """Each row's members, to be sent to another process."""
         members = compared.ids.astype(self.member_type, copy=False)
+        if compared.values is not None:
+            members = np.column_stack([members, compared.values.view(np.uint64)])
         return [members[start:end].tobytes() for start, end in itertools.pairwise(compared.indptr.tolist())]
 
     def from_bytes(self, rows: list[bytes]) -> SetBatch:
         members = np.frombuffer(b"".join(rows), self.member_type)
-        return SetBatch(offsets_from(np.array([len(row) // members.itemsize for row in rows], np.int64)), members)
+        offsets = offsets_from(np.array([len(row) // members.itemsize for row in rows], np.int64))
+        if self.compares_weights:
+            return SetBatch(offsets // 2, members[0::2], members[1::2].view(np.float64))
+        return SetBatch(offsets, members)
 
     def piece(self, sets: SetBatch | None, signatures: Signatures | None, keys: Array) -> "Piece":
         if signatures is not None and self.estimate:
@@ -69,7 +81,8 @@ class Search:
             compared = kind(np.arange(len(signatures) + 1) * self.k, signatures.values.reshape(-1))
         else:
             assert sets is not None
-            compared = sets if isinstance(sets, DeviceSets | Sequences) else sets.without_zeros()
+            stays = isinstance(sets, DeviceSets | Sequences) or self.weighted
+            compared = sets if stays else sets.without_zeros()
         if keys is not None:
             return Piece(keys, compared)
         is_filled = np.diff(compared.indptr) > 0
@@ -128,10 +141,10 @@ class Corpus:
             is_fixed=is_fixed,
             offsets=members.offsets(),
             members=members.ids.view(),
-            weights=None,
+            weights=members.weights.view() if self.search.compares_weights else None,
             estimate=self.search.estimate,
             threshold=self.search.threshold,
-            release=members.ids.release,
+            release=members.release,
             new_growing=Spool,
         )
 

@@ -29,6 +29,7 @@ class _Run(NamedTuple):
 class Members:
     def __init__(self, dtype: Any, gpu: Gpu) -> None:
         self.ids, self._dtype, self._gpu = Spool(dtype), dtype, gpu
+        self.weights = Spool(np.float64)  # beside the ids, if they have any
         self._unshingled: tuple[Spool, Shingling] | None = None
         self._lengths: list[HostArray] = []
         self._runs: list[_Run] = []
@@ -48,8 +49,14 @@ class Members:
             if not self._runs or self._runs[-1].home is not spool:
                 self._runs.append(_Run(self._n_rows, spool, spool.size))
             spool.append(rows.ids if isinstance(rows, Sequences) else rows.unsigned_ids)
+            if rows.values is not None:
+                self.weights.append(rows.values)
         self._lengths.append(np.diff(rows.offsets if isinstance(rows, DeviceSets) else rows.indptr))
         self._n_rows += len(rows)
+
+    def release(self) -> None:
+        self.ids.release()
+        self.weights.release()
 
     def offsets(self) -> HostArray:
         """In ids, stored zeros and all, or in bytes."""

@@ -115,7 +115,7 @@ def on_gpu(
     corpus: Corpus, places: Places, settle: Callable[[Measure], Result]
 ) -> tuple[list[tuple[Places, Result]], Places]:
     """The results for the groups that the GPU took, and the places that are left."""
-    if corpus.gpu.backend not in ("auto", "cuda") or not len(places.rows):
+    if corpus.gpu.backend not in ("auto", "cuda") or corpus.search.compares_weights or not len(places.rows):
         return [], places
     offsets, firsts = corpus.offsets(), places.firsts
     lengths = offsets[places.rows + 1] - offsets[places.rows]

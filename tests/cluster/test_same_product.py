@@ -44,7 +44,14 @@ def assert_same(cli, client, command, *flags):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--keep longest --mark", "--keep min:score --against old.jsonl --mark", "--against index", "--exhaustive"]
+    "flags",
+    [
+        "--keep longest --mark",
+        "--keep min:score --against old.jsonl --mark",
+        "--against index",
+        "--exhaustive",
+        "--weighted --shingle 1",
+    ],
 )
 def test_dedup(cli, client, shards, flags):
     cli("index", "old.jsonl", "-o", "index")

@@ -67,7 +67,7 @@ class Api:
     """What tests may set and read. Every count includes CuPy's own kernels.
 
     Set: `sanitizer`; `counting`; `keeps_up`, with which a stream that is asked has always just finished; `stubbed`,
-    with which launches, memsets and transfers do nothing; and `failure`, a function from a call's name to an error code or None.
+    with which the device does nothing; and `failure`, a function from a call's name to an error code or None.
     Read: `launches`, `counters` (while counting), `copied`, `synchronisations`, `compilations` and `sorts`.
     If `tape` is a deque, downloads are recorded on it, and when stubbed they are played back from it.
     """

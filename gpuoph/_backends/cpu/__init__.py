@@ -3,7 +3,7 @@
 import os
 
 from gpuoph._backends.cpu import cache, native
-from gpuoph._backends.cpu.hashing import hash_sets, stage
+from gpuoph._backends.cpu.hashing import any_repeats, hash_sets, hash_weighted, stage
 from gpuoph._backends.cpu.joins import components, container_search, link, similar_pairs, survivors
 from gpuoph._backends.cpu.neighbors import nearest
 from gpuoph._backends.cpu.signatures import (
@@ -22,6 +22,7 @@ NAME = "cpu"
 
 __all__ = [
     "NAME",
+    "any_repeats",
     "band_keys",
     "bin_totals",
     "components",
@@ -29,6 +30,7 @@ __all__ = [
     "densify",
     "expand",
     "hash_sets",
+    "hash_weighted",
     "link",
     "match_counts",
     "native",

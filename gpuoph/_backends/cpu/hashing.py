@@ -3,12 +3,14 @@
 import numpy as np
 
 from gpuoph._backends.cpu.native import call
+from gpuoph._backends.cpu.prefixes import table_size
 from gpuoph._backends.cpu.scheduling import over_rows
 from gpuoph._base.arrays import HostArray, dense, row_slices
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
+from gpuoph._plans import KPermutationPlan, OnePermutationPlan, SetPlan, WeightedPlan
 from gpuoph._scheme import FULL_UNIVERSE
 from gpuoph._sets import SetBatch
 
+_STRIP_WORDS = 3 * 1024  # which stay in the first-level cache
 _BLOCK = 256  # ids permuted at a time: few enough that loads from memory overlap the scatter of the block before
 
 
@@ -74,10 +76,25 @@ def _k_permutation(sets: SetBatch, plan: KPermutationPlan, signatures: HostArray
     return largest if len(ids) == len(sets.ids) else int(sets.unsigned_ids.max())
 
 
-def hash_sets(sets: SetBatch, plan: Plan, limit: int, out: HostArray) -> bool:
+def hash_sets(sets: SetBatch, plan: SetPlan, limit: int, out: HostArray) -> bool:
     if isinstance(plan, KPermutationPlan):
         return _k_permutation(sets, plan, out) > limit
     return _one_permutation(sets, plan, out) > limit
+
+
+def any_repeats(sets: SetBatch) -> bool:
+    slots = np.zeros(2 * table_size(int(np.diff(sets.indptr).max(initial=0))), np.uint64)
+    return bool(call("weighted.any_repeats", sets.indptr, sets.unsigned_ids, slots))
+
+
+def hash_weighted(sets: SetBatch, plan: WeightedPlan, out: HostArray) -> None:
+    entries = sets.unsigned_ids, np.asarray(sets.values).view(np.uint64), plan.key, plan.darts, plan.quantiles
+
+    def task(rows: slice) -> int:
+        scratch = np.empty(_STRIP_WORDS, np.uint64), np.empty(plan.k, np.uint64)
+        return call("weighted.hash_rows", sets.indptr[rows.start : rows.stop + 1], *entries, *scratch, out[rows])
+
+    over_rows(task, len(sets), plan.work(1, 0), sets.indptr, plan.work(0, 1))
 
 
 def stage(sets: SetBatch, staged: HostArray) -> int:

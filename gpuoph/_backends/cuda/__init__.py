@@ -16,6 +16,7 @@ from gpuoph._backends.cuda.signatures import (
 )
 from gpuoph._backends.cuda.streaming import Feeder
 from gpuoph._backends.cuda.text import hash_sequences
+from gpuoph._backends.cuda.weighted import hash_weighted, is_plainly_weighted
 
 NAME = "cuda"
 
@@ -31,6 +32,8 @@ __all__ = [
     "free_bytes",
     "hash_sequences",
     "hash_sets",
+    "hash_weighted",
+    "is_plainly_weighted",
     "link_bands",
     "match_counts",
     "new_signatures",

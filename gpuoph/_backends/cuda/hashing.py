@@ -10,7 +10,7 @@ from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.kernels import WARP, by_value, kernel, launch
 from gpuoph._backends.cuda.spans import Flag, Kernel, Spans
 from gpuoph._base.arrays import Array
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan
+from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan, SetPlan
 from gpuoph._scheme import FULL_UNIVERSE
 from gpuoph._sets import SetBatch
 
@@ -98,14 +98,14 @@ def _launch_k(plan: KPermutationPlan, spans: Spans, out: Array) -> None:
     spans.launch(Kernel("k_permutation", {"PER_LANE": per_lane}, arguments, grid_y=groups), plan.k)
 
 
-def launcher(plan: Plan, sets: SetBatch) -> Launcher:
+def launcher(plan: SetPlan, sets: SetBatch) -> Launcher:
     """For these sets, or any part of them."""
     if isinstance(plan, KPermutationPlan):
         return functools.partial(_launch_k, plan)
     return functools.partial(_launch_one, plan, _table(plan, sets))
 
 
-def hash_sets(sets: SetBatch, plan: Plan, limit: int, out: Array) -> bool:
+def hash_sets(sets: SetBatch, plan: SetPlan, limit: int, out: Array) -> bool:
     device.current(sets.indptr, sets.ids, sets.values, out)
     spans = Spans(sets, limit, cupy.empty(len(Flag), np.uint32))
     spans.clear_flags()

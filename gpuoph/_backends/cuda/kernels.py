@@ -20,6 +20,8 @@ _HEADERS = {
     "shingles": ["spans.cuh", "bins.cuh", "tokens.cuh"],
     "take_rows": ["spans.cuh"],
     "fill_tables": ["tables.cuh"],
+    "weighted": ["weights.cuh"],
+    "check_weights": ["weights.cuh"],
     "overlaps": ["tables.cuh"],
 }
 

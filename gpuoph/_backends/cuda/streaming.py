@@ -12,7 +12,7 @@ from gpuoph._backends.contract import Stage, staged_type
 from gpuoph._backends.cuda import device, hashing
 from gpuoph._backends.cuda.spans import Flag, Spans
 from gpuoph._base.arrays import Array, copy_rows, namespace, on_device
-from gpuoph._plans import Plan
+from gpuoph._plans import SetPlan
 from gpuoph._sets import SetBatch
 
 BATCH_BYTES = 64 << 20  # of ids, and again of signatures: several milliseconds of PCIe for each launch
@@ -63,7 +63,7 @@ def _slots(sets: SetBatch, k: int) -> list[_Slot]:
 class Feeder:
     """Within `with`, takes ranges of rows in order. Their signatures are in `out` once the block has ended."""
 
-    def __init__(self, sets: SetBatch, plan: Plan, out: Array, stage: Stage) -> None:
+    def __init__(self, sets: SetBatch, plan: SetPlan, out: Array, stage: Stage) -> None:
         device.current(out)
         self._sets, self._out, self._stage = sets, out, stage
         self._slots = _slots(sets, plan.k)

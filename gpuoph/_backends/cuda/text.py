@@ -16,7 +16,7 @@ from gpuoph._backends.cuda.hashing import MOST_SHARED_BINS, SHARED_BYTES, kept
 from gpuoph._backends.cuda.kernels import WARP, by_value
 from gpuoph._backends.cuda.spans import Flag, Kernel, Spans
 from gpuoph._base.arrays import Array, HostArray
-from gpuoph._plans import PERMUTATION, KPermutationPlan, Plan
+from gpuoph._plans import PERMUTATION, KPermutationPlan, SetPlan
 
 _PADDING = 32  # items that the kernel may read past the last
 _MOST_ITEMS = 2**31 - 2**16  # its positions have 32 bits
@@ -85,7 +85,7 @@ def _kernel(shingling: _text_rule.Shingling, target: str, n_shared_bins: int, **
     return Kernel("shingles", defines, arguments, warps=min(4, SHARED_BYTES // shared), shared=shared)
 
 
-def hash_sequences(rows: Sequences, plan: Plan, host: HostBackend) -> Array:
+def hash_sequences(rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
     if isinstance(plan, KPermutationPlan):
         target, permutations, n_bins = "K_PERMUTATIONS", plan.premix, plan.k
         constants = kept(plan, "factors", np.concatenate([plan.multipliers, plan.addends]))

@@ -7,11 +7,13 @@ from gpuoph._backends.reference.neighbors import nearest
 from gpuoph._backends.reference.set_lines import parse_lines
 from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
 from gpuoph._backends.reference.text import normalise, shingle, shingle_tokens, symbol_digests, token_ids
+from gpuoph._backends.reference.weighted import any_repeats, hash_weighted
 
 NAME = "numpy"
 
 __all__ = [
     "NAME",
+    "any_repeats",
     "band_keys",
     "bin_totals",
     "components",
@@ -19,6 +21,7 @@ __all__ = [
     "densify",
     "expand",
     "hash_sets",
+    "hash_weighted",
     "link",
     "match_counts",
     "nearest",

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpuoph._base.arrays import HostArray, row_slices
-from gpuoph._plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan, Plan
+from gpuoph._plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan, SetPlan
 from gpuoph._scheme import EMPTY
 from gpuoph._sets import SetBatch
 
@@ -83,7 +83,7 @@ def _k_permutation(sets: SetBatch, plan: KPermutationPlan, signatures: HostArray
         signatures[filled] = np.minimum(signatures[filled], minima)
 
 
-def hash_sets(sets: SetBatch, plan: Plan, limit: int, out: HostArray) -> bool:
+def hash_sets(sets: SetBatch, plan: SetPlan, limit: int, out: HostArray) -> bool:
     out.fill(EMPTY)
     if isinstance(plan, KPermutationPlan):
         _k_permutation(sets, plan, out)

@@ -35,6 +35,10 @@ FORMS = {
             (1, 3, "K_PERMUTATIONS", 1, 1),
         ]
     ],
+    "check_weights": [{"OFFSET": "u32", "ID": "u32", "WEIGHT": "float"}],
+    "weighted": [
+        {"OFFSET": "u64", "ID": "u64", "WEIGHT": kind, "STRIPS": 25, "GAP_BITS": 33} for kind in ("float", "double")
+    ],
     "take_rows": STORAGE[:2],
     "overlaps": [{"ESTIMATE": 0}, {"ESTIMATE": 1}],
     "expand": [{"INDEX": "int"}, {"INDEX": "i64"}],

@@ -154,6 +154,10 @@ def search(cupy, device, monkeypatch):
     assert all(checks.agrees(_backends.load("cuda"), check) for _, check in gpu_checks.first_search())
 
 
+def weights(cupy, device, monkeypatch):
+    assert all(checks.agrees(_backends.load("cuda"), check) for _, check in checks.first_weights())
+
+
 def a_pair_at_the_threshold(cupy, device, monkeypatch):
     assert similar_pairs([[1, 2, 3, 4], [1, 2, 3, 4, 5]], backend="cuda")[2].tolist() == [0.8]
 
@@ -175,6 +179,10 @@ IN_KERNELS = [
     (search, "members[slots[slot]] == id) return true;", "members[slots[slot]] == id) return true; break;"),
     (search, "return holder == FREE;", "return true;"),
     (search, "ZEROS == ABSENT || is_non_zero(values[position], magnitude)", "true"),
+    (weights, "is_full = __all_sync(ALL_LANES, is_full);", "is_full = true;"),
+    (weights, "strip.state += WARP * GOLDEN", "strip.state += (WARP - 1) * GOLDEN"),
+    (weights, "number ? ~0u : weight.fraction - 1", "~0u"),
+    (weights, "{-1011 - zeros,", "{-1012 - zeros,"),
     (a_pair_at_the_threshold, "(both - most) >= threshold", "(both - most) > threshold"),
     (a_tile_beyond_32_bits, "= tile * TILE;", "= (u32)tile * TILE;"),
     (a_signature_beyond_32_bits, "worked_out(span.row * k * 4)", "worked_out((i64)((u32)span.row * k) * 4)"),

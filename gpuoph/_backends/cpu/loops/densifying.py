@@ -109,7 +109,7 @@ def densify(values: Buffer, offsets: Buffer, salts: Buffer, doubled: Buffer, fla
             for j in range(k):
                 full[j] = row[j]
             if is_sparse and missing < k:
-                _offer(row, offsets, salts, doubled, full)
+                _offer(second_copy, offsets, salts, doubled, full)
         elif not _blend(row, doubled, offsets, salts, missing, full):
             _search(row, doubled, offsets, salts, flags, full)
     return 0

@@ -87,6 +87,19 @@ def trailing_zeros(context: Any, builder: Any, signature: Any, arguments: Any) -
     return builder.cttz(arguments[0], ir.IntType(1)(0))
 
 
+@_operation(types.uint64, 1)
+def leading_zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Of a uint64; 64 for zero."""
+    return builder.ctlz(arguments[0], ir.IntType(1)(0))
+
+
+@_operation(types.uint64, 2)
+def folded_product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Of two uint64: the halves of their 128-bit product, XORed."""
+    product = builder.mul(*(builder.zext(word, ir.IntType(128)) for word in arguments))
+    return builder.trunc(builder.xor(product, builder.lshr(product, ir.IntType(128)(64))), _INT64)
+
+
 @_operation(types.int64, 1)
 def count_ones(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Of a uint64."""
