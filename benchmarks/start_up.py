@@ -1,13 +1,16 @@
 """How long before anything happens: help, a small file, one small row, and the first large hash?"""
 
+import os
 import sys
 import tempfile
+import time
 import timeit
 from pathlib import Path
 
-from common import GPUOPH, print_table, processor, run_process
+from common import GPUOPH, print_table, processor, require, run_process, write_documents
 
 import gpuoph
+from gpuoph._cli import warming
 
 SMALL_FILE = Path(__file__).parents[1] / "examples" / "baskets.svm"
 LARGE_HASH = """
@@ -28,6 +31,27 @@ def from_nothing(script: str) -> float:
         return run_process(sys.executable, "-c", script, GPUOPH_CACHE_DIR=cache).seconds
 
 
+def first_and_later_dedup(folder: Path) -> list[tuple[str, float]]:
+    write_documents(source := folder / "texts.jsonl", 6000, 310)
+    command, os.environ["GPUOPH_CACHE_DIR"] = (
+        (*GPUOPH, "dedup", source, "-q", "-o", folder / "kept"),
+        str(folder / "own"),
+    )
+    start = time.perf_counter()
+    first = run_process(*command).seconds
+    while not warming.is_done():
+        require(time.perf_counter() - start < 120, "the loops get compiled")
+        time.sleep(0.1)
+    compiled, later = time.perf_counter() - start, min(run_process(*command).seconds for _ in range(3))
+    del os.environ["GPUOPH_CACHE_DIR"]
+    return [
+        ("The first gpuoph dedup of 11 MB, s", first),
+        ("From its start until its loops are compiled, s", compiled),
+        ("A later one, s", later),
+        ("The first, times as long", first / later),
+    ]
+
+
 def main() -> None:
     print(processor())
     with tempfile.TemporaryDirectory() as folder:
@@ -42,8 +66,9 @@ def main() -> None:
             ),
             ("The same, the second time, s", run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds),
             ("A small file after that, s", run_process(*small, **cache).seconds),
-            ("11 MB of text, nothing compiled yet, s", from_nothing(LARGE_TEXT)),
-            ("De-duplicating it, nothing compiled yet, s", from_nothing(LARGE_DEDUP)),
+            ("hash_text of 11 MB, nothing compiled yet, s", from_nothing(LARGE_TEXT)),
+            ("deduplicate of it, nothing compiled yet, s", from_nothing(LARGE_DEDUP)),
+            *first_and_later_dedup(Path(folder)),
             ("One row of 30 ids as Sets, microseconds a call", microseconds(gpuoph.Sets([0, 30], range(30)))),
             ("The same as a list", microseconds([list(range(30))])),
         ]

@@ -14,6 +14,7 @@ _CALL_NS = 40_000
 _START_GPU_NS = 2_000_000_000  # importing CuPy, making a context, and the first-use check
 _numpy_ns_so_far = 0
 _cpu_ns_so_far = 0
+_put_off_ns = 0
 
 
 class _CpuOrNumpy:
@@ -59,7 +60,13 @@ def on_host(numpy_ns: int) -> Any:
     _numpy_ns_so_far += numpy_ns + _CALL_NS
     if _numpy_ns_so_far < _LOAD_NS:
         return reference
-    return _compiled(may_compile=_numpy_ns_so_far >= _COMPILE_NS)
+    return _compiled(may_compile=_numpy_ns_so_far >= _COMPILE_NS + _put_off_ns)
+
+
+def put_off_compiling(numpy_ns: int) -> None:
+    """For when another process is seeing to it."""
+    global _put_off_ns
+    _put_off_ns = _numpy_ns_so_far + numpy_ns
 
 
 def gpu_is_worth_starting(cpu_ns: int) -> bool:

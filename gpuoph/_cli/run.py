@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from gpuoph._base import threads
 from gpuoph._base.errors import printable, without_secrets
+from gpuoph._cli import warming
 from gpuoph._cli.options import Against, Common, Variant
 from gpuoph._hashers import hashing_for
 from gpuoph._io import places
@@ -84,6 +85,8 @@ class Run:
         readers = formats.open_all(found, options or self.options)
         if held_by(readers) == "signatures":
             self.require_agreement(template_of(readers, self.hashing).scheme, "the signatures were")
+        if self._common.backend == "auto" and held_by(readers) == "texts":
+            warming.spare_the_wait(sum(4 * reader.estimated_ids() for reader in readers))
         for reader in readers:
             self._bytes_before[id(reader)] = self._total_bytes
             self._total_bytes += reader.source.size

@@ -80,7 +80,7 @@ def _exchange(columns: Sequence[Column]) -> list[Column]:
         else:
             continue
         total = sum(one.words for one in parts)
-        if total:
+        if total or (parts and not parts[0].sample):  # with no rows, the names must do
             others = {one.name: [other for other in parts if other is not one] for one in parts}
             return [one for one in parts if one.words <= _DOMINANT * total or not _is_shared(one, others[one.name])]
     return []

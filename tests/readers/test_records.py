@@ -240,3 +240,9 @@ def test_missing_values_match_nothing(cli):
     Path("a.csv").write_text("id,text\n1,NA\n2,NA\n3,NULL\n4,some words\n")
     for name in ("a.jsonl", "a.csv"):
         assert "Kept 4 of 4" in cli("dedup", name, "-o", f"kept-{name}").err
+
+
+def test_a_table_of_questions_with_no_rows(cli):
+    Path("a.csv").write_text("question,answer\n")
+    cli("dedup", "a.csv", "-o", "kept.csv")
+    assert Path("kept.csv").read_text() == "question,answer\n"

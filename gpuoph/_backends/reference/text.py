@@ -1,6 +1,7 @@
 """The text rule in Python and NumPy."""
 
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from gpuoph._text_rule import Shingling
 _ASCII_WORD = re.compile(r"[a-z0-9_]+")
 _ASCII_CODE = re.compile(r"\w+|\S")
 _DOTTED_I = re.compile(f"i{chr(_text_rule.DOT_ABOVE)}+")
-_MERE_HYPHENS = re.compile(r"(?<=[A-Za-z])-(?=[A-Za-z])|--+")
+_MERE_HYPHENS = re.compile(r"-(?:-+|(?<=[A-Za-z]-)(?=[A-Za-z]))")
 
 
 class _Rule(NamedTuple):
@@ -109,7 +110,10 @@ def _runs(tokens: HostArray, n_tokens: HostArray, size: int) -> SetBatch:
 
 def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
     rows = [_tokens(text.decode("utf-8", "surrogatepass"), shingling) for text in texts]
-    tokens = token_ids(from_tokens(token for row in rows for token in row))
+    words = list(itertools.chain.from_iterable(rows))
+    data = np.frombuffer("".join(words).encode("utf-8", "surrogatepass"), np.uint8)  # not word by word, which is slow
+    characters = np.append(np.flatnonzero(data >> 6 != 2), len(data))
+    tokens = token_ids(Strings(characters[offsets_from(np.fromiter(map(len, words), np.int64, len(words)))], data))
     return _runs(tokens, np.array([len(row) for row in rows], np.int64), shingling.size)
 
 
