@@ -38,6 +38,8 @@ def test_gpu_benchmarks_under_the_emulator_print_no_speed():
         ("rivals.py --ids 20000 --plot plot.png", "Geometric mean"),
         ("svmlight.py --gigabytes 0.001", "Peak MB"),
         ("duplicates.py a.jsonl", "A script with rensa"),
+        ("extending.py --documents 200", "Adding 1%"),
+        ("sized.py --pairs 3 --plot plot.png", "Microseconds a pair"),
         ("word_pairs.py --seeds 20 --largest-k 16 --plot plot.png", "MSE(r_mat)"),
         ("learning.py baskets.svm -k 16 -b 2 --plot plot.png", "random coding"),
     ],
