@@ -18,7 +18,7 @@ if _typing.TYPE_CHECKING:
     from gpuoph._sets import Sets
     from gpuoph._signatures import PackedSignatures, Signatures, concatenate
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "EMPTY",

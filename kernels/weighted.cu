@@ -34,6 +34,11 @@ __device__ inline u64 gap(u64 hash, const u32* __restrict__ quantiles) {
 struct Strip {
   u64 state;
   u32 depth, last_hit;  // a dart hits if its place in the strip is at most that
+
+  __device__ Strip of_lane(int lane) const {
+    return {__shfl_sync(ALL_LANES, state, lane), __shfl_sync(ALL_LANES, depth, lane),
+            __shfl_sync(ALL_LANES, last_hit, lane)};
+  }
 };
 
 struct Bins {
@@ -82,8 +87,7 @@ struct Bins {
       const bool is_there = bits && (number || weight.fraction), has_many = limit >> strip.depth >= MANY_DARTS;
       if (is_there && !has_many) throw_alone(strip);
       for (u32 lanes = __ballot_sync(ALL_LANES, is_there && has_many); lanes; lanes ^= 1u << (31 - __clz(lanes))) {
-        const auto theirs = [&](auto own) { return __shfl_sync(ALL_LANES, own, 31 - __clz(lanes)); };
-        throw_together({theirs(strip.state), theirs(strip.depth), theirs(strip.last_hit)});
+        throw_together(strip.of_lane(31 - __clz(lanes)));
       }
     }
   }
@@ -98,7 +102,9 @@ extern "C" __global__ void weighted(const OFFSET* __restrict__ indptr, const ID*
     u32* const signature = signatures + row * k;
     u64 largest = 0, total = 0;
     for (i64 position = begin + lane_id(); position < end; position += WARP) largest = max(largest, bits_at(position));
-    for (u32 distance = WARP / 2; distance; distance /= 2) largest = max(largest, __shfl_xor_sync(ALL_LANES, largest, distance));
+    for (u32 distance = WARP / 2; distance; distance /= 2) {
+      largest = max(largest, __shfl_xor_sync(ALL_LANES, largest, distance));
+    }
     if (!largest) {
       for (u32 bin = lane_id(); bin < k; bin += WARP) signature[bin] = EMPTY;
       continue;

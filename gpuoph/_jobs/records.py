@@ -124,4 +124,10 @@ def write(matching: Matching, shares: Sequence[Share], output: str, beside: dict
         else:
             numbers = with_rows(inputs)
             readers, own = [inputs[number] for number in numbers], [shares[number] for number in numbers]
-            spread([Task(_write_file, readers, (own, output if is_stream(output) else locate(output).absolute()))])
+            target = output if is_stream(output) else locate(output).absolute()  # a worker may be in another folder
+            try:
+                spread([Task(_write_file, readers, (own, target))])
+            except OSError as error:
+                if error.filename == shown(target):
+                    error.filename = shown(output)
+                raise

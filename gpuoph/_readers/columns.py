@@ -4,10 +4,9 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from gpuoph._base.strings import is_missing
 from gpuoph._readers import guessing, survey
 from gpuoph._readers.reading import ReadOptions
-from gpuoph._readers.records import LISTS, Content, Path, folded
+from gpuoph._readers.records import Content, Path, folded
 from gpuoph._readers.selection import Selection, listing
 from gpuoph._readers.survey import Column
 
@@ -37,8 +36,7 @@ def _holds(chosen: Sequence[Column], options: ReadOptions) -> str | None:
     if not any(one.is_typed for one in chosen):
         return None
     first = chosen[0]
-    value: Any = next((value for value in first.values if not is_missing(value)), [])
-    if not isinstance(value, LISTS):
+    if not first.begins_with_list:
         return "texts"
     if len(chosen) > 1 or not first.holds_lists or first.is_in_list or options.wants == "texts":
         return "texts"
@@ -60,8 +58,7 @@ def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
         label=_optional(options.label_column, "label" if options.needs_labels else None, columns, "--label-column"),
         priority=_optional(options.priority_column, None, columns, "--keep" if options.on_command_line else "priority"),
         not_hashed=tuple(one.name for one in left_out),
-        is_nested=len(chosen) > 1
-        or any(not one.is_leaf or one.is_conversation or one.is_in_list or one.holds_lists for one in chosen),
+        is_nested=len(chosen) > 1 or any(one.is_nested for one in chosen),
     )
     logging.getLogger("gpuoph").info("reading %s", selection)
     is_doubtful = skips_system or any(not one.repeats for one in left_out)

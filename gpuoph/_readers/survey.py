@@ -58,6 +58,16 @@ class Column:
     def values(self) -> list[Any]:
         return [None if (value := records.value_at(row, self.path)) is ABSENT else value for row in self.sample]
 
+    @property
+    def begins_with_list(self) -> bool:
+        return isinstance(next((value for value in self.values if not is_missing(value)), []), LISTS)
+
+    @property
+    def is_nested(self) -> bool:
+        """A stray list among texts does not make it so."""
+        has_lists = self.holds_lists and self.begins_with_list
+        return has_lists or self.is_conversation or self.is_in_list or not self.is_leaf
+
     @functools.cached_property
     def texts(self) -> list[str]:
         """Those that are not blank."""

@@ -125,4 +125,4 @@ def test_a_device_that_disagrees_with_numpy_is_refused(monkeypatch, plant):
 def test_doctor_checks_every_kernel(cli):
     out = cli("doctor").out
     assert "cuda: available: GPU 0" in out
-    assert "41 of 41 checks agree" in out
+    assert "52 of 52 checks agree" in out
