@@ -1,8 +1,10 @@
 """Turn what users pass to `hash` into a batch of sets."""
 
+import contextlib
 import decimal
 import itertools
 import numbers
+from array import array as TypedArray
 from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
@@ -142,11 +144,16 @@ def _from_rows(rows: Any, backend: str, weighted: bool = False) -> SetBatch:
     if weighted:
         sets = _from_rows(rows, backend)
         return SetBatch(sets.indptr, sets.ids, _weights_in(rows, sets))
-    rows = [row if type(row) in (list, set) else _as_collection(row, number) for number, row in enumerate(rows)]
-    indptr = np.array([0, *itertools.accumulate(map(len, rows))], np.int64)
+    if not isinstance(rows, list) or not set(map(type, rows)) <= {list, set}:
+        rows = [row if type(row) in (list, set) else _as_collection(row, number) for number, row in enumerate(rows)]
+    indptr = offsets_from(np.fromiter(map(len, rows), np.int64, len(rows)))
     if rows and all(type(row) is np.ndarray and row.dtype.kind in "iu" and row.dtype == rows[0].dtype for row in rows):
         return SetBatch(indptr, integer_array("a row", np.concatenate(rows)))
-    items = list(itertools.chain.from_iterable(rows))
+    items: list[Any] = []
+    for row in rows:
+        items.extend(row)
+    with contextlib.suppress(TypeError, OverflowError):  # several times as fast as NumPy, and it checks the types too
+        return SetBatch(indptr, np.frombuffer(TypedArray("I", items), np.uintc))
     if all(issubclass(kind, int | np.integer) for kind in set(map(type, items))):
         return SetBatch(indptr, integer_array("ids", items))
     return SetBatch(indptr, _ids_of_items(items, backend))

@@ -18,7 +18,7 @@ from gpuoph._signatures import Signatures
 
 BATCH_BYTES = 1 << 20  # of text: its shingles stay in the second-level cache or near it
 BATCH_IDS = 1 << 18
-_ROW_COST = 256  # in ids
+_ROW_COST = 64  # in ids
 
 
 def _scale(options: ReadOptions) -> int:

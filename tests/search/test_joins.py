@@ -63,6 +63,16 @@ def families(seed):
     return rows
 
 
+def test_a_template_takes_no_more_indexes_as_it_grows(monkeypatch):
+    rows = [[*range(300), *range(1000 + 60 * number, 1060 + 60 * number)] for number in range(2000)]
+    rows[-1] = rows[0][:-1]
+    spans, index = [], joins.PrefixIndex
+    monkeypatch.setattr(joins, "SLAB_ENTRIES", 20_000)  # a seventh of the prefixes
+    monkeypatch.setattr(joins, "PrefixIndex", lambda own, span, *rest: spans.append(span) or index(own, span, *rest))
+    assert as_list(gpuoph.similar_pairs(rows, backend="cpu")) == [(0, 1999, 359 / 360)]
+    assert len(spans) == 1
+
+
 @pytest.mark.parametrize("threshold", [0.3, 0.75, 0.9])
 @pytest.mark.parametrize("settings", [{"exhaustive": True}, {}, {"estimate": True}])
 def test_slabs_blocks_samples_and_threads_make_no_difference(monkeypatch, threshold, settings):
@@ -86,7 +96,8 @@ def test_slabs_blocks_samples_and_threads_make_no_difference(monkeypatch, thresh
         (joins, "_TASK_KEYS", 20),
         (joins, "_SPARE_PAIRS", 0),
         (prefixes, "_FEWEST_COUNTED", 2000),
-        (prefixes, "_TASK_IDS", 500),
+        (prefixes, "_TASK_IDS", 50),
+        (prefixes, "SIFTED_AT_ONCE", 2000),
     ]:
         monkeypatch.setattr(module, name, value)
     monkeypatch.setattr("gpuoph._io.spool.MOST_IN_MEMORY", 5000)

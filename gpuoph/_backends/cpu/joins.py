@@ -56,6 +56,9 @@ class _Joiner:
     def __init__(self, join: Join) -> None:
         self._join, self._prefixes = join, Prefixes(join)
         self._share = (1 - 1e-9) * join.threshold / (2 if join.estimate else 1 + join.threshold)
+        self._early = int(2 * self._share * known.WHOLE)
+        if len(self._prefixes.keys) > SLAB_ENTRIES:  # each further slab costs a pass over the rest of its group
+            self._prefixes.strike_out_lone_keys(self._early)
         self.originals, self.similarities = np.arange(len(join.rows), dtype=np.int32), np.ones(len(join.rows))
         self.is_indexed = np.ones(len(join.rows), bool)
         self.skips = np.zeros(0, np.int32)
@@ -63,7 +66,7 @@ class _Joiner:
     def slabs(self) -> Iterator[tuple[slice, slice]]:
         """The places of each index in turn, and the later ones that must meet them: the rest of their last group."""
         for span in spans_of(self._prefixes.lengths, SLAB_ENTRIES):
-            self.index = PrefixIndex(self._prefixes, span, self.is_indexed, 2 * self._share)
+            self.index = PrefixIndex(self._prefixes, span, self.is_indexed, self._early)
             self._space = _Workspace(span.stop - span.start, self._prefixes.longest_row)
             yield span, slice(span.stop, int(self._join.groups.searchsorted(self._join.groups[span.stop - 1], "right")))
             del self.index  # before the next is made
@@ -142,7 +145,7 @@ def _filter_of(keys: HostArray) -> HostArray:
 
 def container_search(items: Join) -> Callable[[SetBatch], Matches]:
     prefixes, everything = Prefixes(items), slice(0, len(items.rows))
-    index = PrefixIndex(prefixes, everything, np.ones(len(items.rows), bool), early_share=0)
+    index = PrefixIndex(prefixes, everything, np.ones(len(items.rows), bool), early=0)
     index.update(known.INSERT, everything)
     indexed = (
         items.rows,

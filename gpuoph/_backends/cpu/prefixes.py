@@ -1,9 +1,11 @@
 """Every place's prefix, in the order of loops/ranking.py, and indexes of them."""
 
+import functools
+
 import numpy as np
 
 from gpuoph._backends.contract import Join
-from gpuoph._backends.cpu.join_constants import COUNT, FACTS, WHOLE
+from gpuoph._backends.cpu.join_constants import COUNT, FACTS
 from gpuoph._backends.cpu.native import call
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, offsets_from, spans_of
@@ -14,6 +16,7 @@ _ROW_COST = 64  # in ids
 _FEWEST_COUNTED = 1 << 21  # ids; beyond that, one row in _COUNTED_SHARE is enough to tell the frequent ones
 _COUNTED_SHARE = 16
 _MOST_COUNTERS = 1 << 22
+SIFTED_AT_ONCE = 3 << 25  # keys, in a table of a word for every three
 
 
 def power_of_two(at_least: int) -> int:
@@ -64,6 +67,28 @@ class Prefixes:
         join.release()
         return keys[:total], lefts[:total]
 
+    def strike_out_lone_keys(self, early: int) -> None:
+        """`lengths` then counts only the keys that still need room in an index."""
+        n_parts, spans = -(-len(self.keys) // SIFTED_AT_ONCE), list(spans_of(self.lengths + 1, 8 * _TASK_IDS))
+        for part in range(n_parts):
+            table = np.zeros(power_of_two(len(self.keys) // n_parts // 3), np.uint64)
+            for span in spans:
+                own = slice(self.starts[span.start], self.starts[span.stop])
+                call("lone_keys.note", self.keys[own], self.lefts[own], early, part, n_parts, table)
+                self.release()
+            lefts = self._join.new_growing(np.uint16)
+            for sifted in threads.stream(functools.partial(self._sifted, part, n_parts, table), spans):
+                lefts.append(sifted)
+            self._lefts, self.lefts = lefts, lefts.view()
+
+    def _sifted(self, part: int, n_parts: int, table: HostArray, span: slice) -> HostArray:
+        starts = self.starts[span.start : span.stop + 1]
+        lefts: HostArray = self.lefts[starts[0] : starts[-1]].copy()
+        call("lone_keys.strike_out", self.keys[starts[0] : starts[-1]], part, n_parts, table, lefts)
+        self.lengths[span] = np.diff(np.flatnonzero(lefts).searchsorted(starts - starts[0]))
+        self.release()
+        return lefts
+
     def release(self) -> None:
         self._join.release()
         self._keys.release()
@@ -71,10 +96,10 @@ class Prefixes:
 
 
 class PrefixIndex:
-    """Room for a span's wanted places, which `update` inserts. A key is early if that much of its row is left."""
+    """Room for a span's wanted places, which `update` inserts. A key is early if `early` of its row is left."""
 
-    def __init__(self, prefixes: Prefixes, span: slice, is_wanted: HostArray, early_share: float) -> None:
-        self.span, self.early = span, int(early_share * WHOLE)
+    def __init__(self, prefixes: Prefixes, span: slice, is_wanted: HostArray, early: int) -> None:
+        self.span, self.early = span, early
         self._prefixes, self._is_wanted = prefixes, is_wanted
         n_entries = int(prefixes.lengths[span][is_wanted[span]].sum())
         self.lists, self.entries = np.zeros(4 * power_of_two(n_entries // 2), np.int32), np.empty(n_entries, np.uint64)

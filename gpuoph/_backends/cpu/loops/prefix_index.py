@@ -3,7 +3,7 @@
 A bucket has two lists, each in order of place. The first is for keys so early in their row that a row of its size or
 more could match through them. The second is for the rest, which only a smaller row's early keys need meet. `lists`
 holds each one's start and end in `entries`. An entry is a place, 16 bits of the key, and what is left of the row from
-it on.
+it on. Keys that are struck out (see lone_keys.py) have none.
 """
 
 from gpuoph._backends.cpu.join_constants import COUNT, INSERT, RETRACT
@@ -47,6 +47,8 @@ def update(
         if (is_wanted[place] != 0) == (action == RETRACT):
             continue
         for i in range(starts[place], starts[place + 1]):
+            if not lefts[i]:
+                continue
             prefetch(lists, bucket_of(keys[min(i + 2 * AHEAD, last_key)], lists))
             list_ = bucket_of(keys[i], lists) + u64(0 if lefts[i] >= early else 2)
             stop = i64(lists[list_ + u64(1)])

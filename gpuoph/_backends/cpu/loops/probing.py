@@ -117,6 +117,8 @@ def probe(
         stamp, size, bits, before = counters[STAMP], facts[place].size, facts[place].bits, place
         ours, present_mask = keys[starts[place] : starts[place + 1]], u64(0)
         for i in range(starts[place], starts[place + 1]):
+            if not lefts[i]:
+                continue
             prefetch(lists, bucket_of(keys[min(i + 2 * AHEAD, len(keys) - 1)], lists))
             prefetch(entries, lists[bucket_of(keys[min(i + AHEAD, len(keys) - 1)], lists)])
             bucket, tag, left = bucket_of(keys[i], lists), tag_of(keys[i]), lefts[i] * size / WHOLE
