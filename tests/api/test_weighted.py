@@ -36,6 +36,18 @@ def test_the_manual_says_enough_to_reimplement_it(backend, k, seed):
     ]
 
 
+@pytest.mark.parametrize("k", [1, 3, 256, 2000])
+def test_any_mix_of_lengths_and_scales_agrees_with_numpy(k):
+    random = np.random.default_rng(k)
+    rows = [
+        dict(zip(random.integers(2**62, size=length).tolist(), 2.0 ** random.uniform(-span, span, length), strict=True))
+        for length in (1, 9, 70, 300, 3000)
+        for span in (0, 2, 30, 1000)
+    ]
+    ours, theirs = (gpuoph.WeightedHasher(k, backend=name).hash(rows) for name in ("cpu", "numpy"))
+    assert np.array_equal(ours, theirs)
+
+
 def test_the_values_are_for_good():
     assert WeightedHasher()._hashing.plan.quantiles.tolist() == oracle.QUANTILES
     assert WeightedHasher(4).hash([{1: 0.5, "word": 3}]).values.tolist() == [

@@ -30,7 +30,7 @@ def _is_private(folder: Path) -> bool:
 def _source_digest() -> str:
     package = Path(__file__).parent
     constants = [package.parents[1] / name for name in ("_plans.py", "_seeding.py", "_scheme.py", "_text_rule.py")]
-    constants += [package.parent / "contract.py", package / "join_constants.py"]
+    constants += [package.parent / "contract.py", package / "loop_constants.py"]
     sources = [package / "compiler.py", package / "translation.py", *sorted(package.glob("loops/*.py")), *constants]
     text = b"".join(path.read_bytes() for path in sources if path.exists())
     return hashlib.sha256(text + platform.machine().encode()).hexdigest()[:16]

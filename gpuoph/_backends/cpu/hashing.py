@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpuoph._backends.cpu.loop_constants import MOST_STRIPS, STRIP_COLUMNS
 from gpuoph._backends.cpu.native import call
 from gpuoph._backends.cpu.prefixes import table_size
 from gpuoph._backends.cpu.scheduling import over_rows
@@ -10,7 +11,6 @@ from gpuoph._plans import KPermutationPlan, OnePermutationPlan, SetPlan, Weighte
 from gpuoph._scheme import FULL_UNIVERSE
 from gpuoph._sets import SetBatch
 
-_STRIP_WORDS = 3 * 1024  # which stay in the first-level cache
 _BLOCK = 256  # ids permuted at a time: few enough that loads from memory overlap the scatter of the block before
 
 
@@ -88,10 +88,11 @@ def any_repeats(sets: SetBatch) -> bool:
 
 
 def hash_weighted(sets: SetBatch, plan: WeightedPlan, out: HostArray) -> None:
-    entries = sets.unsigned_ids, np.asarray(sets.values).view(np.uint64), plan.key, plan.darts, plan.quantiles
+    quantiles = plan.quantiles.view(np.uint8)  # so that one load gets two neighbours
+    entries = sets.unsigned_ids, np.asarray(sets.values).view(np.uint64), plan.key, plan.darts, quantiles
 
     def task(rows: slice) -> int:
-        scratch = np.empty(_STRIP_WORDS, np.uint64), np.empty(plan.k, np.uint64)
+        scratch = np.zeros(STRIP_COLUMNS * MOST_STRIPS, np.uint64), np.empty(plan.k, np.uint64)
         return call("weighted.hash_rows", sets.indptr[rows.start : rows.stop + 1], *entries, *scratch, out[rows])
 
     over_rows(task, len(sets), plan.work(1, 0), sets.indptr, plan.work(0, 1))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gpuoph._backends.contract import Join, Matches
-from gpuoph._backends.cpu import join_constants as known
+from gpuoph._backends.cpu import loop_constants as known
 from gpuoph._backends.cpu.native import call
 from gpuoph._backends.cpu.prefixes import Prefixes, PrefixIndex, power_of_two, table_size
 from gpuoph._base import threads

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from gpuoph._backends.contract import Postings, Queries
-from gpuoph._backends.cpu.join_constants import BITMAP_WORDS
+from gpuoph._backends.cpu.loop_constants import BITMAP_WORDS
 from gpuoph._backends.cpu.native import call
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, row_slices

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from gpuoph._backends.contract import Join
-from gpuoph._backends.cpu.join_constants import COUNT, FACTS
+from gpuoph._backends.cpu.loop_constants import COUNT, FACTS
 from gpuoph._backends.cpu.native import call
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, offsets_from, spans_of

@@ -1,6 +1,6 @@
 """Streaming documents past an index of items' prefixes."""
 
-from gpuoph._backends.cpu.join_constants import FOUND, STAMP
+from gpuoph._backends.cpu.loop_constants import FOUND, STAMP
 from gpuoph._backends.cpu.loops.measuring import count_held, hold
 from gpuoph._backends.cpu.loops.prefix_index import bucket_of, tag_of, unpacked
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, inline, loop, u64

@@ -1,6 +1,6 @@
 """Exact nearest neighbours. A plain scan would spend its time on the most frequent ids, so those are bits instead."""
 
-from gpuoph._backends.cpu.join_constants import BITMAP_WORDS
+from gpuoph._backends.cpu.loop_constants import BITMAP_WORDS
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, count_ones, i64, inline, loop, u64
 
 

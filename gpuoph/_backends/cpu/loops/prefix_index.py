@@ -6,7 +6,7 @@ holds each one's start and end in `entries`. An entry is a place, 16 bits of the
 it on. Keys that are struck out (see lone_keys.py) have none.
 """
 
-from gpuoph._backends.cpu.join_constants import COUNT, INSERT, RETRACT
+from gpuoph._backends.cpu.loop_constants import COUNT, INSERT, RETRACT
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, u64
 
 AHEAD = 12  # keys: enough to hide the latency of memory

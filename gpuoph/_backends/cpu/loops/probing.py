@@ -1,6 +1,6 @@
 """Finding each place's matches among the earlier ones of an index (see prefix_index.py), with ever dearer filters."""
 
-from gpuoph._backends.cpu.join_constants import (
+from gpuoph._backends.cpu.loop_constants import (
     ALL,
     EARLIEST,
     FIRSTS,

@@ -4,7 +4,7 @@ An id's key is 56 bits of its hash, under a byte that says how often it was seen
 that groups share no keys. Any order loses nothing as long as it is the same for all rows, so rough counts will do.
 """
 
-from gpuoph._backends.cpu.join_constants import HASH_BITS, WHOLE
+from gpuoph._backends.cpu.loop_constants import HASH_BITS, WHOLE
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, mix, u64
 from gpuoph._scheme import EMPTY
 from gpuoph._seeding import GOLDEN

@@ -60,8 +60,8 @@ def _define_operator(function: Any, instruction: str) -> None:
         lower_builtin(function, _Vector, right)(lower)
 
 
-for _name in ("add", "sub", "mul", "and_", "or_", "xor", "rshift"):
-    _define_operator(getattr(operator, _name), _name.replace("rshift", "lshr"))
+for _name in ("add", "sub", "mul", "and_", "or_", "xor", "rshift", "lshift"):
+    _define_operator(getattr(operator, _name), {"rshift": "lshr", "lshift": "shl"}.get(_name, _name))
 
 
 def _loader(lanes: int) -> Any:
@@ -86,7 +86,7 @@ def _converter(dtype: Any) -> Any:
     return intrinsic(lambda context, vector: (_Vector(dtype, vector.lanes)(vector), generate))
 
 
-load_16, load_32, load_64 = map(_loader, (16, 32, 64))
+load_4, load_16, load_32, load_64 = map(_loader, (4, 16, 32, 64))
 to_u32, to_u64 = map(_converter, (types.uint32, types.uint64))
 
 

@@ -1,9 +1,11 @@
 """Weighted hashing, by the method of reference/weighted.py.
 
 How many darts a strip has cannot be predicted, so the strips that are still under the limit are kept in a list, and
-each pass over it throws two more darts in each, without a branch.
+each pass over it throws two more darts in each, without a branch. The last few are finished one by one. A dart that
+misses has the top bit of its rank set.
 """
 
+from gpuoph._backends.cpu.loop_constants import MOST_STRIPS
 from gpuoph._backends.cpu.loops.primitives import (
     Buffer,
     Word,
@@ -11,6 +13,7 @@ from gpuoph._backends.cpu.loops.primitives import (
     i64,
     inline,
     leading_zeros,
+    load_word,
     loop,
     mix,
     trailing_zeros,
@@ -18,9 +21,17 @@ from gpuoph._backends.cpu.loops.primitives import (
     u64,
 )
 from gpuoph._backends.cpu.loops.ranking import table_mask
+from gpuoph._backends.cpu.loops.vectors import load_4, store
 from gpuoph._plans import GAP_BITS, STRIPS
 from gpuoph._scheme import EMPTY
 from gpuoph._seeding import GOLDEN, MIX_FIRST, MIX_SECOND
+
+# The list's columns. A shape is the last place in the strip that is a hit, above its depth. Then two for each dart.
+_STATE, _TOTAL, _SHAPE, _IS_LIVE, _BIN, _RANK = (u64(MOST_STRIPS * number) for number in (0, 1, 2, 3, 4, 6))
+_DARTS_A_PASS = 2
+_STRIDE = u64(_DARTS_A_PASS * GOLDEN % 2**64)
+_FEW_STRIPS = 64  # with fewer, a pass waits for its own stores
+_LOW, _TOP_BIT = 2**32 - 1, u64(2**63)
 
 
 @inline
@@ -38,44 +49,95 @@ def _scrambled(state: Word) -> Word:
 
 
 @inline
-def _throw(strips: Buffer, count: Word, limit: Word, quantiles: Buffer, ranks: Buffer) -> None:
-    """A strip is three words: its state, its rank so far, and its last place that is a hit above its depth."""
-    k = u64(len(ranks))
-    while count:
-        kept = i = u64(0)
-        while i < count:
-            state, total, shape = strips[i], strips[i + u64(1)], strips[i + u64(2)]
-            depth, last_hit = shape & u64(63), u32(shape >> u64(32))
-            own_limit = limit >> depth
-            for _ in range(2):
-                hash_, state = _scrambled(state), state + u64(GOLDEN)
-                low, high = u64(quantiles[hash_ >> u64(52)]), u64(quantiles[(hash_ >> u64(52)) + u64(1)])
-                total += (low << u64(5)) + ((high - low) * (hash_ >> u64(32) & u64(2**20 - 1)) >> u64(15)) + u64(1)
-                place = u64(u32(hash_)) * k
-                misses = u64(0) - u64(total > own_limit) | u64(0) - u64(u32(place) > last_hit)
-                ranks[place >> u64(32)] = min(ranks[place >> u64(32)], total << depth | misses)
-            strips[kept], strips[kept + u64(1)], strips[kept + u64(2)] = state, total, shape
-            kept, i = kept + u64(3) * u64(total <= own_limit), i + u64(3)
-        count = kept
+def _draw(strips: Buffer, count: Word, quantiles: Buffer) -> None:
+    """Each strip's next hashes, and for each the two quantiles that its gap lies between."""
+    for i in range(count):
+        state = strips[_STATE + i]
+        for dart in range(_DARTS_A_PASS):
+            hash_, state, own = _scrambled(state), state + u64(GOLDEN), u64(dart * MOST_STRIPS) + i
+            strips[_BIN + own], strips[_RANK + own] = hash_, load_word(quantiles, hash_ >> u64(52) << u64(2))
 
 
 @inline
-def _list_strips(state: Word, depth: Word, reach: Word, limit: Word, strips: Buffer, count: Word) -> Word:
-    """Those of one entry whose first dart may be under the limit: a gap is never less than its uniform number."""
-    shape, end = (reach - u64(1)) << u64(32), min(depth + u64(STRIPS), u64(63))
-    if not reach:
-        state, depth = state - u64(MIX_SECOND), depth + u64(1)
-    while depth < end and limit >> depth >= u64(1 << GAP_BITS - 4):  # a branch could not foretell these
-        strips[count], strips[count + u64(1)], strips[count + u64(2)] = state, u64(0), shape | depth
-        count += u64(3) * u64(_scrambled(state) >> u64(31) <= limit >> depth)
-        state, depth, shape = state - u64(MIX_SECOND), depth + u64(1), u64(EMPTY << 32)
-    first_depth = depth
-    while depth < end:
-        if _scrambled(state) >> u64(31) <= limit >> depth:
-            own = shape if depth == first_depth else u64(EMPTY << 32)
-            strips[count], strips[count + u64(1)], strips[count + u64(2)] = state, u64(0), own | depth
-            count += u64(3)
-        state, depth = state - u64(MIX_SECOND), depth + u64(1)
+def _aim(strips: Buffer, first: Word, limit: Word, k: Word) -> None:
+    """Turns what four strips drew into bins and ranks."""
+    totals, shapes = load_4(strips, _TOTAL + first, 4), load_4(strips, _SHAPE + first, 4)
+    depths = shapes & 63
+    own_limits = ((depths & 0) + limit) >> depths
+    for dart in range(_DARTS_A_PASS):
+        own = u64(dart * MOST_STRIPS) + first
+        hashes, ends = load_4(strips, _BIN + own, 4), load_4(strips, _RANK + own, 4)
+        widths = (ends >> 32) - ends & _LOW
+        totals = totals + ((ends & _LOW) << 5) + (widths * (hashes >> 32 & 2**20 - 1) >> 15) + 1
+        places = (hashes & _LOW) * (k & u64(_LOW))
+        misses = (own_limits - totals | (shapes >> 32) - (places & _LOW)) & _TOP_BIT
+        store(strips, _BIN + own, places >> 32)
+        store(strips, _RANK + own, totals << depths | misses)
+    store(strips, _TOTAL + first, totals)
+    store(strips, _IS_LIVE + first, totals - own_limits - 1 >> 63)
+
+
+@inline
+def _throw_together(strips: Buffer, count: Word, until: int, limit: Word, quantiles: Buffer, ranks: Buffer) -> Word:
+    """Returns how many strips are left, which is at most `until`."""
+    while count > u64(until):
+        _draw(strips, count, quantiles)
+        for first in range(u64(0), count, u64(4)):
+            _aim(strips, first, limit, u64(len(ranks)))
+        kept = u64(0)
+        for i in range(count):
+            for dart in range(_DARTS_A_PASS):
+                bin_ = strips[_BIN + u64(dart * MOST_STRIPS) + i]
+                ranks[bin_] = min(ranks[bin_], strips[_RANK + u64(dart * MOST_STRIPS) + i])
+            strips[_STATE + kept], strips[_TOTAL + kept] = strips[_STATE + i] + _STRIDE, strips[_TOTAL + i]
+            strips[_SHAPE + kept] = strips[_SHAPE + i]
+            kept += strips[_IS_LIVE + i]
+        count = kept
+    return count
+
+
+@inline
+def _throw_alone(state: Word, total: Word, shape: Word, limit: Word, quantiles: Buffer, ranks: Buffer) -> None:
+    depth, last_hit = shape & u64(63), shape >> u64(32)
+    while True:
+        hash_, state = _scrambled(state), state + u64(GOLDEN)
+        ends = load_word(quantiles, hash_ >> u64(52) << u64(2))
+        low, place = u64(u32(ends)), u64(u32(hash_)) * u64(len(ranks))
+        total += (low << u64(5)) + (((ends >> u64(32)) - low) * (hash_ >> u64(32) & u64(2**20 - 1)) >> u64(15)) + u64(1)
+        if total > limit >> depth:
+            return
+        rank = total << depth | last_hit - u64(u32(place)) & _TOP_BIT
+        ranks[place >> u64(32)] = min(ranks[place >> u64(32)], rank)
+
+
+@inline
+def _under_gap(state: Word) -> Word:
+    """A dart's gap is always more than this, its uniform number."""
+    return _scrambled(state) >> u64(32) << u64(1)
+
+
+@inline
+def _put(strips: Buffer, place: Word, state: Word, shape: Word) -> None:
+    strips[_STATE + place], strips[_TOTAL + place], strips[_SHAPE + place] = state, u64(0), shape
+
+
+@inline
+def _list_strips(
+    state: Word, depth: Word, reach: Word, limit: Word, strips: Buffer, count: Word, n_likely: Word
+) -> Word:
+    """Those of one entry whose first dart may be under the limit."""
+    own_limit = limit >> min(depth, u64(63))
+    _put(strips, count, state, (reach - u64(1)) << u64(32) | depth)
+    count += u64((_under_gap(state) < own_limit) & (reach != 0))
+    for number in range(u64(1), n_likely):  # a branch could not foretell these
+        state, own_limit = state - u64(MIX_SECOND), own_limit >> u64(1)
+        _put(strips, count, state, u64(EMPTY << 32) | depth + number)
+        count += u64(_under_gap(state) < own_limit)
+    for number in range(n_likely, u64(STRIPS)):
+        state, own_limit = state - u64(MIX_SECOND), own_limit >> u64(1)
+        if _under_gap(state) < own_limit:
+            _put(strips, count, state, u64(EMPTY << 32) | depth + number)
+            count += u64(1)
     return count
 
 
@@ -129,15 +191,17 @@ def hash_rows(
         limit, worst = u64(i64(darts * 2.0 ** (GAP_BITS + 32) / total)), ~u64(0)
         for j in range(len(ranks)):
             ranks[j] = worst
+        # The strips of an average entry that have more than one chance in eight of a dart.
+        n_likely = u64(min(STRIPS, 67 - i64(leading_zeros(u64(i64(darts)) // (end - start) | u64(1)))))
         while worst > limit:
             count = u64(0)
             for i in range(start, end):
                 exponent, reach = _split(weights[i])
                 state = mix(mix(u64(ids[i])) + u64(key)) + u64(exponent) * u64(MIX_SECOND)
-                count = _list_strips(state, u64(highest - exponent), reach, limit, strips, count)
-                if i64(count) + 3 * STRIPS >= len(strips) or i + u64(1) == end:
-                    _throw(strips, count, limit, quantiles, ranks)
-                    count = u64(0)
+                count = _list_strips(state, u64(highest - exponent), reach, limit, strips, count, n_likely)
+                count = _throw_together(strips, count, MOST_STRIPS - STRIPS - 4, limit, quantiles, ranks)
+            for i in range(_throw_together(strips, count, _FEW_STRIPS, limit, quantiles, ranks)):
+                _throw_alone(strips[_STATE + i], strips[_TOTAL + i], strips[_SHAPE + i], limit, quantiles, ranks)
             worst = u64(0)
             for j in range(len(ranks)):
                 worst = max(worst, ranks[j])

@@ -1,4 +1,4 @@
-"""What the join's loops and their callers agree on. It is apart from the loops, which import Numba."""
+"""What the loops and their callers agree on. It is apart from the loops, which import Numba."""
 
 import numpy as np
 
@@ -13,3 +13,6 @@ ALL, EARLIEST, SETTLE, UNITE, FIRSTS = range(5)
 STAMP, WORK, FOUND, HELD, HELD_MASK = range(5)  # a workspace's counters
 
 BITMAP_WORDS = 4  # for nearest neighbours: a bit in each set for each of the most frequent ids
+
+# For weighted hashing: a list of strips that stays in the first-level cache, with its columns in different cache sets.
+MOST_STRIPS, STRIP_COLUMNS = 264, 8
