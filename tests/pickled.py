@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
 
 import gpuoph
-from gpuoph.dask import Summary
+from gpuoph.dask import Cleaned, Summary
 from gpuoph.sklearn import OPHTransformer
 
 ROWS = [[], [0], [1, 2, 3], list(range(0, 60, 7)), [1, 2, 3]]
@@ -45,6 +45,13 @@ def objects():
         "empty-index": gpuoph.LSHIndex(),
         "matches": _index(signatures, list("aécde")).query(signatures),
         "deduplication": gpuoph.deduplicate(ROWS, against=[[0]]),
+        "weighted-hasher": gpuoph.WeightedHasher(8, seed=3),
+        "weighted-signatures": gpuoph.WeightedHasher(8, seed=3).hash([{"a": 0.5, "b": 3}, {}]),
+        "signatures-of-rule-2": one(16, seed=1).hash_text(TEXTS, unit="code", text_rule=2),
+        "names-since-1.1": [
+            *(gpuoph.find_contained, gpuoph.nearest_neighbors, gpuoph.estimators.r_sized),
+            *(gpuoph.Files("a/*.csv", column="text"), gpuoph.DataWarning("cause"), Cleaned(3, 2, 1)),
+        ],
         "pipeline": make_pipeline(OPHTransformer(k=8, b=2), LinearSVC(random_state=0)).fit(MATRIX, LABELS),
         "others": [
             *(gpuoph.deduplicate, gpuoph.similar_pairs, gpuoph.load, gpuoph.estimators.r_mat),

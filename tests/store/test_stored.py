@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -56,6 +57,20 @@ def test_format_1_opens():
         assert (loaded.scheme, loaded.values.tolist()) == (signatures.scheme, signatures.values.tolist())
     assert np.array_equal(gpuoph.load(STORED / "packed-1.parquet").words, signatures.low_bits(3).words)
     assert gpuoph.load(STORED / "signatures-of-rule-2-1.parquet").scheme.text_rule == 2
+
+
+def test_weighted_signatures_open():
+    loaded = gpuoph.load(STORED / "weighted-signatures-1.parquet")
+    fresh = gpuoph.WeightedHasher(16, seed=1).hash([{"a": 0.5, "b": 3}, {}])
+    assert (loaded.scheme, loaded.values.tolist()) == (fresh.scheme, fresh.values.tolist())
+
+
+def test_a_stored_folder_of_shards_is_still_known_as_ours(cli):
+    shutil.copytree(STORED / "shards-1", "out")
+    before = Path("out/notices.jsonl").read_bytes()
+    assert len(OnePermutationHasher().hash_text(Path("out"))) == before.count(b"\n") == 5
+    cli("dedup", ROOT / "examples" / "notices.jsonl", "-o", "out/", "--threshold", "1")
+    assert Path("out/notices.jsonl").read_bytes().count(b"\n") == 7
 
 
 @pytest.mark.parametrize("version", [1, 2])
