@@ -182,6 +182,14 @@ def test_neighbours_are_brute_force(name, rows, queries, n):
     assert list(map(as_list, zip(*found, strict=True))) == [best(rows, query, n) for query in queries]
 
 
+@pytest.mark.parametrize(("n_ids", "longest"), [(100, 60), (270, 40), (2000, 300)])
+def test_neighbours_when_nearly_all_rows_share_something(n_ids, longest):
+    random = np.random.default_rng(0)
+    rows = [random.integers(n_ids, size=size).tolist() for size in random.integers(longest, size=500)]
+    ours, theirs = (gpuoph.nearest_neighbors(rows, backend=name) for name in ("cpu", "numpy"))
+    assert np.array_equal(ours, theirs)
+
+
 def test_neighbours_among_frequent_and_rare_ids():
     random = np.random.default_rng(0)
     rows = [random.zipf(1.3, size).tolist() for size in random.geometric(0.12, 3000)]

@@ -1,7 +1,10 @@
 """Exact nearest neighbours. A plain scan would spend its time on the most frequent ids, so those are bits instead."""
 
 from gpuoph._backends.cpu.loop_constants import BITMAP_WORDS
-from gpuoph._backends.cpu.loops.primitives import Buffer, Word, count_ones, i64, inline, loop, u64
+from gpuoph._backends.cpu.loops.primitives import Buffer, Word, count_ones, i64, inline, loop, prefetch, u64
+
+_AHEAD = 16  # sets: enough to hide the latency of memory
+_SCAN_SHARE = 4  # with entries for more than one set in this many, looking at every set in order costs less
 
 
 @inline
@@ -34,6 +37,26 @@ def _first_of_size(ranks: Buffer, low: int, high: int, sizes: Buffer, size: Word
     return low
 
 
+@inline
+def _consider(shared: Word, rank: Word, floor: float, query: Word, indexed: Word, found: Word) -> float:
+    """Returns the new floor: a little below the worst that is listed, as a part of both sizes together."""
+    (size, own_row, _), (rows, sizes, _), (best_rows, best) = query, indexed, found
+    both = size + sizes[rank]
+    if shared < floor * both or rows[rank] == own_row:
+        return floor
+    _offer(rows[rank], shared / (both - shared), best_rows, best)
+    return float(best[-1] / (1 + best[-1]) * (1 - 1e-9))
+
+
+@inline
+def _scan_all(counts: Buffer, query: Word, indexed: Word, found: Word) -> None:
+    floor = 0.0
+    found[0][:], found[1][:] = -1, 0.0
+    for rank in range(u64(len(counts))):
+        shared = max(counts[rank], 0) + _shared_bits(query[2], indexed[2], rank)
+        floor, counts[rank] = _consider(shared, rank, floor, query, indexed, found), 0
+
+
 @loop
 def nearest(
     indptr: Buffer,
@@ -51,32 +74,33 @@ def nearest(
     neighbors: Buffer,
     similarities: Buffer,
 ) -> int:
-    """`counts` starts and ends as zeros. The results start as -1 and 0."""
-    last = neighbors.shape[1] - 1
-    for query in range(len(neighbors)):
-        best_rows, best, size, own_row = neighbors[query], similarities[query], query_sizes[query], own_rows[query]
-        ours, position, n_touched = (
-            query_bitmaps[query * BITMAP_WORDS : (query + 1) * BITMAP_WORDS],
-            indptr[query + 1],
-            u64(0),
-        )
-        while position > indptr[query] and ids[position - 1] >= 64 * BITMAP_WORDS:
+    """`counts` starts and ends as zeros; -1 marks a set that was offered with no rare id. Results start as -1 and 0."""
+    last, indexed = neighbors.shape[1] - 1, (rows, sizes, bitmaps)
+    for number in range(len(neighbors)):
+        best_rows, best, size = neighbors[number], similarities[number], query_sizes[number]
+        ours = query_bitmaps[number * BITMAP_WORDS : (number + 1) * BITMAP_WORDS]
+        query, found = (size, own_rows[number], ours), (best_rows, best)
+        position, n_entries, n_touched, floor = indptr[number + 1], 0, u64(0), 0.0
+        while position > indptr[number] and ids[position - 1] >= 64 * BITMAP_WORDS:
             position -= 1
-            for entry in range(u64(list_starts[ids[position]]), u64(list_starts[ids[position] + 1])):
-                touched[n_touched] = rank = ranks[entry]
-                n_touched += u64(counts[rank] == 0)
+            n_entries += list_starts[ids[position] + 1] - list_starts[ids[position]]
+        scans = _SCAN_SHARE * n_entries > len(counts)
+        for id_ in ids[position : indptr[number + 1]]:
+            for entry in range(u64(list_starts[id_]), u64(list_starts[id_ + 1])):
+                rank = ranks[entry]
+                if not scans:
+                    prefetch(counts, ranks[min(entry + u64(_AHEAD), u64(len(ranks) - 1))])
+                    touched[n_touched], n_touched = rank, n_touched + u64(counts[rank] == 0)
                 counts[rank] += 1
-        floor = 0.0  # a little below the worst that is listed, as a part of both sizes together
         for i in range(n_touched):
-            rank = touched[i]
-            shared, both = counts[rank] + _shared_bits(ours, bitmaps, rank), size + sizes[rank]
-            if shared >= floor * both and rows[rank] != own_row:
-                _offer(rows[rank], shared / (both - shared), best_rows, best)
-                floor = best[last] / (1 + best[last]) * (1 - 1e-9)
+            rank, later = touched[i], touched[min(i + u64(_AHEAD), n_touched - u64(1))]
+            prefetch(bitmaps, later * BITMAP_WORDS)
+            prefetch(sizes, later)
+            floor = _consider(counts[rank] + _shared_bits(ours, bitmaps, rank), rank, floor, query, indexed, found)
 
         # A set not met yet shares at most the ids that are left, so only those of some sizes can still be listed.
-        while position > indptr[query]:
-            left, position = position - indptr[query], position - 1
+        while position > indptr[number] and not scans:
+            left, position = position - indptr[number], position - 1
             stop = i64(list_starts[ids[position] + 1])
             entry = _first_of_size(ranks, i64(list_starts[ids[position]]), stop, sizes, best[last] * size * (1 - 1e-9))
             while entry < stop:
@@ -90,17 +114,19 @@ def nearest(
                 bound = most / (both - most)
                 if bound < best[last] and their_size >= left:
                     break
-                for rank in ranks[entry:size_ends]:
+                for i in range(entry, size_ends):
+                    rank, n_entries = ranks[i], n_entries + 1
                     if bound <= best[last] and (bound < best[last] or rows[rank] > best_rows[last]):
                         break
-                    if counts[rank]:
-                        continue
-                    counts[rank], touched[n_touched], n_touched = 1, rank, n_touched + u64(1)
+                    prefetch(bitmaps, ranks[min(i + _AHEAD, size_ends - 1)] * BITMAP_WORDS)
                     shared = _shared_bits(ours, bitmaps, rank)
-                    if shared >= floor * both and rows[rank] != own_row:
-                        _offer(rows[rank], shared / (both - shared), best_rows, best)
-                        floor = best[last] / (1 + best[last]) * (1 - 1e-9)
+                    if shared >= floor * both and not counts[rank]:
+                        counts[rank], touched[n_touched], n_touched = -1, rank, n_touched + u64(1)
+                        floor = _consider(shared, rank, floor, query, indexed, found)
                 entry = size_ends
+            scans = n_entries > len(counts)
+        if scans:
+            _scan_all(counts, query, indexed, found)
         for i in range(n_touched):
             counts[touched[i]] = 0
     return 0
