@@ -3,6 +3,7 @@
 import itertools
 from fractions import Fraction
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -36,9 +37,14 @@ def greedy(rows, threshold, against=()):
     return originals
 
 
-@BOTH
+@pytest.mark.parametrize(("name", "few_places"), [("numpy", 0), ("cpu", 0), ("cpu", 30)])
 @given(ROWS, ROWS, THRESHOLDS)
-def test_exhaustive_search_is_brute_force(name, rows, others, threshold):
+def test_exhaustive_search_is_brute_force(name, few_places, rows, others, threshold):
+    with mock.patch.object(joins, "FEW_PLACES", few_places):
+        assert_like_brute_force(name, rows, others, threshold)
+
+
+def assert_like_brute_force(name, rows, others, threshold):
     settings = {"threshold": threshold, "exhaustive": True, "backend": name}
     within = [(i, j, jaccard(a, b)) for (i, a), (j, b) in itertools.combinations(enumerate(rows), 2)]
     across = [(i, j, jaccard(a, b)) for (i, a), (j, b) in itertools.product(enumerate(rows), enumerate(others))]
@@ -93,6 +99,7 @@ def test_slabs_blocks_samples_and_threads_make_no_difference(monkeypatch, thresh
     for module, name, value in [
         (joins, "SLAB_ENTRIES", 700),
         (joins, "BLOCK_PLACES", 7),
+        (joins, "FEW_PLACES", 3),
         (joins, "_TASK_KEYS", 20),
         (joins, "_SPARE_PAIRS", 0),
         (prefixes, "_FEWEST_COUNTED", 2000),

@@ -15,6 +15,7 @@ from gpuoph._sets import SetBatch
 
 SLAB_ENTRIES = 1 << 24  # of one index, at up to 24 bytes each; a larger join takes several in turn
 BLOCK_PLACES = 4096  # how many are compared with each other before those that are dropped leave the index
+FEW_PLACES = 16  # in a group, for which comparing all pairs costs less than ranking their ids
 _TASK_KEYS = 1 << 13
 _SPARE_PAIRS = 1 << 16
 
@@ -54,7 +55,7 @@ def _joined(found: Found) -> Matches:
 
 class _Joiner:
     def __init__(self, join: Join) -> None:
-        self._join, self._prefixes = join, Prefixes(join)
+        self._join, self._prefixes = join, Prefixes(join, FEW_PLACES)
         self._share = (1 - 1e-9) * join.threshold / (2 if join.estimate else 1 + join.threshold)
         self._early = int(2 * self._share * known.WHOLE)
         if len(self._prefixes.keys) > SLAB_ENTRIES:  # each further slab costs a pass over the rest of its group
@@ -87,7 +88,7 @@ class _Joiner:
         return found
 
     def probe_on_all_threads(self, goal: int, span: slice) -> Found:
-        costs = self._prefixes.lengths[span]
+        costs = self._prefixes.costs(span)
         budget = max(_TASK_KEYS, int(costs.sum()) // (64 * threads.count()))
         tasks = [slice(span.start + part.start, span.start + part.stop) for part in spans_of(costs, budget)]
         return [pairs for found in threads.run_all(lambda task: self.probe(goal, task), tasks) for pairs in found]

@@ -13,6 +13,7 @@ from gpuoph._seeding import mix
 
 _TASK_IDS = 1 << 17
 _ROW_COST = 64  # in ids
+_IDS_PER_KEY = 8  # comparing that many costs about as much as looking one key up
 _FEWEST_COUNTED = 1 << 21  # ids; beyond that, one row in _COUNTED_SHARE is enough to tell the frequent ones
 _COUNTED_SHARE = 16
 _MOST_COUNTERS = 1 << 22
@@ -28,11 +29,11 @@ def table_size(n_ids: int) -> int:
     return power_of_two(max(16, 2 * n_ids, min(8 * n_ids, 1 << 20)))
 
 
-def _levels(join: Join, lengths: HostArray) -> HostArray:
+def _levels(join: Join, lengths: HostArray, is_ranked: HostArray) -> HostArray:
     """A byte for each counter, exact for small counts and logarithmic for large ones."""
-    total = int(lengths.sum())
+    total = int(lengths[is_ranked].sum())
     share = max(1, min(_COUNTED_SHARE, total // _FEWEST_COUNTED))
-    places = np.flatnonzero(mix(np.arange(len(lengths), dtype=np.uint64)) % share == 0)
+    places = np.flatnonzero(is_ranked & (mix(np.arange(len(lengths), dtype=np.uint64)) % share == 0))
     counts = np.zeros(min(_MOST_COUNTERS, power_of_two(total // share)), np.uint32)
     hashes = np.empty(lengths.max(), np.uint64)
     for span in spans_of(lengths[places] + 16 * _ROW_COST, 16 * _TASK_IDS):
@@ -45,10 +46,13 @@ def _levels(join: Join, lengths: HostArray) -> HostArray:
 
 
 class Prefixes:
-    def __init__(self, join: Join) -> None:
+    def __init__(self, join: Join, few_places: int = 0) -> None:
+        """A group of at most `few_places` is not ranked: its places share one key, so all their pairs are compared."""
         self._join = join
+        group_sizes = np.diff(np.flatnonzero(np.diff(join.groups, prepend=-1, append=-1)))
+        self._meets_all = np.repeat(group_sizes <= few_places, group_sizes)
         self._lengths = join.offsets[join.rows + 1] - join.offsets[join.rows]
-        self._levels = _levels(join, self._lengths)
+        self._levels = _levels(join, self._lengths, ~self._meets_all)
         self.longest_row = int(self._lengths.max())
         self.facts, self.lengths = np.empty(len(join.rows), FACTS), np.empty(len(join.rows), np.int64)
         self._keys, self._lefts = join.new_growing(np.uint64), join.new_growing(np.uint16)
@@ -60,12 +64,17 @@ class Prefixes:
     def _rank(self, span: slice) -> tuple[HostArray, HostArray]:
         join, n_ids, longest = self._join, int(self._lengths[span].sum()), int(self._lengths[span].max())
         keys, lefts = np.empty(n_ids, np.uint64), np.empty(n_ids, np.uint16)
-        rows = join.rows[span], join.groups[span], join.offsets, join.members, join.weights, int(join.estimate)
+        places = join.rows[span], join.groups[span], self._meets_all[span].view(np.uint8)
+        rows = *places, join.offsets, join.members, join.weights, int(join.estimate)
         scratch = np.empty(table_size(longest), np.uint64), np.empty(table_size(longest)), np.empty(longest, np.int64)
         results = self.facts[span], self.lengths[span], keys, lefts
         total = call("ranking.rank", *rows, join.threshold, self._levels, *scratch, *results)
         join.release()
         return keys[:total], lefts[:total]
+
+    def costs(self, span: slice) -> HostArray:
+        """Of probing, in keys."""
+        return np.where(self._meets_all[span], self._lengths[span] // _IDS_PER_KEY + 1, self.lengths[span])
 
     def strike_out_lone_keys(self, early: int) -> None:
         """`lengths` then counts only the keys that still need room in an index."""

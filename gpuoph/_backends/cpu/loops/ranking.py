@@ -94,6 +94,7 @@ def _sort_lowest(keys: Buffer, count: int, wanted: int, stack: Buffer) -> None:
 def rank(
     rows: Buffer,
     groups: Buffer,
+    meets_all: Buffer,
     offsets: Buffer,
     members: Buffer,
     weights: Buffer,
@@ -110,7 +111,8 @@ def rank(
 ) -> int:
     """Writes each place's size, print and prefix length, and the prefixes end to end. Returns their total length.
 
-    `keys` has room for the prefixes and for one whole row more, which is worked on in place.
+    `keys` has room for the prefixes and for one whole row more, which is worked on in place. A place that
+    `meets_all` of its group gets the group's own key as its prefix.
     """
     total, level_mask = 0, u64(len(levels) - 1)
     for place in range(len(rows)):
@@ -128,11 +130,16 @@ def rank(
             if weights is not None:
                 slot_weights[slot] = weights[start + i]
                 size += weights[start + i]
-        for i in range(count):
-            own[i] |= u64(levels[own[i] & level_mask]) << u64(HASH_BITS)
         wanted = count
         if weights is None:
             size, wanted = float(count), min(count, i64(count * (1 - threshold)) + 2)
+        facts[place].size, facts[place].bits = size, print_
+        if meets_all[place] and count:
+            own[0], lefts[total], lengths[place] = hash_of(groups[place], u64(GOLDEN)), WHOLE, 1
+            total += 1
+            continue
+        for i in range(count):
+            own[i] |= u64(levels[own[i] & level_mask]) << u64(HASH_BITS)
         _sort_lowest(own, count, wanted, stack)
 
         length, left = 0, size
@@ -143,6 +150,6 @@ def rank(
             else:
                 left -= slot_weights[_slot_of(own[length] << u64(64 - HASH_BITS) >> u64(64 - HASH_BITS), mask, table)]
             length += 1
-        facts[place].size, facts[place].bits, lengths[place] = size, print_, length
+        lengths[place] = length
         total += length
     return total
