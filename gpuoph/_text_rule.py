@@ -72,7 +72,7 @@ class Shingling:
         return cls(cls.size if scheme.shingle is None else scheme.shingle, scheme.unit or cls.unit, scheme.text_rule)
 
     def recorded_in(self, scheme: Scheme) -> Scheme:
-        return dataclasses.replace(scheme, shingle=self.size, unit=self.unit, text_rule=self.rule)
+        return _with_shingling(scheme, self)
 
     @property
     def tables(self) -> Tables:
@@ -82,6 +82,11 @@ class Shingling:
     def drops_dots(self) -> bool:
         """Whether a dot above goes where it follows an i, which is what folding makes of the Turkish capital."""
         return self.rule == 2 and self.unit != "code"
+
+
+@functools.lru_cache(64)  # checking a new scheme takes longer than hashing a short text
+def _with_shingling(scheme: Scheme, shingling: Shingling) -> Scheme:
+    return dataclasses.replace(scheme, shingle=shingling.size, unit=shingling.unit, text_rule=shingling.rule)
 
 
 def takes_texts(scheme: Scheme) -> bool:

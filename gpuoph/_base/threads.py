@@ -4,6 +4,7 @@ import collections
 import contextlib
 import contextvars
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -104,9 +105,13 @@ def consume(function: Callable[[Item], object], items: Iterable[Item]) -> None:
 def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead: int = 16) -> Iterator[Result]:
     """Like map, in order, with a bounded number of items in flight so that memory is bounded too."""
     n_threads = min(count(), most_ahead - 1)
-    if n_threads == 1:
-        yield from map(function, items)
+    rest = iter(items)
+    first = list(itertools.islice(rest, 2 if n_threads > 1 else 0))
+    if len(first) < 2:  # handing over a lone item costs more than a small one takes
+        yield from map(function, itertools.chain(first, rest))
         return
+    items = itertools.chain(iter(first), rest)
+    del first  # so that they are freed once they are done
     pending: collections.deque[Future[Result]] = collections.deque()
     try:
         for item in items:

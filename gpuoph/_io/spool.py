@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from gpuoph._base.arrays import HostArray, dense
+from gpuoph._base.arrays import HostArray, dense, gathered
 
 MOST_IN_MEMORY = 64 << 20
 
@@ -47,7 +47,36 @@ class Spool:
         self._map = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
         return np.frombuffer(self._map, self._dtype)
 
+    def gathered(self, starts: HostArray, lengths: HostArray) -> HostArray:
+        """A copy of those runs, end to end."""
+        items = gathered(self.view(), starts, lengths)
+        self.release()
+        return items
+
     def release(self) -> None:
         """Hand back the pages of the view that were read. They load again if they are needed again."""
         if self._map is not None and hasattr(mmap, "MADV_DONTNEED"):
             self._map.madvise(mmap.MADV_DONTNEED)
+
+
+class BorrowingSpool:
+    """For arrays that will not change: it spares copying them, until together they are large."""
+
+    def __init__(self, dtype: Any) -> None:
+        self._spool, self.size = Spool(dtype), 0
+        self._borrowed: list[tuple[int, HostArray]] = []  # each with its start
+
+    def append(self, array: HostArray) -> None:
+        self._borrowed.append((self.size, array))
+        self.size += array.size
+        if self.size * array.itemsize > MOST_IN_MEMORY:
+            while self._borrowed:
+                self._spool.append(self._borrowed.pop(0)[1])
+
+    def gathered(self, starts: HostArray, lengths: HostArray) -> HostArray:
+        """The runs are in order, and each lies within one of the arrays."""
+        if not self._borrowed:
+            return self._spool.gathered(starts, lengths)
+        edges = [*starts.searchsorted([start for start, _ in self._borrowed]), len(starts)]
+        pieces = zip(self._borrowed, map(slice, edges, edges[1:]), strict=True)
+        return np.concatenate([gathered(array, starts[own] - start, lengths[own]) for (start, array), own in pieces])

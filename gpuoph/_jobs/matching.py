@@ -190,7 +190,8 @@ def pieces(
 
 
 def read_corpus(matching: Matching, inspect: Inspection | None = None) -> tuple[Corpus, Rows]:
-    corpus, rows = Corpus(matching.search), Rows(matching)
+    borrows_texts = all(reader.lends_texts for reader in matching.readers)
+    corpus, rows = Corpus(matching.search, borrows_texts), Rows(matching)
     for number, piece, facts in pieces(matching, inspect, corpus.gpu):
         corpus.add(piece)
         rows.add(number, facts)

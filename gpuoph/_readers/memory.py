@@ -32,6 +32,7 @@ def batch_bytes(options: ReadOptions) -> int:
 
 class TextsReader(Reader):
     holds = "texts"
+    lends_texts = True
 
     def __init__(self, texts: Any, options: ReadOptions) -> None:
         super().__init__(options)

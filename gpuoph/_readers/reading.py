@@ -102,6 +102,7 @@ class Reader:
     """A source of batches."""
 
     most_ahead = 16  # batches in flight
+    lends_texts = False  # whether keeping a batch's texts holds on to no other memory
 
     holds: str | None = None  # "texts", "sets" or "signatures"; None if there are no rows to tell by
     template: Any = None  # if it holds signatures: none, but in their scheme

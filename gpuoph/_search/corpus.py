@@ -99,9 +99,9 @@ class Piece(NamedTuple):
 class Corpus:
     """Rows in order. What is not on a GPU goes to spools, so memory does not depend on how long the rows are."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, borrows_texts: bool = False) -> None:
         self.search, self.gpu = search, Gpu(search.backend)
-        self.members = Members(search.member_type, self.gpu)
+        self.members = Members(search.member_type, self.gpu, borrows_texts)
         self._spooled_keys = Spool(np.uint64)
         self._keys: list[Array] = []  # for each piece, the keys on the device or the shape of those in the spool
         self._n_rows = 0

@@ -9,8 +9,8 @@ import numpy as np
 from gpuoph._backends import Gpu
 from gpuoph._backends.contract import Rows, Sequences, Taken
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, gathered, offsets_from, spans_of
-from gpuoph._io.spool import Spool
+from gpuoph._base.arrays import HostArray, offsets_from, spans_of
+from gpuoph._io.spool import BorrowingSpool, Spool
 from gpuoph._sets import DeviceSets, SetBatch
 from gpuoph._shingling import shingled
 from gpuoph._text_rule import Shingling
@@ -22,15 +22,16 @@ class _Run(NamedTuple):
     """Consecutive rows that lie in one place."""
 
     first_row: int
-    home: Spool | DeviceSets
+    home: Spool | BorrowingSpool | DeviceSets
     start: int  # in the spool
 
 
 class Members:
-    def __init__(self, dtype: Any, gpu: Gpu) -> None:
+    def __init__(self, dtype: Any, gpu: Gpu, borrows_texts: bool = False) -> None:
         self.ids, self._dtype, self._gpu = Spool(dtype), dtype, gpu
         self.weights = Spool(np.float64)  # beside the ids, if they have any
-        self._unshingled: tuple[Spool, Shingling] | None = None
+        self._unshingled: tuple[Spool | BorrowingSpool, Shingling] | None = None
+        self._new_spool = BorrowingSpool if borrows_texts else Spool
         self._lengths: list[HostArray] = []
         self._runs: list[_Run] = []
         self._n_rows = 0
@@ -44,7 +45,7 @@ class Members:
             self._runs.append(_Run(self._n_rows, rows, 0))
         else:
             if isinstance(rows, Sequences):
-                self._unshingled = self._unshingled or (Spool(rows.ids.dtype), rows.shingling)
+                self._unshingled = self._unshingled or (self._new_spool(rows.ids.dtype), rows.shingling)
             spool = self._unshingled[0] if self._unshingled and isinstance(rows, Sequences) else self.ids
             if not self._runs or self._runs[-1].home is not spool:
                 self._runs.append(_Run(self._n_rows, spool, spool.size))
@@ -71,8 +72,7 @@ class Members:
                 yield Taken(home, own - first_row)
                 continue
             lengths = offsets[own + 1] - offsets[own]
-            items = gathered(home.view(), offsets[own] - offsets[first_row] + start, lengths)
-            home.release()
+            items = home.gathered(offsets[own] - offsets[first_row] + start, lengths)
             if self._unshingled and home is not self.ids:
                 yield Sequences(offsets_from(lengths), items, self._unshingled[1])
             else:
