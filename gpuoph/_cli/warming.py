@@ -38,9 +38,9 @@ def is_done() -> bool:
 
 def _compile() -> None:
     from gpuoph._api.search import deduplicate
-    from gpuoph._backends.cpu import cache
+    from gpuoph._backends.cpu import cache, joins
 
-    deduplicate(["a text", "a text"], backend="cpu")
+    deduplicate(["a text"] * (joins.FEW_PLACES + 1), backend="cpu")  # a smaller group would skip a loop
     cache.write(_MARK, b"0")
 
 
