@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 
 import gpuoph
 from benchmarks import brute_force
+from gpuoph._backends.contract import Join
 from gpuoph._backends.cpu import joins, prefixes
+from gpuoph._io.spool import Spool
 from tests.helpers import documents, read_csv, sentence, write_jsonl
 
 ROWS = st.lists(st.lists(st.integers(0, 11) | st.sampled_from([2**32, 2**64 - 1]), max_size=14), max_size=14)
@@ -67,6 +69,17 @@ def families(seed):
             + random.integers(3000, size=random.integers(len(base) // 8 + 2)).tolist()
         )
     return rows
+
+
+def test_a_small_group_meets_no_other():
+    """Its one key must not be that of an id in another group, whatever their numbers."""
+    groups = np.array([1] * 20 + [70] * 2, np.int32)
+    places, ids = np.arange(22), np.tile(np.arange(1000, 2000, dtype=np.uint64), 22)
+    ids[0] = 70  # rare, so it is in the row's prefix
+    join = Join(places, groups, places < 0, np.arange(23) * 1000, ids, None, False, 0.8, lambda: None, Spool)
+    earlier, later, _ = joins.similar_pairs(join, across=False)
+    assert (groups[earlier] == groups[later]).all()
+    assert len(earlier) == 190 + 1
 
 
 def test_a_template_takes_no_more_indexes_as_it_grows(monkeypatch):

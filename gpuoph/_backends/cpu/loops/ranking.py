@@ -18,8 +18,13 @@ def hash_of(id_: Word, salt: Word) -> Word:
 
 
 @inline
+def _salt_of(group: Word) -> Word:
+    return u64(group) * u64(GOLDEN)
+
+
+@inline
 def _hash_members(members: Buffer, estimate: int, group: Word, hashes: Buffer) -> int:
-    salt = u64(group) * u64(GOLDEN)
+    salt = _salt_of(group)
     if not estimate:
         for i in range(len(members)):
             hashes[i] = hash_of(members[i], salt)
@@ -135,7 +140,7 @@ def rank(
             size, wanted = float(count), min(count, i64(count * (1 - threshold)) + 2)
         facts[place].size, facts[place].bits = size, print_
         if meets_all[place] and count:
-            own[0], lefts[total], lengths[place] = hash_of(groups[place], u64(GOLDEN)), WHOLE, 1
+            own[0], lefts[total], lengths[place] = hash_of(0, _salt_of(groups[place])), WHOLE, 1
             total += 1
             continue
         for i in range(count):
