@@ -109,6 +109,11 @@ def offsets_from(lengths: HostArray) -> HostArray:
     return offsets
 
 
+def run_edges(numbers: HostArray) -> HostArray:
+    """Where each run of equal numbers starts, and where the last ends. None may be negative."""
+    return np.flatnonzero(np.diff(numbers, prepend=-1, append=-1))
+
+
 def ranges(starts: HostArray, lengths: HostArray) -> HostArray:
     """range(start, start + length) for each pair, joined."""
     offsets = offsets_from(lengths)

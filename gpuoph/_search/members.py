@@ -9,7 +9,7 @@ import numpy as np
 from gpuoph._backends import Gpu
 from gpuoph._backends.contract import Rows, Sequences, Taken
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, offsets_from, spans_of
+from gpuoph._base.arrays import HostArray, offsets_from, run_edges, spans_of
 from gpuoph._io.spool import BorrowingSpool, Spool
 from gpuoph._sets import DeviceSets, SetBatch
 from gpuoph._shingling import shingled
@@ -66,7 +66,7 @@ class Members:
     def parts(self, rows: HostArray, offsets: HostArray) -> Iterator[Rows]:
         """Copies of those rows, which are in order."""
         numbers = np.searchsorted([run.first_row for run in self._runs], rows, "right") - 1
-        for first, end in itertools.pairwise(np.flatnonzero(np.diff(numbers, prepend=-1, append=-1)).tolist()):
+        for first, end in itertools.pairwise(run_edges(numbers).tolist()):
             (first_row, home, start), own = self._runs[numbers[first]], rows[first:end]
             if isinstance(home, DeviceSets):
                 yield Taken(home, own - first_row)

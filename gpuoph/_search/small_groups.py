@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gpuoph._backends.contract import GpuBackend, Matches
-from gpuoph._base.arrays import HostArray, ranges, spans_of
+from gpuoph._base.arrays import HostArray, ranges, run_edges, spans_of
 from gpuoph._search.corpus import Corpus
 from gpuoph._shingling import normaliser
 
@@ -96,7 +96,7 @@ def _in_batches(
     budget: int,
     cuda: GpuBackend,
 ) -> Iterator[tuple[Places, Result]]:
-    edges = np.flatnonzero(np.diff(places.groups, prepend=-1, append=-1))
+    edges = run_edges(places.groups)
     costs = np.add.reduceat(offsets[places.rows + 1] - offsets[places.rows] + _ROW_COST, edges[:-1])
     for span in spans_of(costs, budget):
         some, result = places.only(slice(edges[span.start], edges[span.stop])), None

@@ -8,7 +8,7 @@ from gpuoph._backends.contract import Join
 from gpuoph._backends.cpu.loop_constants import COUNT, FACTS
 from gpuoph._backends.cpu.native import call
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, offsets_from, spans_of
+from gpuoph._base.arrays import HostArray, offsets_from, run_edges, spans_of
 from gpuoph._seeding import mix
 
 _TASK_IDS = 1 << 17
@@ -49,7 +49,7 @@ class Prefixes:
     def __init__(self, join: Join, few_places: int = 0) -> None:
         """A group of at most `few_places` is not ranked: its places share one key, so all their pairs are compared."""
         self._join = join
-        group_sizes = np.diff(np.flatnonzero(np.diff(join.groups, prepend=-1, append=-1)))
+        group_sizes = np.diff(run_edges(join.groups))
         self._meets_all = np.repeat(group_sizes <= few_places, group_sizes)
         self._lengths = join.offsets[join.rows + 1] - join.offsets[join.rows]
         self._levels = _levels(join, self._lengths, ~self._meets_all)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gpuoph._backends.contract import Join, Matches
-from gpuoph._base.arrays import HostArray
+from gpuoph._base.arrays import HostArray, run_edges
 from gpuoph._scheme import EMPTY
 from gpuoph._sets import SetBatch
 
@@ -92,7 +92,7 @@ class _Group:
 
 
 def _groups(join: Join) -> Iterator[_Group]:
-    edges = np.flatnonzero(np.diff(join.groups, prepend=-1, append=-1)).tolist()
+    edges = run_edges(join.groups).tolist()
     return (_Group(join, range(*span)) for span in itertools.pairwise(edges))
 
 
