@@ -63,6 +63,7 @@ _HOMES = {
     "Sets": "_sets",
     "Signatures": "_signatures",
     "WeightedHasher": "_api.hashers",
+    "_new": "_base.pickling",
     "concatenate": "_signatures",
     "deduplicate": "_api.search",
     "find_contained": "_api.search",

@@ -7,6 +7,7 @@ import numpy as np
 from gpuoph import _backends
 from gpuoph._base import arguments
 from gpuoph._base.arrays import Array, offsets_from, on_device, to_device, to_host
+from gpuoph._base.errors import InputError
 from gpuoph._scheme import MAX_BITS, Scheme
 from gpuoph._seeding import Stream, draw
 
@@ -41,6 +42,6 @@ def expand(values: Array, scheme: Scheme, b: int, empty: str, backend: str, n_th
         from scipy.sparse import csr_matrix  # type: ignore[no-redef, unused-ignore]
     matrix = csr_matrix(arrays, shape=(len(values), scheme.k << int(b)))
     if matrix.indices.itemsize < arrays[1].itemsize and max(matrix.shape[1], len(arrays[1])) >= 2**31:
-        raise ValueError("these features need 64-bit indices, which this CuPy cuts short: call to_host() first")
+        raise InputError("these features need 64-bit indices, which this CuPy cuts short: call to_host() first")
     matrix.has_canonical_format = True
     return matrix

@@ -6,6 +6,7 @@ from typing import Any
 from gpuoph import _backends
 from gpuoph._base import old_pickles
 from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import InputError
 from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan, WeightedPlan
 from gpuoph._scheme import FULL_UNIVERSE, K_PERMUTATION, WEIGHTED, Scheme
 from gpuoph._text_rule import Shingling
@@ -34,11 +35,11 @@ class Hashing:
 
     def scheme_for(self, holds: str) -> Scheme:
         if holds == "texts" and self.shingling.unit == "token":
-            raise ValueError("the unit 'token' is for sequences of token ids, but these rows are texts")
+            raise InputError("the unit 'token' is for sequences of token ids, but these rows are texts")
         if holds != "texts" and self.shingling.unit != "token":
             return self.scheme
         if self.stated_universe not in (None, FULL_UNIVERSE):
-            raise ValueError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
+            raise InputError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
         return self.shingling.recorded_in(self.scheme)
 
     def signer(self, gpu: _backends.Gpu | None = None) -> _backends.Signer | _backends.WeightedSigner:
@@ -59,7 +60,7 @@ def plan_for(scheme: Scheme, lookup: str = "auto", permutation: HostArray | None
 def hashing_for(scheme: Scheme, backend: str) -> Hashing:
     """What makes more signatures of a scheme, short of densifying them."""
     if scheme.permutation_digest is not None:
-        raise ValueError("these signatures were made with a permutation array, so new rows must be hashed in Python")
+        raise InputError("these signatures were made with a permutation array, so new rows must be hashed in Python")
     of_sets = dataclasses.replace(scheme, shingle=None, unit=None, text_rule=1, densified=False)
     if scheme.kind == K_PERMUTATION:
         of_sets = dataclasses.replace(of_sets, n_permutations=scheme.k)

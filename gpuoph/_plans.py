@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuoph._base.arrays import HostArray, bits_needed, to_host
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._scheme import FULL_UNIVERSE, Scheme
 from gpuoph._seeding import Stream, draw
 from gpuoph._sets import SetBatch
@@ -162,21 +163,21 @@ def checked_permutations(permutation: object, count: int) -> HostArray:
     """A private uint32 copy, of shape (count, U), of what must be `count` permutations of 0 to U - 1."""
     array = to_host(permutation)
     if array.ndim not in (1, 2) or not array.size:
-        raise ValueError(f"permutation must be a non-empty array of 1 or 2 dimensions, got shape {array.shape}")
+        raise InputError(f"permutation must be a non-empty array of 1 or 2 dimensions, got shape {array.shape}")
     if array.dtype.kind not in "iu":
-        raise TypeError(f"permutation must hold integers, got dtype {array.dtype}")
+        raise InputTypeError(f"permutation must hold integers, got dtype {array.dtype}")
     array = np.atleast_2d(array)
     if len(array) != count:
-        raise ValueError(f"n_permutations={count} needs a permutation array with {count} rows, got {len(array)}")
+        raise InputError(f"n_permutations={count} needs a permutation array with {count} rows, got {len(array)}")
     universe = array.shape[1]
     for row in array:
         for extreme in (int(row.min()), int(row.max())):
             if not 0 <= extreme < universe:
-                raise ValueError(f"permutation of length {universe} holds {extreme}, outside 0 to {universe - 1}")
+                raise InputError(f"permutation of length {universe} holds {extreme}, outside 0 to {universe - 1}")
         seen = np.zeros(universe, bool)
         seen[row] = True
         if not seen.all():
-            raise ValueError(f"permutation is not a permutation: a value is repeated and {seen.argmin()} is missing")
+            raise InputError(f"permutation is not a permutation: a value is repeated and {seen.argmin()} is missing")
     return np.array(array, "<u4", order="C")
 
 

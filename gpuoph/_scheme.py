@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple
 
 from gpuoph._base import arguments, pickling
+from gpuoph._base.errors import InputError
 
 EMPTY = 2**32 - 1
 FULL_UNIVERSE = 2**32
@@ -40,7 +41,7 @@ class Scheme:
 
     def __post_init__(self) -> None:
         if self.version != SCHEME_VERSION:
-            raise ValueError(f"scheme version {self.version!r} is unknown to this release; upgrade gpuoph")
+            raise InputError(f"scheme version {self.version!r} is unknown to this release; upgrade gpuoph")
         arguments.choice("kind", self.kind, KINDS)
         arguments.choice("bins", self.bins, ("fixed", "variable"))
         limits = {"k": (1, MAX_K), "seed": (0, 2**64 - 1), "universe": (1, FULL_UNIVERSE), "n_permutations": (1, MAX_K)}
@@ -48,7 +49,7 @@ class Scheme:
             object.__setattr__(self, name, arguments.integer(name, getattr(self, name), low, high))
         arguments.integer("text_rule", self.text_rule, 1, 2)
         if self.k % self.n_permutations:
-            raise ValueError(f"k={self.k} must be a multiple of n_permutations={self.n_permutations}")
+            raise InputError(f"k={self.k} must be a multiple of n_permutations={self.n_permutations}")
 
 
 def as_stored(scheme: Scheme) -> dict[str, Any]:
@@ -66,13 +67,13 @@ def require_same(ours: Scheme, theirs: Scheme) -> None:
             for field in fields(Scheme)
             if getattr(ours, field.name) != getattr(theirs, field.name)
         ]
-        raise ValueError(f"the signatures have different schemes: they differ in {', '.join(differences)}")
+        raise InputError(f"the signatures have different schemes: they differ in {', '.join(differences)}")
 
 
 def rounded_universe(n_features: object) -> int:
     n_features = arguments.integer("n_features", n_features, 1)
     if n_features > FULL_UNIVERSE:
-        raise ValueError(f"n_features can be at most 2^32, got {n_features}; without it, larger ids are hashed")
+        raise InputError(f"n_features can be at most 2^32, got {n_features}; without it, larger ids are hashed")
     return 1 << (n_features - 1).bit_length()
 
 

@@ -18,12 +18,13 @@ from gpuoph._base.arrays import (
     to_device,
     to_host,
 )
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.foreign import as_array
 
 _UNSIGNED = {4: np.dtype(np.uint32), 8: np.dtype(np.uint64)}
 
 
-class BadId(ValueError):
+class BadId(InputError):
     """Its arguments are the id, its row, and what is wrong with it."""
 
     def __str__(self) -> str:
@@ -82,7 +83,7 @@ class SetBatch:
 
     def __init__(self, indptr: Array, ids: Array, values: Array | None = None, width: int | None = None) -> None:
         if on_device(indptr) != on_device(ids):
-            raise ValueError("indptr and ids must both be on the host or both on the GPU")
+            raise InputError("indptr and ids must both be on the host or both on the GPU")
         self.ids, self.width = _words(ids), width
         if on_device(ids):  # where the kernels take either width, so that nothing need be copied
             self.indptr, self.values = _words(indptr), None if values is None else dense(values)
@@ -115,17 +116,17 @@ class SetBatch:
         """Or those of a copy on the host."""
         indptr, n_ids = self.indptr if copy is None else copy, len(self.ids)
         if not len(indptr):
-            raise ValueError("indptr must hold at least one offset, the leading 0")
+            raise InputError("indptr must hold at least one offset, the leading 0")
         first, last = int(indptr[0]), int(indptr[-1])
         if first != 0:
-            raise ValueError(f"the offsets in indptr must start at 0, got {first}")
+            raise InputError(f"the offsets in indptr must start at 0, got {first}")
         if any_less(indptr[1:], indptr[:-1]):
             indptr = to_host(indptr)
             row = int((indptr[1:] < indptr[:-1]).argmax())
-            raise ValueError(f"the offsets in indptr fall from {indptr[row]} to {indptr[row + 1]} at row {row}")
+            raise InputError(f"the offsets in indptr fall from {indptr[row]} to {indptr[row + 1]} at row {row}")
         if last > n_ids or (last < n_ids and not self.may_have_spare_room):
             fault = "overrun" if last > n_ids else "stop short of"
-            raise ValueError(f"the offsets in indptr {fault} the ids: the last is {last}, for {n_ids} ids")
+            raise InputError(f"the offsets in indptr {fault} the ids: the last is {last}, for {n_ids} ids")
 
     def largest_allowed(self, universe: int | None) -> int:
         bits = 8 * self.ids.itemsize - (self.ids.dtype.kind == "i")
@@ -227,15 +228,15 @@ def _words(integers: Array) -> Array:
 def integer_array(name: str, values: Array) -> Array:
     array = as_array(values)
     if array.ndim != 1:
-        raise ValueError(f"{name} must have one dimension, got shape {array.shape}")
+        raise InputError(f"{name} must have one dimension, got shape {array.shape}")
     if array.dtype.kind in "iu":
         return array
     if isinstance(values, list | tuple) and all(isinstance(value, int | np.integer) for value in values):
         # NumPy makes floats of an empty list, and of one that mixes small integers with those above 2^63.
         for extreme in (min(values, default=0), max(values, default=0)):
             if not 0 <= extreme < 2**64:
-                raise ValueError(f"{extreme} in {name} is {'negative' if extreme < 0 else 'too large for 64 bits'}")
+                raise InputError(f"{extreme} in {name} is {'negative' if extreme < 0 else 'too large for 64 bits'}")
         return np.array(values, np.uint64)
     if not len(array):
         return array.astype(np.int64)
-    raise TypeError(f"{name} must hold integers, got dtype {array.dtype}")
+    raise InputTypeError(f"{name} must hold integers, got dtype {array.dtype}")

@@ -7,6 +7,7 @@ import numpy as np
 from gpuoph import _backends
 from gpuoph._backends.contract import Sequences
 from gpuoph._base.arrays import HostArray, dense
+from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings
 from gpuoph._sets import SetBatch
 from gpuoph._text_rule import Shingling
@@ -25,7 +26,7 @@ def of_texts(texts: Strings, shingling: Shingling) -> Sequences:
 
 def of_tokens(tokens: SetBatch, shingling: Shingling) -> Sequences:
     if tokens.width is not None:
-        raise ValueError("the unit 'token' needs sequences of token ids, and a sparse matrix's rows have no order")
+        raise InputError("the unit 'token' needs sequences of token ids, and a sparse matrix's rows have no order")
     if tokens.unsigned_ids.max(initial=0) > tokens.largest_allowed(None):
         tokens.check_ids(None)
     return Sequences(tokens.indptr, dense(tokens.unsigned_ids, np.uint64), shingling)

@@ -10,6 +10,7 @@ import numpy as np
 from gpuoph import _backends, _features
 from gpuoph._base import arguments, destination, old_pickles, pickling
 from gpuoph._base.arrays import Array, all_within, copy_rows, dense, namespace, new_signatures, on_device, to_host
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.foreign import as_array
 from gpuoph._scheme import EMPTY, MAX_BITS, WEIGHTED, Layout, Scheme, bin_width, packed_width, require_same
 from gpuoph._seeding import donors
@@ -26,13 +27,13 @@ class SignatureBatch:
     def _adopt(self, name: str, array: Array, scheme: Scheme, width: int) -> None:
         array = as_array(array)
         if array.ndim != 2 or array.shape[1] != width:
-            raise ValueError(f"{name} must have shape (rows, {width}) for k={scheme.k}, got {array.shape}")
+            raise InputError(f"{name} must have shape (rows, {width}) for k={scheme.k}, got {array.shape}")
         if array.dtype != np.uint32 and array.size:
             if array.dtype.kind not in "iu":
-                raise TypeError(f"{name} must hold integers, got dtype {array.dtype}")
+                raise InputTypeError(f"{name} must hold integers, got dtype {array.dtype}")
             if not all_within(array, 0, EMPTY):
                 array = to_host(array)
-                raise ValueError(f"{name} must fit in uint32, but run from {array.min()} to {array.max()}")
+                raise InputError(f"{name} must fit in uint32, but run from {array.min()} to {array.max()}")
         self._array, self._scheme = dense(array, np.uint32), scheme
 
     def _with_rows(self, array: Array) -> Self:
@@ -61,7 +62,7 @@ class SignatureBatch:
         """The array in host memory, for `numpy.asarray`."""
         if on_device(self._array):
             if copy is False:
-                raise ValueError("these signatures are on a GPU, so NumPy can only have a copy")
+                raise InputError("these signatures are on a GPU, so NumPy can only have a copy")
             return np.asarray(to_host(self._array), dtype)
         return np.array(self._array, dtype, copy=copy)
 
@@ -243,10 +244,10 @@ def concatenate(batches: Iterable[Kind]) -> Kind:
     3
     """
     if isinstance(batches, SignatureBatch):
-        raise TypeError("concatenate takes a list of batches of signatures, got one batch")
+        raise InputTypeError("concatenate takes a list of batches of signatures, got one batch")
     batches = list(batches)
     if not batches:
-        raise ValueError("concatenate needs at least one batch of signatures")
+        raise InputError("concatenate needs at least one batch of signatures")
     kind = PackedSignatures if isinstance(batches[0], PackedSignatures) else Signatures
     for batch in batches:
         require_comparable(batches[0], batch, kind)
@@ -261,7 +262,7 @@ def concatenate(batches: Iterable[Kind]) -> Kind:
 
 def _checked_scheme(scheme: object) -> Scheme:
     if not isinstance(scheme, Scheme):
-        raise TypeError(f"scheme must be a gpuoph.Scheme, such as a hasher's .scheme, got {type(scheme).__name__}")
+        raise InputTypeError(f"scheme must be a gpuoph.Scheme, such as a hasher's .scheme, got {type(scheme).__name__}")
     return scheme
 
 
@@ -269,19 +270,19 @@ def require_comparable(a: SignatureBatch, b: SignatureBatch, kind: type[Signatur
     for batch in (a, b):
         if not isinstance(batch, kind):
             hint = "; r_bbit compares those" if isinstance(batch, PackedSignatures) else ""
-            raise TypeError(f"expected {kind.__name__}, got {type(batch).__name__}{hint}")
+            raise InputTypeError(f"expected {kind.__name__}, got {type(batch).__name__}{hint}")
     require_same(a.scheme, b.scheme)
     if isinstance(a, PackedSignatures) and isinstance(b, PackedSignatures) and a.b != b.b:
-        raise ValueError(f"the signatures have different schemes: they differ in b ({a.b} and {b.b})")
+        raise InputError(f"the signatures have different schemes: they differ in b ({a.b} and {b.b})")
 
 
 def require_minima(signatures: Signatures, operation: str) -> None:
     if signatures.scheme.kind == WEIGHTED:
-        raise ValueError(f"{operation} needs the bins' minima, and weighted signatures keep only a hash of each")
+        raise InputError(f"{operation} needs the bins' minima, and weighted signatures keep only a hash of each")
     if signatures.scheme.densified:
-        raise ValueError(f"{operation} needs the empty bins, so call it before densify()")
+        raise InputError(f"{operation} needs the empty bins, so call it before densify()")
 
 
 def require_aligned(a: SignatureBatch, b: SignatureBatch) -> None:
     if len(a) != len(b) and 1 not in (len(a), len(b)):
-        raise ValueError(f"cannot pair {len(a)} rows with {len(b)}: the counts must be equal, or one of them 1")
+        raise InputError(f"cannot pair {len(a)} rows with {len(b)}: the counts must be equal, or one of them 1")

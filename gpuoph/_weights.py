@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuoph._base.arrays import Array, HostArray, dense
+from gpuoph._base.errors import InputTypeError
 from gpuoph._sets import SetBatch
 
 _LARGEST_TOTAL = 1e300  # of a row that is compared exactly, so that two rows' weights can be added up
@@ -12,7 +13,7 @@ _LARGEST_TOTAL = 1e300  # of a row that is compared exactly, so that two rows' w
 
 def require_real(values: Array) -> None:
     if values.dtype.kind not in "biuf":
-        raise TypeError(f"weights must be real numbers, got dtype {values.dtype}")
+        raise InputTypeError(f"weights must be real numbers, got dtype {values.dtype}")
 
 
 def _checked(sets: SetBatch) -> SetBatch:

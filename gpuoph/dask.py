@@ -11,7 +11,7 @@ from typing import Any
 
 from gpuoph._api import sides
 from gpuoph._api.hashers import Hasher, OnePermutationHasher, hashing_of
-from gpuoph._base.errors import warn_of_data, without_secrets
+from gpuoph._base.errors import InputError, InputTypeError, warn_of_data, without_secrets
 from gpuoph._cluster import engine as _engine
 from gpuoph._cluster import hashing as _hashing
 from gpuoph._cluster import partitions as _partitions
@@ -62,7 +62,9 @@ def _summary(finished: list[_hashing.Part]) -> Summary:
 
 def _settings(hasher: Hasher | None, shingling: Shingling) -> Hashing:
     if not isinstance(hasher, Hasher | None):
-        raise TypeError(f"hasher must be a OnePermutationHasher or another of our hashers, got {type(hasher).__name__}")
+        raise InputTypeError(
+            f"hasher must be a OnePermutationHasher or another of our hashers, got {type(hasher).__name__}"
+        )
     return hashing_of(hasher or OnePermutationHasher()).for_texts(shingling)
 
 
@@ -96,9 +98,9 @@ def hash_files(
     hashing = _settings(hasher, Shingling(shingle, unit, text_rule))
     found = finding.find([paths] if isinstance(paths, str | os.PathLike) else paths)
     if not found:
-        raise ValueError("no input files were given")
+        raise InputError("no input files were given")
     if any(locate(output).resolve() in source.path.resolve().parents for source in found):
-        raise ValueError(f"{shown(output)} holds an input, so it cannot be the output; write to another folder")
+        raise InputError(f"{shown(output)} holds an input, so it cannot be the output; write to another folder")
     options = ReadOptions(
         format=format,
         id_column=id_column,
@@ -117,7 +119,7 @@ def hash_files(
     readers = formats.open_all(found, options.for_unit(unit).with_columns(column))
     readers = [reader for reader in readers if not reader.is_empty] or readers[:1]
     template_of(readers, hashing)
-    session = _session.on(client, partition_bytes)
+    session = _session.on(client, partition_bytes, warn_of_data)
     numbered = list(enumerate(cut.reader for cut in _partitions.cuts(readers, partition_bytes)))
     size = session.size_for(sum(map(_partitions.cost_of, readers)))
     packs = _partitions.packed(numbered, lambda pair: _partitions.cost_of(pair[1]), size)
@@ -126,15 +128,15 @@ def hash_files(
         shared = delayed(hashing, traverse=False)
         return [delayed(_hashing.from_files)(delayed(pack, traverse=False), folder, shared) for pack in packs]
 
-    return _summary(_hashing.write_parts(output, tasks, client))
+    return _summary(_hashing.write_parts(output, tasks, session, readers))
 
 
-def _settled(blocks: list[Any], options: ReadOptions, client: Any) -> ReadOptions:
+def _settled(blocks: list[Any], options: ReadOptions, session: _session.Session) -> ReadOptions:
     """What the rows are is decided once, because a partition that is empty or all missing cannot tell."""
     from dask import delayed
 
     for block in blocks:
-        if found := delayed(_hashing.look_at)(block, delayed(options, traverse=False)).compute(scheduler=client):
+        if found := session.compute(delayed(_hashing.look_at)(block, delayed(options, traverse=False)))[0]:
             for note in found.notes:
                 warn_of_data(note)
             return dataclasses.replace(options, wants=found.holds, choices=found.choices)
@@ -157,14 +159,15 @@ def hash_collection(
 
     hashing = _settings(hasher, Shingling(shingle, unit, text_rule))
     if not hasattr(collection, "to_delayed"):
-        raise TypeError(f"expected a Dask DataFrame, Series, Bag or Array, got {type(collection).__name__}")
+        raise InputTypeError(f"expected a Dask DataFrame, Series, Bag or Array, got {type(collection).__name__}")
     if hasattr(collection, "numblocks"):
         whole_rows = collection.rechunk({1: -1}) if collection.ndim == 2 else collection
         blocks = list(whole_rows.to_delayed().ravel())
     else:
         blocks = collection.to_delayed()
     options = ReadOptions(keeps_signatures=True, backend=hashing.backend, weighted=hashing.is_weighted)
-    options = _settled(blocks, options.for_unit(unit).with_columns(column), client)
+    session = _session.on(client, _partitions.PARTITION_BYTES, warn_of_data)
+    options = _settled(blocks, options.for_unit(unit).with_columns(column), session)
 
     def tasks(folder: Place) -> list[Any]:
         shared, read = delayed(hashing, traverse=False), delayed(options, traverse=False)
@@ -172,7 +175,7 @@ def hash_collection(
             delayed(_hashing.from_memory)(block, number, folder, shared, read) for number, block in enumerate(blocks)
         ]
 
-    return _summary(_hashing.write_parts(output, tasks, client))
+    return _summary(_hashing.write_parts(output, tasks, session, []))
 
 
 def deduplicate_files(
@@ -208,11 +211,14 @@ def deduplicate_files(
     the rest is as for `gpuoph.deduplicate`.
     """
     if not isinstance(priority, str | None):
-        raise TypeError(f"on a cluster, priority must be 'longest' or a column's name, got {type(priority).__name__}")
+        raise InputTypeError(
+            f"on a cluster, priority must be 'longest' or a column's name, got {type(priority).__name__}"
+        )
     if reading and isinstance(paths, Files):
-        raise TypeError(f"give {', '.join(reading)} to the Files, which has input settings of its own")
+        raise InputTypeError(f"give {', '.join(reading)} to the Files, which has input settings of its own")
     ours, other = (one if isinstance(one, Files | None) else Files(one, **reading) for one in (paths, against))
     outputs = Outputs(os.fspath(output), report and os.fspath(report), review and os.fspath(review), mark)  # type: ignore[arg-type]
+    outputs.check()
     _engine.require_files(outputs)
     for name in outputs.files:
         require_writable(name)
@@ -234,10 +240,10 @@ def deduplicate_files(
             warn_of_data(note)
 
     preference, texts = Preference.of(priority), sides.Texts(shingle, unit, text_rule)
-    options = ReadOptions(priority_column=preference.column, needs_ids=True, notify=notify)
+    options = ReadOptions(priority_column=preference.column, needs_ids=True, copies_records=True, notify=notify)
     plan = sides.plan(sides.Side(ours, column), sides.Side(other, against_column), search, texts, options)
     plan = duplicates.preferring(plan, preference)
     require_distinct([outputs.kept, *outputs.files], [reader.source.path for reader in files_among(plan.readers)])
     cleaning.require_possible(plan, outputs)
-    decision = cleaning.deduplicate(plan, outputs, notes, _engine.on(client, partition_bytes))
+    decision = cleaning.deduplicate(plan, outputs, notes, _engine.on(client, notify, partition_bytes))
     return Cleaned(decision.n_rows, decision.n_rows - len(decision.drops), len(decision.drops))

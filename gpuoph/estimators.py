@@ -13,6 +13,7 @@ import numpy as np
 from gpuoph import _backends, _sized
 from gpuoph._backends import choosing, patience
 from gpuoph._base.arrays import Array, HostArray, namespace, on_device, row_slices, to_device, to_host
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width
 from gpuoph._signatures import (
     PackedSignatures,
@@ -85,9 +86,9 @@ def r_sized(a: Signatures, b: Signatures, size_a: Any, size_b: Any) -> Array:
     require_minima(a, "r_sized")
     scheme, n_pairs = a.scheme, len(b) if len(a) == 1 else len(a)
     if scheme.kind != ONE_PERMUTATION or scheme.n_permutations > 1 or scheme.bins != "fixed":
-        raise ValueError("r_sized needs one permutation with fixed bins, which is the default scheme; use r_mat")
+        raise InputError("r_sized needs one permutation with fixed bins, which is the default scheme; use r_mat")
     if scheme.universe < max(_LARGE_UNIVERSE, scheme.k << 10):
-        raise ValueError(f"r_sized needs a large universe, not {scheme.universe:,} ids: hash without n_features")
+        raise InputError(f"r_sized needs a large universe, not {scheme.universe:,} ids: hash without n_features")
     values = [np.broadcast_to(to_host(one.values), (n_pairs, scheme.k)) for one in (a, b)]
     sizes = _checked_sizes("size_a", size_a, n_pairs, scheme), _checked_sizes("size_b", size_b, n_pairs, scheme)
     result = np.where(sizes[0] + sizes[1] > 0, 0.0, np.nan)
@@ -104,13 +105,13 @@ def r_sized(a: Signatures, b: Signatures, size_a: Any, size_b: Any) -> Array:
 def _checked_sizes(name: str, given: Any, n_pairs: int, scheme: Scheme) -> HostArray:
     sizes = to_host(given)
     if sizes.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must hold whole numbers, got dtype {sizes.dtype}")
+        raise InputTypeError(f"{name} must hold whole numbers, got dtype {sizes.dtype}")
     if sizes.shape == (n_pairs, 1):  # as a sparse matrix's sum(axis=1) gives
         sizes = sizes[:, 0]
     if sizes.shape not in ((), (1,), (n_pairs,)):
-        raise ValueError(f"{name} must be one size or {n_pairs} of them, got shape {sizes.shape}")
+        raise InputError(f"{name} must be one size or {n_pairs} of them, got shape {sizes.shape}")
     if (is_bad := ~((sizes >= 0) & (sizes <= scheme.universe) & (np.floor(sizes) == sizes))).any():
-        raise ValueError(f"{name} must hold whole numbers from 0 to {scheme.universe}, got {sizes[is_bad].flat[0]}")
+        raise InputError(f"{name} must hold whole numbers from 0 to {scheme.universe}, got {sizes[is_bad].flat[0]}")
     return np.broadcast_to(sizes.astype(np.int64), n_pairs)
 
 
@@ -120,7 +121,7 @@ def _require_likely(name: str, minima: HostArray, sizes: HostArray, first_row: i
     expected = np.maximum(sizes * walked, 1e-9)
     surprise = filled * np.log(np.maximum(filled, 1) / expected) - filled + expected
     for row in np.flatnonzero((sizes < filled) | ((sizes > 0) != (filled > 0)) | (surprise > _MOST_SURPRISE))[:1]:
-        raise ValueError(
+        raise InputError(
             f"{name} is {sizes[row]:,} in row {first_row + row}, but its signature shows about "
             f"{filled[row] / walked[row]:,.0f} ids, in {filled[row]} filled bins; a size counts each id once"
         )
@@ -207,7 +208,7 @@ def _r_mat0(a: Signatures, b: Signatures, cross: bool, backend: str) -> Array:
 def _r_minwise(a: Signatures, b: Signatures, cross: bool, backend: str) -> Array:
     require_comparable(a, b, Signatures)
     if a.scheme.kind == ONE_PERMUTATION and not a.scheme.densified:
-        raise ValueError("r_minwise is biased by empty bins: use r_mat, or k-permutation or densified signatures")
+        raise InputError("r_minwise is biased by empty bins: use r_mat, or k-permutation or densified signatures")
     return _r_mat(a, b, cross, backend)  # only an empty row has empty bins here, so the two formulas coincide
 
 
@@ -221,7 +222,7 @@ def _chance_agreement(scheme: Scheme, b: int) -> float:
 
 def _r_bbit(a: PackedSignatures, b: PackedSignatures, cross: bool, backend: str) -> Array:
     if isinstance(a, Signatures):
-        raise TypeError("r_bbit compares packed signatures: call low_bits(b) first")
+        raise InputTypeError("r_bbit compares packed signatures: call low_bits(b) first")
     require_comparable(a, b, PackedSignatures)
     with _job(a, b, cross, backend) as job:
         counts = job.backend.packed_counts(job.arrays[0], job.arrays[1], a.scheme.k, a.b, cross)

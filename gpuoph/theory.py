@@ -14,6 +14,7 @@ import numpy as np
 
 from gpuoph._base import arguments
 from gpuoph._base.arrays import HostArray, row_slices, to_host
+from gpuoph._base.errors import InputError, InputTypeError
 
 __all__ = [
     "confidence_interval",
@@ -215,10 +216,10 @@ def confidence_interval(matched: Any, empty: Any, k: int, confidence: float = 0.
     tail = (1 - arguments.fraction("confidence", confidence, allow_one=False)) / 2
     hits, blank = to_host(matched), to_host(empty)
     if hits.dtype.kind not in "iu" or blank.dtype.kind not in "iu":
-        raise TypeError("matched and empty must be the integer counts from estimators.match_counts")
+        raise InputTypeError("matched and empty must be the integer counts from estimators.match_counts")
     misses = arguments.integer("k", k, 1) - blank.astype(np.int64) - hits
     if (hits < 0).any() or (blank < 0).any() or (misses < 0).any():
-        raise ValueError(f"matched and empty must be at least 0, and add up to at most k={k}")
+        raise InputError(f"matched and empty must be at least 0, and add up to at most k={k}")
     low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), misses + 1, tail), 0.0)
     high = np.where(misses > 0, betaincinv(hits + 1, np.maximum(misses, 1), 1 - tail), 1.0)
     return low[()], high[()]

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import io
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -19,6 +20,14 @@ from tests.helpers import ROOT
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Everything temporary, also what killed processes, Dask and the browser leave, goes into one folder."""
+    if "GPUOPH_TEST_FOLDER" not in os.environ:
+        os.environ["GPUOPH_TEST_FOLDER"] = os.environ["TMPDIR"] = folder = tempfile.mkdtemp(prefix="gpuoph-tests-")
+        tempfile.tempdir = None
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 def pytest_collection_modifyitems(config, items):
@@ -116,7 +125,7 @@ def cli(tmp_path, monkeypatch, capsysbinary):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_cli.signal, "signal", lambda *arguments: None)
 
-    def run(*arguments, fails=None, stdin=b""):
+    def run(*arguments, fails=None, may_fail=False, stdin=b""):
         monkeypatch.setattr(sys, "argv", ["gpuoph", *map(str, arguments)])
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin)))
         before, status = set(os.listdir()), None
@@ -125,11 +134,15 @@ def cli(tmp_path, monkeypatch, capsysbinary):
         except SystemExit as exit_:
             status = exit_.code
         out, err = (data.decode("utf-8", "replace") for data in capsysbinary.readouterr())
-        if fails is None:
+        if may_fail:
+            err += str(status or "")
+            assert "internal error" not in err
+        elif fails is None:
             assert not status, err
         else:
             assert status
             assert fails in f"{err}{status}"
+            assert ("internal error" in str(status)) == ("internal error" in fails)
             assert set(os.listdir()) == before
         return Outcome(out, err)
 

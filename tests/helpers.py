@@ -100,3 +100,26 @@ def python(*arguments, cwd=ROOT, **environment):
 def standard_errors_off(samples, expected):
     samples = np.asarray(samples, float)
     return abs(samples.mean() - expected) / (samples.std() / len(samples) ** 0.5 + 1e-12)
+
+
+def jsonl(texts, prefix="d"):
+    return "".join(json.dumps({"id": f"{prefix}{row}", "text": text}) + "\n" for row, text in enumerate(texts)).encode()
+
+
+def texts_in(path):
+    return [json.loads(line)["text"] for line in Path(path).read_text().splitlines()]
+
+
+def everything_in(folder="."):
+    return {str(path): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def peak_megabytes(*arguments, status=0):
+    """Of the command, and what it said."""
+    script = (
+        "import atexit, re; from gpuoph._cli import main; atexit.register(lambda: print(re.search(r'VmHWM:\\s*(\\d+)', "
+    )
+    script += "open('/proc/self/status').read())[1])); main()"
+    result = subprocess.run([sys.executable, "-c", script, *map(str, arguments)], capture_output=True, text=True)
+    assert result.returncode == status, result.stderr
+    return int(result.stdout) / 1000, result.stderr

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpuoph import _backends, _plans
 from gpuoph._base import arguments, destination, old_pickles, pickling, threads
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._hashers import Hashing, plan_for
 from gpuoph._jobs.signatures import signatures_of
 from gpuoph._readers import opening
@@ -77,7 +78,7 @@ class Hasher:
             if out is not None:
                 out = destination.checked(out, len(sets), self.k)
                 if any(destination.overlaps(out, array) for array in (sets.indptr, sets.ids, sets.values)):
-                    raise ValueError("out shares memory with the input, which would be overwritten as it is read")
+                    raise InputError("out shares memory with the input, which would be overwritten as it is read")
             return Signatures(self._hashing.signer().values(sets, out), self.scheme)
 
     def hash_text(
@@ -121,7 +122,7 @@ class Hasher:
             holds = held_by(readers) if any(reader.holds for reader in readers) else options.wants
             if holds != options.wants and not options.in_order:
                 method = "hash_text" if holds == "texts" else "hash" if holds == "sets" else "gpuoph.load"
-                raise TypeError(f"the data holds {holds}, not {options.wants}: call {method}")
+                raise InputTypeError(f"the data holds {holds}, not {options.wants}: call {method}")
             return signatures_of(readers, hashing, out, empty_as=str(options.wants))
 
 
@@ -170,9 +171,9 @@ class OnePermutationHasher(Hasher):
         if permutation is not None:
             array = _plans.checked_permutations(permutation, scheme.n_permutations)
             if n_features not in (None, array.shape[1]):
-                raise ValueError(f"n_features={n_features} contradicts a permutation of length {array.shape[1]}")
+                raise InputError(f"n_features={n_features} contradicts a permutation of length {array.shape[1]}")
             if lookup == "computed":
-                raise ValueError("lookup='computed' cannot be used with a permutation given as an array")
+                raise InputError("lookup='computed' cannot be used with a permutation given as an array")
             scheme = dataclasses.replace(scheme, universe=array.shape[1], permutation_digest=_plans.digest_of(array))
         stated_universe = None if n_features is None and permutation is None else scheme.universe
         super().__init__(Hashing(scheme, plan_for(scheme, lookup, array), backend, stated_universe), n_threads)

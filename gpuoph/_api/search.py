@@ -6,6 +6,7 @@ from gpuoph._api import sides
 from gpuoph._api.sides import Side, Texts
 from gpuoph._base import arguments, pickling, threads
 from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import InputTypeError
 from gpuoph._jobs import containment, duplicates, matching, neighbors, pairs
 from gpuoph._jobs.preference import Preference
 from gpuoph._readers.reading import ReadOptions
@@ -137,7 +138,7 @@ def find_contained(
     [[0], [1], [1.0]]
     """
     if items is None or documents is None:
-        raise TypeError("items and documents must be texts or sets, got None")
+        raise InputTypeError("items and documents must be texts or sets, got None")
     with threads.Limit(n_threads):
         search, texts = Search(threshold=threshold, backend=backend, exhaustive=True), Texts(shingle, unit, text_rule)
         readers, others = sides.open_both(Side(documents, column), Side(items, against_column), search, texts)
@@ -172,7 +173,7 @@ def nearest_neighbors(
     [[1, 2], [0, 2], [1, 0], [-1, -1]]
     """
     if data is None:
-        raise TypeError("data must be texts or sets, got None")
+        raise InputTypeError("data must be texts or sets, got None")
     n = arguments.integer("n", n, 1, 2**31 - 1)
     with threads.Limit(n_threads):
         search, texts = Search(backend=backend, exhaustive=True), Texts(shingle, unit, text_rule)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._io import places
 from gpuoph._jobs import matching
 from gpuoph._jobs.remembered import Store
@@ -48,14 +49,14 @@ def _open_against(against: Any, options: ReadOptions) -> list[Store]:
 
 def plan(ours: Side, other: Side, search: Search, texts: Texts, options: ReadOptions) -> matching.Matching:
     if ours.data is None:
-        raise TypeError("data must be texts, sets or signatures, got None")
+        raise InputTypeError("data must be texts, sets or signatures, got None")
     options = dataclasses.replace(options, backend=search.backend, weighted=search.weighted)
     options = options.for_unit(texts.unit).with_columns(ours.column)
     others = _open_against(other.data, options.for_against(other.column))
     planned = matching.plan(others, open_data(ours.data, options), search, texts.shingling)
     rule = planned.hashing.shingling.rule
     if planned.remembered and texts.text_rule not in (None, rule):
-        raise ValueError(f"the other side's signatures were made with text_rule {rule}, not {texts.text_rule}")
+        raise InputError(f"the other side's signatures were made with text_rule {rule}, not {texts.text_rule}")
     return planned
 
 
@@ -63,12 +64,12 @@ def open_both(ours: Side, other: Side, search: Search, texts: Texts) -> tuple[li
     """Readers of the rows themselves. Each side takes our column if it has it."""
     options = ReadOptions(backend=search.backend).for_unit(texts.unit).with_columns(ours.column)
     if isinstance(other.data, LSHIndex) or isinstance(ours.data, LSHIndex):
-        raise TypeError("this needs the texts or sets themselves, not an index of them")
+        raise InputTypeError("this needs the texts or sets themselves, not an index of them")
     others = [] if other.data is None else open_data(other.data, options.for_against(other.column))
     is_taken = not other.column and any(
         reader.column.casefold() == ", ".join(options.column).casefold() for reader in others
     )
     readers = open_data(ours.data, dataclasses.replace(options, column_is_optional=is_taken))
     if held_by([*others, *readers]) == "signatures":
-        raise TypeError("this needs the texts or sets themselves, not their signatures")
+        raise InputTypeError("this needs the texts or sets themselves, not their signatures")
     return readers, others

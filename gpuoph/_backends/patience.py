@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,14 @@ _START_GPU_NS = 2_000_000_000  # importing CuPy, making a context, and the first
 _numpy_ns_so_far = 0
 _cpu_ns_so_far = 0
 _put_off_ns = 0
+_has_warned = False
+
+
+def _warn_of_numba(cause: str) -> None:
+    global _has_warned
+    if not _has_warned:
+        _has_warned = True
+        warnings.warn(f"the work is done by NumPy, many times slower, because {cause}", RuntimeWarning, stacklevel=2)
 
 
 class _CpuOrNumpy:
@@ -35,8 +44,9 @@ class _CpuOrNumpy:
             try:
                 with threads.Limit(None if self._may_compile else 1):  # other threads would not see the setting
                     return compiled(*arguments)
-            except native.NotCompiled:
-                pass
+            except native.NotCompiled as error:
+                if self._may_compile:
+                    _warn_of_numba(str(error))
             finally:
                 native.may_compile.reset(token)
             return getattr(reference, name)(*arguments)
@@ -51,6 +61,8 @@ def _compiled(may_compile: bool) -> Any:
 
     if (may_compile or cache.is_warm()) and not registry.why_missing("cpu"):
         return _CpuOrNumpy(may_compile)
+    if may_compile:
+        _warn_of_numba(str(registry.why_missing("cpu")))
     return reference
 
 

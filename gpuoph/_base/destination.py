@@ -6,24 +6,25 @@ import numpy as np
 
 from gpuoph._base import foreign
 from gpuoph._base.arrays import Array, on_device
+from gpuoph._base.errors import InputError, InputTypeError
 
 
 def checked(out: Any, n_rows: int | None, k: int) -> Array:
     """`n_rows` is None where the rows cannot be counted before they are read."""
     if not foreign.is_array(out):
-        raise TypeError(f"out must be an array, got {type(out).__name__}")
+        raise InputTypeError(f"out must be an array, got {type(out).__name__}")
     array = foreign.as_array(out)
     if array.dtype != np.uint32:
-        raise TypeError(f"out must have dtype uint32, got {array.dtype}")
+        raise InputTypeError(f"out must have dtype uint32, got {array.dtype}")
     if array.ndim != 2 or array.shape[1] != k or n_rows not in (None, len(array)):
-        raise ValueError(f"out must have shape ({'rows' if n_rows is None else n_rows}, {k}), got {array.shape}")
+        raise InputError(f"out must have shape ({'rows' if n_rows is None else n_rows}, {k}), got {array.shape}")
     if not array.flags.c_contiguous:
-        raise ValueError("out must be C-contiguous, with each row following the one before in memory")
+        raise InputError("out must be C-contiguous, with each row following the one before in memory")
     if not on_device(array):
         if not array.flags.writeable or not array.flags.aligned:
-            raise ValueError("out must be writeable and aligned")
+            raise InputError("out must be writeable and aligned")
         if array is not out and array.base is None:
-            raise TypeError(f"out must share its memory, but a {type(out).__name__} gives only a copy")
+            raise InputTypeError(f"out must share its memory, but a {type(out).__name__} gives only a copy")
     return array
 
 

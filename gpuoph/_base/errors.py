@@ -1,4 +1,7 @@
-"""The exceptions of our own. Bad arguments raise the built-in ValueError and TypeError."""
+"""Our own exceptions and warnings. The command blames the input only for these; any other is a bug of ours.
+
+Once Dask is imported, a pickled exception names this module, so it must keep its path.
+"""
 
 import re
 import sys
@@ -7,6 +10,9 @@ import warnings
 from gpuoph._base.pickling import public
 
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))}
+_URL = re.compile(r"([A-Za-z][\w+.-]*)://((?:(?!::[A-Za-z][\w+.-]*://)\S)*)")
+_WEB = "http", "https", "webhdfs", "webdav", "dav"
+_NAME_A_CONTAINER = "abfs", "abfss", "az", "wasb", "wasbs", "oci"  # as in container@account, which is no secret
 
 
 @public
@@ -14,8 +20,16 @@ class BackendError(RuntimeError):
     """A back end cannot run here, or failed its check against NumPy."""
 
 
+class InputError(ValueError):
+    """An argument or some data has a value that cannot be used."""
+
+
+class InputTypeError(TypeError):
+    """An argument or some data has a type that cannot be used."""
+
+
 @public
-class FormatError(ValueError):
+class FormatError(InputError):
     """A file cannot be read as what it should be."""
 
 
@@ -36,15 +50,27 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("ch") else "s")
 
 
+def some_of(names: list[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
 def without_secrets(text: str) -> str:
     """Without the user, the password and the query of any URL, which is where credentials go."""
-    text = re.sub(r"(?<=://)(?:[^/\s:@]*:[^\s@]*@)?(?:[^/\s]*@)?", _unless_a_port, text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=(?:[^\s'\"]*[^\s'\":,;)])?", r"\1", text)
+    return _URL.sub(_scrubbed, text)
 
 
-def _unless_a_port(match: re.Match[str]) -> str:
-    """A password may hold a slash, but in host:80/data@main there is none."""
-    return match[0] if re.match(r"[^:]*:\d+/", match[0]) else ""
+def _scrubbed(url: re.Match[str]) -> str:
+    protocol, rest = url[1].lower(), url[2]
+    # In a store, a question mark is a wildcard unless a parameter follows it.
+    if query := re.search(r"[?#]" if protocol in _WEB else r"\?[\w.%-]+=", rest):
+        is_in_password = re.match(r"[^/:@]*:(?!\d+[/?#])[^@/]*@", rest)
+        if not is_in_password or is_in_password.end() <= query.start():
+            rest = rest[: query.start()] + rest[len(rest.rstrip("'\":,;)")) :]
+    login = re.match(r"(?:[^/:@]*:[^@]*@)?(?:[^/]*@)?", rest)[0]  # type: ignore[index]
+    is_port = re.match(r"[^:]*:\d+/", login)  # a password may hold a slash, but in host:80/data@main there is none
+    if not login or is_port or (protocol in _NAME_A_CONTAINER and ":" not in login):
+        return f"{url[1]}://{rest}"
+    return without_secrets(f"{url[1]}://{rest[len(login) :]}")
 
 
 def printable(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuoph._base.arrays import Array, on_device
-from gpuoph._base.errors import BackendError
+from gpuoph._base.errors import BackendError, InputError
 
 _DLPACK_GPUS = (2, 13)  # kDLCUDA and kDLCUDAManaged
 
@@ -70,7 +70,7 @@ def is_sparse_tensor(data: Any) -> bool:
 
 def as_csr(tensor: Any) -> CsrMatrix:
     if tensor.ndim != 2 or tensor.dense_dim():
-        raise ValueError(f"a sparse tensor must have two dimensions, both sparse, got shape {tuple(tensor.shape)}")
+        raise InputError(f"a sparse tensor must have two dimensions, both sparse, got shape {tuple(tensor.shape)}")
     tensor = tensor.detach().to_sparse_csr()
     return CsrMatrix(
         indptr=as_array(tensor.crow_indices()),

@@ -8,9 +8,46 @@ Named = TypeVar("Named")
 STATE_VERSION = 2  # release 1.0 pickled whatever an object held, with no version
 
 
+class _PublicClass:
+    """Pickles as the class of that name in `gpuoph`."""
+
+    def __init__(self, kind: type) -> None:
+        self._kind = kind
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import pkgutil
+
+        return pkgutil.resolve_name, (f"gpuoph:{self._kind.__name__}",)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._kind(*arguments)
+
+    def __deepcopy__(self, memo: object) -> "_PublicClass":
+        return self
+
+
+def _reduce_by_public_name(kind: type[Any], instance: Any, protocol: int) -> Any:
+    make, arguments, *rest = super(kind, instance).__reduce_ex__(max(2, protocol))
+    if type(instance) is not kind:
+        return make, arguments, *rest
+    name = _PublicClass(kind)
+    if make is kind:
+        return name, arguments, *rest
+    if len(arguments) > 1:  # a named tuple
+        return name, arguments[1:], *rest
+    return _new, (name,), *rest
+
+
 def public(value: Named) -> Named:
-    """Mark a class or function as living in `gpuoph`, which is then what pickles and tracebacks call it."""
-    value.__module__ = "gpuoph"
+    """Have pickles name a function, or the class of an instance, by its path in `gpuoph`.
+
+    A class keeps its own `__module__`, because that is where `inspect` looks for its source.
+    """
+    if isinstance(value, type):
+        kind = value
+        kind.__reduce_ex__ = lambda self, protocol: _reduce_by_public_name(kind, self, protocol)  # type: ignore[assignment, method-assign, misc]
+    else:
+        value.__module__ = "gpuoph"
     return value
 
 
@@ -32,3 +69,9 @@ def fields_of(instance: object, state: dict[str, Any]) -> dict[str, Any]:
     for name, value in fields.pop("added").items():
         setattr(instance, name, value)
     return fields
+
+
+@public
+def _new(kind: Any) -> Any:
+    """Pickles call this `gpuoph._new`, for good. `copy` passes the stand-in itself."""
+    return object.__new__(kind._kind if isinstance(kind, _PublicClass) else kind)  # noqa: SLF001

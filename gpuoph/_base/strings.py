@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base.arrays import HostArray, dense, gathered, offsets_from
+from gpuoph._base.errors import InputTypeError
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def _as_large_binary(array: Any) -> Any:
     if pa.types.is_dictionary(array.type):
         array = _as_large_binary(array.dictionary).take(array.indices)
     if not any(word in str(array.type) for word in ("string", "binary", "null")) or array.type.num_fields:
-        raise TypeError(f"expected a column of strings, got {array.type}")
+        raise InputTypeError(f"expected a column of strings, got {array.type}")
     array = array.cast(pa.large_binary())
     return array.fill_null(b"") if array.null_count else array
 

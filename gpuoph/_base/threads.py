@@ -6,6 +6,7 @@ import contextvars
 import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
@@ -17,6 +18,9 @@ Result = TypeVar("Result")
 
 MAX_THREADS = 1024
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("gpuoph_threads", default=None)
+
+
+_renewing = threading.Lock()
 
 
 def checked(n_threads: int | None) -> int | None:
@@ -40,7 +44,7 @@ def count() -> int:
     return _limit.get() or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=1)  # a pool's threads end once nothing refers to it
 def _pool(n_threads: int) -> ThreadPoolExecutor:
     # A worker's own work is serial: waiting on the pool from inside it could deadlock.
     return ThreadPoolExecutor(n_threads, "gpuoph", initializer=lambda: _limit.set(1))
@@ -52,6 +56,23 @@ def after_fork(reset: Callable[[], object]) -> None:
 
 
 after_fork(_pool.cache_clear)
+
+
+class Lock:
+    """Re-entrant, and free in a forked child, where the thread that held it does not exist."""
+
+    def __init__(self) -> None:
+        self._process, self._lock = os.getpid(), threading.RLock()
+
+    def __enter__(self) -> None:
+        if self._process != os.getpid():
+            with _renewing:
+                if self._process != os.getpid():
+                    self._lock, self._process = threading.RLock(), os.getpid()
+        self._lock.acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.release()
 
 
 @contextlib.contextmanager
@@ -112,10 +133,11 @@ def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead
         return
     items = itertools.chain(iter(first), rest)
     del first  # so that they are freed once they are done
+    pool = _pool(n_threads)
     pending: collections.deque[Future[Result]] = collections.deque()
     try:
         for item in items:
-            pending.append(_pool(n_threads).submit(function, item))
+            pending.append(pool.submit(function, item))
             if len(pending) > n_threads:
                 yield pending.popleft().result()
         while pending:

@@ -6,7 +6,19 @@ import signal
 import sys
 from types import FrameType
 
-from gpuoph._base.errors import BackendError, printable, without_secrets
+from gpuoph._base.errors import BackendError, InputError, InputTypeError, printable, without_secrets
+
+_NOT_OUR_BUGS = InputError, InputTypeError, BackendError, OSError, MemoryError, ImportError
+
+
+def _shown(text: str) -> str:
+    return printable(without_secrets(text))
+
+
+def _traceback(error: Exception) -> list[str]:
+    import traceback
+
+    return "".join(traceback.format_exception(error)).splitlines()
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
@@ -36,5 +48,10 @@ def main() -> None:
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):
         sys.exit(128 + signal.SIGINT)
-    except (ValueError, TypeError, OSError, MemoryError, BackendError, ImportError) as error:
-        sys.exit(f"gpuoph: error: {printable(without_secrets(_cause(error)))}")
+    except Exception as error:
+        if "--debug" in sys.argv:
+            sys.stderr.write("".join(f"{_shown(line)}\n" for line in _traceback(error)))
+        if isinstance(error, _NOT_OUR_BUGS):
+            sys.exit(f"gpuoph: error: {_shown(_cause(error))}")
+        summary = f"{type(error).__name__}: {str(error).strip().partition(os.linesep)[0]}"
+        sys.exit(f"gpuoph: internal error: {_shown(summary)}. This is a bug in gpuoph; --debug gives the traceback")

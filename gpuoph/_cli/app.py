@@ -14,6 +14,7 @@ _BITS, _POSITIVE = click.IntRange(1, 16), click.IntRange(1)
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
 @click.version_option(gpuoph.__version__, message="%(prog)s %(version)s")
+@click.option("--debug", is_flag=True, expose_value=False, help="Give the traceback of an error.")
 def app() -> None:
     """One permutation hashing for similarity search, de-duplication and linear learning.
 
@@ -122,6 +123,7 @@ def search(**arguments: Any) -> None:
 
 
 @app.command()
+@click.option("--debug", is_flag=True, expose_value=False, help="Give the traceback of an error.")
 def doctor() -> None:
     """List the back ends, and check each that is present."""
     from gpuoph._cli import diagnosis

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuoph._base.errors import counted
+from gpuoph._base.errors import InputError, counted
 from gpuoph._cli.engines import engine_for
 from gpuoph._cli.options import Against, Cluster, Common
 from gpuoph._cli.run import Run
@@ -23,19 +23,19 @@ def decontaminate(
     outputs = records.Outputs(output, report)
     outputs.check()
     if not against.against:
-        raise ValueError("name the benchmark with --against")
+        raise InputError("name the benchmark with --against")
     if common.weighted:
-        raise ValueError("containment has no weighted form, so --weighted does not apply")
-    with Run(common, stores=False) as run:
+        raise InputError("containment has no weighted form, so --weighted does not apply")
+    with Run(common, stores=False, copies_records=True) as run:
         search = Search(threshold=threshold, backend=run.hashing.backend, exhaustive=True)
         run.expect_outputs(report, file_or_folder=output)
         others, corpus = run.open_against(against), run.open(inputs)
         benchmarks = [one for one in others if isinstance(one, FileReader) and one.holds != "signatures"]
         if len(benchmarks) < len(others) or held_by(corpus) == "signatures":
-            raise ValueError("this needs the texts or sets themselves, not their signatures")
+            raise InputError("this needs the texts or sets themselves, not their signatures")
         plan = matching.plan(benchmarks, corpus, search, run.hashing.shingling)
         cleaning.require_possible(plan, outputs)
-        with engine_for(cluster, common, outputs) as engine:
+        with engine_for(cluster, common, outputs, run.notify) as engine:
             result = cleaning.decontaminate(plan, outputs, engine)
 
         for reader, n_found, n_items in zip(

@@ -4,10 +4,11 @@ import dataclasses
 from typing import Any
 
 from gpuoph._base import arguments
-from gpuoph._base.errors import counted
+from gpuoph._base.errors import InputError, counted
 from gpuoph._cli.options import Common
 from gpuoph._cli.run import Run
 from gpuoph._jobs import indexing
+from gpuoph._readers import formats
 from gpuoph._readers.reading import ReadOptions
 from gpuoph._scheme import WEIGHTED
 from gpuoph._search.index import LSHIndex, restored
@@ -16,13 +17,14 @@ from gpuoph._store import index_file
 
 def _open_or_create(folder: str, shape: dict[str, Any], backend: str) -> LSHIndex:
     index_file.require_place(folder)
+    index_file.require_writable(folder)
     given = {name: value for name, value in shape.items() if value is not None}
     if not index_file.is_index(folder):
         return LSHIndex(**given, backend=backend)
-    index = restored(LSHIndex(backend=backend), index_file.read(folder, verify=False, to_extend=True))
+    index = restored(LSHIndex(backend=backend), folder, verify=False, to_extend=True)
     for name, value in given.items():
         if getattr(index, name) != value:
-            raise ValueError(f"{folder} was made with {name} {getattr(index, name)}, but {name} {value} was asked for")
+            raise InputError(f"{folder} was made with {name} {getattr(index, name)}, but {name} {value} was asked for")
     return index
 
 
@@ -38,7 +40,8 @@ def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, c
         readers, before = run.open(inputs, _options_for(run, target)), len(target)
         run.require_agreement(target.scheme, "the index was")
         indexing.extend(target, readers, run.hashing, use_ids=not no_ids)
-        target.save(folder)
+        if len(target) > before or not index_file.is_index(folder):
+            target.save(folder)
         added = counted(len(target) - before, "row")
         run.summarise(readers, f"Added {added} to {folder}, which now has {len(target):,}")
 
@@ -50,8 +53,9 @@ def search(
     with Run(common) as run:
         target = LSHIndex.load(folder, backend=common.backend)
         if index_file.is_part_of(output, folder):
-            raise ValueError(f"{output} is both the index and the output; write to another file")
+            raise InputError(f"{output} is both the index and the output; write to another file")
         run.expect_outputs(output)
+        formats.require_fitting_name(output, "csv", [".csv"])
         readers = run.open(queries, _options_for(run, target))
         run.require_agreement(target.scheme, "the index was")
         found = indexing.write_matches(target, readers, run.hashing, indexing.Wanted(threshold, top_k), output)

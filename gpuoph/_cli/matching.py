@@ -8,6 +8,7 @@ from gpuoph._jobs import cleaning, duplicates
 from gpuoph._jobs import pairs as pairs_job
 from gpuoph._jobs.preference import Preference
 from gpuoph._jobs.records import Outputs
+from gpuoph._readers import formats
 from gpuoph._search.corpus import Search
 
 
@@ -30,6 +31,7 @@ def pairs(inputs: list[str], output: str, comparison: Comparison, against: Again
         search = _search(run, comparison)
         run.expect_outputs(output)
         plan = run.plan(inputs, against, search)
+        formats.require_fitting_name(output, "csv", [".csv"])
         found = pairs_job.find(plan)
         pairs_job.write(found, output)
         n_pairs, n_rows = counted(len(found.pairs.left), "pair"), counted(found.n_rows, "row")
@@ -47,12 +49,12 @@ def dedup(
 ) -> None:
     outputs, preference = Outputs(output, choice.report, choice.review, choice.mark), Preference.of(choice.keep)
     outputs.check()
-    with Run(common, stores=False) as run:
+    with Run(common, stores=False, copies_records=True) as run:
         search = _search(run, comparison, choice.components)
         run.expect_outputs(*outputs.files, file_or_folder=output)
         plan = duplicates.preferring(run.plan(inputs, against, search, preference.column), preference)
         cleaning.require_possible(plan, outputs)
-        with engine_for(cluster, common, outputs) as engine:
+        with engine_for(cluster, common, outputs, run.notify) as engine:
             decision = cleaning.deduplicate(plan, outputs, run.notes, engine)
         n_rows, n_dropped, limit = decision.n_rows, len(decision.drops), f"at {search.threshold} or more"
         if plan.remembered:

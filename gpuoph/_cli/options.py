@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from gpuoph._base.errors import InputError
+
 Command = Callable[..., None]
 
 
@@ -48,6 +50,7 @@ class Common:
     backend: str = _option("auto (the default), cuda, cpu or numpy.", default="auto")
     threads: int | None = _option("CPU threads: every core by default.", type=int)
     quiet: bool = _flag("No progress bar and no summary.", "-q", "--quiet")
+    debug: bool = _flag("Give the traceback of an error.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +95,7 @@ class Choice:
 
     def __post_init__(self) -> None:
         if not re.fullmatch("first|longest|(max|min):.+", self.keep):
-            raise ValueError(f"--keep must be first, longest, max:COLUMN or min:COLUMN, got {self.keep!r}")
+            raise InputError(f"--keep must be first, longest, max:COLUMN or min:COLUMN, got {self.keep!r}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +105,7 @@ class Cluster:
 
     def __post_init__(self) -> None:
         if self.workers and self.scheduler:
-            raise ValueError("give --workers to start a cluster or --scheduler to join one, not both")
+            raise InputError("give --workers to start a cluster or --scheduler to join one, not both")
 
     @property
     def is_wanted(self) -> bool:

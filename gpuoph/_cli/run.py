@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from gpuoph._base import threads
-from gpuoph._base.errors import printable, without_secrets
+from gpuoph._base.errors import InputError, printable, without_secrets
 from gpuoph._cli import warming
 from gpuoph._cli.options import Against, Common, Variant
 from gpuoph._hashers import hashing_for
@@ -30,7 +30,14 @@ _SECONDS_BEFORE_BAR = 0.2
 
 
 class Run:
-    def __init__(self, common: Common, variant: Variant | None = None, usual_k: int = 256, stores: bool = True) -> None:
+    def __init__(
+        self,
+        common: Common,
+        variant: Variant | None = None,
+        usual_k: int = 256,
+        stores: bool = True,
+        copies_records: bool = False,
+    ) -> None:
         """`stores` is whether signatures are kept or met, so that the defaults must be those of every release."""
         self._common, self._started, self._limit = common, time.perf_counter(), threads.Limit(common.threads)
         self.notes: list[str] = []
@@ -44,14 +51,14 @@ class Run:
         given |= {"shingle": common.shingle, "unit": common.unit, "text_rule": common.text_rule}
         self._given: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if common.weighted and self._given.setdefault("kind", WEIGHTED) != WEIGHTED:
-            raise ValueError(f"--weighted contradicts --kind {self._given['kind']}")
+            raise InputError(f"--weighted contradicts --kind {self._given['kind']}")
         if "n_features" in self._given:
             self._given["universe"] = rounded_universe(self._given.pop("n_features"))
         settings: dict[str, Any] = {"k": usual_k, "shingle": 5, "unit": "word"} | self._given
         settings.setdefault("text_rule", 1 if stores else LATEST_RULE)
         self.scheme = Scheme(**settings)
         if self.scheme.kind != ONE_PERMUTATION and {"universe", "n_permutations", "bins"} & set(self._given):
-            raise ValueError(f"--n-features, --n-permutations and --bins do not apply to --kind {self.scheme.kind}")
+            raise InputError(f"--n-features, --n-permutations and --bins do not apply to --kind {self.scheme.kind}")
         self.hashing = hashing_for(self.scheme, common.backend)
         shared = {name: value for name, value in vars(common).items() if name in ReadOptions.__annotations__}
         shared["weighted"] = self.hashing.is_weighted
@@ -61,6 +68,7 @@ class Run:
             quotes=not common.no_quotes,
             needs_ids=True,
             keeps_signatures=stores,
+            copies_records=copies_records,
             on_command_line=True,
             notify=self.notify,
             progress=self.progress,
@@ -69,7 +77,7 @@ class Run:
     def require_agreement(self, scheme: Scheme | None, owner: str) -> None:
         for name, value in self._given.items():
             if scheme and getattr(scheme, name) != value:
-                raise ValueError(f"{owner} made with {name} {getattr(scheme, name)}, but {name} {value} was asked for")
+                raise InputError(f"{owner} made with {name} {getattr(scheme, name)}, but {name} {value} was asked for")
 
     def expect_outputs(self, *files: str | None, file_or_folder: str | None = None) -> None:
         """Fail before the work, not after it."""
@@ -99,7 +107,7 @@ class Run:
             names = list(group)
             for output in self._outputs if are_indexes else ():
                 if any(index_file.is_part_of(output, name) for name in names):
-                    raise ValueError(f"{output} is both the index and the output; write to another file")
+                    raise InputError(f"{output} is both the index and the output; write to another file")
             stores += map(places.portable, names) if are_indexes else self.open(names, options)
         return stores
 

@@ -44,12 +44,13 @@ def client_for(workers: int | None, scheduler: str | None, threads: int | None) 
     """Failures reach the user as exceptions, so Dask's own log of them is silenced."""
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
+        if "--debug" not in sys.argv:
+            logging.disable()
+            stack.callback(logging.disable, logging.NOTSET)
         if workers:
             stack.enter_context(
                 dask.config.set({"logging.distributed": "critical"} | KEEP_LOST_WORKERS | _LEAN_WORKERS)
             )
-            logging.disable()
-            stack.callback(logging.disable, logging.NOTSET)
             on_loopback = {
                 "host": "127.0.0.1",
                 "dashboard_address": None,
@@ -59,7 +60,7 @@ def client_for(workers: int | None, scheduler: str | None, threads: int | None) 
             with _ctrl_c_ignored():
                 address = stack.enter_context(LocalCluster(**shape, **on_loopback, silence_logs=logging.CRITICAL))
         try:
-            client = stack.enter_context(Client(address))
+            client = stack.enter_context(Client(address, set_as_default=False))
         except (OSError, ValueError) as error:
             raise BackendError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
         try:

@@ -121,33 +121,35 @@ def _redirected(rows: Any, buckets: Any) -> Any:
     return rows.assign(bucket=changed)
 
 
-def _join(linked: list[Any], giants: list[_Giant], context: Any, starts: list[int]) -> list[Any]:
+def _join(linked: list[Any], giants: list[_Giant], context: Any, starts: list[int], method: str) -> list[Any]:
+    """The rows that came through the shuffle, and then the drops."""
     n_plain = len(linked)
     if giants:
         sent = delayed(giants, traverse=False)
         slabs = delayed(_slabs)([delayed(_ranks_in)(rows, sent) for rows in linked], sent, context, starts)
         linked = [delayed(_redirected)(rows, slabs[number]) for number, rows in enumerate(linked)]
-    buckets = frames.dealt(linked, groups.COLUMNS, "bucket", giants[-1].buckets.stop if giants else n_plain)
+    buckets = frames.dealt(linked, groups.COLUMNS, "bucket", giants[-1].buckets.stop if giants else n_plain, method)
     found = [delayed(groups.drops_in_groups)(rows, context) for rows in buckets[:n_plain]]
     for giant in giants:
         found += groups.drops_in_slabs([buckets[number] for number in giant.buckets], context)
-    return found
+    return [delayed(list)([delayed(len)(rows) for rows in buckets]), *found]
 
 
 def decide(session: Session, plan: Matching) -> Decision:
     packs, shared = session.partitions_of(files_among(plan.readers)), delayed(without_readers(plan), traverse=False)
     sent = [delayed(cuts, traverse=False) for cuts in packs]
     with dask.config.set({"dataframe.convert-string": False}):  # members are bytes, not text
-        stars, surveys = linking.survey(sent, shared)
-        stars, *surveys = dask.persist(stars, *surveys, scheduler=session.client)
-        (large, n_linked), *surveys = dask.compute(
-            delayed(_large_groups)(stars, 2 * FEWEST_IN_A_SLAB), *surveys, scheduler=session.client
+        stars, arrived, surveys = linking.survey(sent, shared, session.shuffle_method)
+        stars, *rest = dask.persist(stars, arrived, *surveys, scheduler=session.client)
+        (large, n_linked), arrived, *surveys = session.compute(
+            delayed(_large_groups)(stars, 2 * FEWEST_IN_A_SLAB), *rest
         )
-
+        frames.require_all(sum(survey.n_keys for survey in surveys), arrived)
         counts = [0] * len(plan.readers)
         for cuts, survey in zip(packs, surveys, strict=True):
             for cut, count in zip(cuts, survey.counts, strict=True):
                 counts[cut.file_number] += count
+            partitions.note_checksums(files_among(plan.readers), cuts, survey.checksums)
             for note in survey.notes:
                 plan.options.notify(note)
         plan.preference.require_comparable(set().union(*(survey.priority_kinds for survey in surveys)))
@@ -164,12 +166,12 @@ def decide(session: Session, plan: Matching) -> Decision:
         giants = [] if plan.search.components else _giants(large, slab_rows, len(packs))
         own = delayed(_by_partition)(stars, len(packs))
         linked = [
-            delayed(linked_rows)(cuts, own[number], starts[number], len(packs), shared)
-            for number, cuts in enumerate(sent)
+            delayed(linked_rows)(delayed(cuts, traverse=False), own[number], starts[number], len(packs), shared)
+            for number, cuts in enumerate(packs)
         ]
-        found = dask.compute(
-            *_join(linked, giants, delayed(Context)(shared, n_against), starts), scheduler=session.client
-        )
+        context = delayed(Context)(shared, n_against)
+        arrived, *found = session.compute(*_join(linked, giants, context, starts, session.shuffle_method))
+        frames.require_all(n_linked, arrived)
 
     remembered = [
         dataclasses.replace(one, rows=one.rows + start)

@@ -7,6 +7,8 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from gpuoph._base.errors import BackendError
+
 
 def frame(columns: dict[str, Any], *pieces: Sequence[Any]) -> Any:
     """Each piece has an array for each column."""
@@ -15,12 +17,20 @@ def frame(columns: dict[str, Any], *pieces: Sequence[Any]) -> Any:
     return pd.DataFrame({name: pd.Series(array, dtype=columns[name]) for name, array in joined.items()}, copy=False)
 
 
-def shuffled(frames: list[Any], columns: dict[str, Any], on: str) -> list[Any]:
+def shuffled(frames: list[Any], columns: dict[str, Any], on: str, method: str) -> list[Any]:
     """Rows with equal values end in one frame."""
-    return list(dd.from_delayed(frames, frame(columns), verify_meta=False).shuffle(on, ignore_index=True).to_delayed())
+    table = dd.from_delayed(frames, frame(columns), verify_meta=False)
+    return list(table.shuffle(on, ignore_index=True, shuffle_method=method).to_delayed())
 
 
-def dealt(frames: list[Any], columns: dict[str, Any], on: str, count: int) -> list[Any]:
+def require_all(n_sent: int, arrived: Sequence[int]) -> None:
+    if n_sent != sum(arrived):
+        raise BackendError(
+            f"Dask's shuffle was given {n_sent:,} rows and handed on {sum(arrived):,}; nothing was written"
+        )
+
+
+def dealt(frames: list[Any], columns: dict[str, Any], on: str, count: int, method: str) -> list[Any]:
     """Rows with the value i end in frame i."""
     table = dd.from_delayed(frames, frame(columns), verify_meta=False)
-    return list(table.set_index(on, divisions=list(range(count + 1))).to_delayed())
+    return list(table.set_index(on, divisions=list(range(count + 1)), shuffle_method=method).to_delayed())

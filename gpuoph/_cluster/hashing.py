@@ -6,17 +6,15 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import dask
-
 from gpuoph._base import strings, threads
 from gpuoph._base.arrays import HostArray, dense
-from gpuoph._base.errors import FormatError
+from gpuoph._base.errors import BackendError, FormatError
 from gpuoph._batch import Batch
 from gpuoph._cluster.partitions import portable
+from gpuoph._cluster.session import Session, places_of
 from gpuoph._hashers import Hashing
-from gpuoph._io.places import Place, locate
+from gpuoph._io.places import Place, locate, shown
 from gpuoph._io.sources import Source
-from gpuoph._io.url import Url
 from gpuoph._jobs.signatures import write_signatures
 from gpuoph._jobs.steps import template_of
 from gpuoph._readers import opening
@@ -50,8 +48,8 @@ def _part(folder: Place, number: int, settings: object, content: Iterable[Any], 
 
 def _bytes_of(source: Source) -> Iterator[bytes]:
     position, end = source.span or (0, source.size)
-    if isinstance(source.path, Url) and source.stamp[1]:  # the store's own version spares a download
-        yield repr((source.name, source.stamp, source.span)).encode()
+    if source.version:  # which spares a download
+        yield repr((source.name, source.stamp[:2], source.span)).encode()
         return
     with source.open_stored() as file:
         file.seek(position)
@@ -122,10 +120,15 @@ def from_memory(data: Any, number: int, folder: Place, hashing: Hashing, options
     return [part._replace(notes=notes)]
 
 
-def write_parts(output: str | os.PathLike[str], tasks: Callable[[Place], list[Any]], client: Any) -> list[Part]:
+def write_parts(
+    output: str | os.PathLike[str], tasks: Callable[[Place], list[Any]], session: Session, readers: Sequence[FileReader]
+) -> list[Part]:
     """The folder opens as it did before until every new part is there."""
     folder = locate(output).absolute()
-    parts.begin(folder)
-    finished = [part for some in dask.compute(*tasks(folder), scheduler=client) for part in some]
+    with session.reaching(places_of(readers), folder, shown(output)):
+        parts.begin(folder)
+        finished = [part for some in session.compute(*tasks(folder)) for part in some]
+    if lost := {part.name for part in finished} - {path.name for path in folder.iterdir()}:
+        raise BackendError(f"a worker wrote {min(lost)} where we cannot see it; all must share {shown(output)}")
     parts.finish(folder, [part.name for part in finished])
     return finished

@@ -16,6 +16,7 @@ from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray
 from gpuoph._cluster import frames, partitions
 from gpuoph._cluster.partitions import Cut
+from gpuoph._io.checksums import Checksums
 from gpuoph._jobs import drops, duplicates, matching
 from gpuoph._jobs.drops import Drops
 from gpuoph._jobs.matching import Facts, Matching
@@ -35,9 +36,11 @@ class Survey(NamedTuple):
     priority_kinds: set[int]
     remembered: list[Drops]  # whose rows count within the partition
     notes: list[str]
+    checksums: list[Checksums]  # for each cut
+    n_keys: int = 0
 
 
-def _read(cuts: list[Cut], plan: Matching, notes: list[str]) -> Iterator[tuple[int, Piece, Facts]]:
+def _read(cuts: list[Cut], plan: Matching, survey: Survey) -> Iterator[tuple[int, Piece, Facts]]:
     with threads.Limit(1):  # Dask's own threads and processes fill the cores
         for number, cut in enumerate(cuts):
             reader, own = partitions.portable(cut.reader)
@@ -46,12 +49,13 @@ def _read(cuts: list[Cut], plan: Matching, notes: list[str]) -> Iterator[tuple[i
             ):
                 yield number, piece, facts
             reader.source.require_unchanged()
-            notes += own
+            survey.notes.extend(own)
+            survey.checksums.append(reader.source.checksums)
 
 
 def band_keys(cuts: list[Cut], number: int, plan: Matching) -> tuple[Any, Survey]:
-    survey, pieces, n_rows, n_empty, has_names = Survey([0] * len(cuts), 0, False, set(), [], []), [], 0, 0, False
-    for cut_number, piece, facts in _read(cuts, plan, survey.notes):
+    survey, pieces, n_rows, n_empty, has_names = Survey([0] * len(cuts), 0, False, set(), [], [], []), [], 0, 0, False
+    for cut_number, piece, facts in _read(cuts, plan, survey):
         bands, rows = piece.keys.nonzero()
         pieces.append((piece.keys[bands, rows] + mix(bands.astype(np.uint64)), rows + (number << 32 | n_rows)))
         if facts.sightings:
@@ -65,7 +69,8 @@ def band_keys(cuts: list[Cut], number: int, plan: Matching) -> tuple[Any, Survey
             n_empty + facts.n_empty,
             has_names or facts.names is not None,
         )
-    return frames.frame(_KEYS, *pieces), survey._replace(n_empty=n_empty, has_names=has_names)
+    keys = frames.frame(_KEYS, *pieces)
+    return keys, survey._replace(n_empty=n_empty, has_names=has_names, n_keys=len(keys))
 
 
 def stars_of(*links: HostArray) -> HostArray:
@@ -83,10 +88,11 @@ def stars_in(keys: Any) -> HostArray:
     return stars_of(np.column_stack([firsts, shared["address"]]).astype(np.int64))
 
 
-def survey(packs: list[Any], plan: Any) -> tuple[Any, list[Any]]:
-    """The stars of the whole corpus, and each partition's Survey, all delayed."""
+def survey(packs: list[Any], plan: Any, method: str) -> tuple[Any, Any, list[Any]]:
+    """The stars of the whole corpus, how many keys came through the shuffle, and each partition's Survey, delayed."""
     surveyed = [delayed(band_keys, nout=2)(cuts, number, plan) for number, cuts in enumerate(packs)]
-    stars = [delayed(stars_in)(keys) for keys in frames.shuffled([keys for keys, _ in surveyed], _KEYS, "key")]
+    shuffled = frames.shuffled([keys for keys, _ in surveyed], _KEYS, "key", method)
+    stars = [delayed(stars_in)(keys) for keys in shuffled]
     while len(stars) > 1:
         stars = [delayed(stars_of)(*stars[first : first + _FAN_IN]) for first in range(0, len(stars), _FAN_IN)]
-    return stars[0], [one for _, one in surveyed]
+    return stars[0], delayed(list)([delayed(len)(keys) for keys in shuffled]), [one for _, one in surveyed]

@@ -5,7 +5,8 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
-from gpuoph._readers.reading import FileReader, ignore_progress
+from gpuoph._io.checksums import Checksums
+from gpuoph._readers.reading import FileReader, ignore
 
 PARTITION_BYTES = 64 << 20
 _FILE_COST = 1 << 14  # opening a file takes about as long as reading this many bytes
@@ -21,10 +22,9 @@ class Portable(NamedTuple):
 
 
 def portable(reader: FileReader, span: tuple[int, int] | None = None) -> Portable:
-    twin, source = copy.copy(reader), copy.copy(reader.source)
-    source.span = span or reader.source.span
+    twin, source = copy.copy(reader), reader.source.part(span) if span else copy.copy(reader.source)
     notes: list[str] = []
-    twin.rebind(source, dataclasses.replace(reader.options, notify=notes.append, progress=ignore_progress))
+    twin.rebind(source, dataclasses.replace(reader.options, notify=notes.append, progress=ignore))
     return Portable(twin, notes)
 
 
@@ -41,6 +41,13 @@ def cuts(readers: Sequence[FileReader], size: int) -> list[Cut]:
         for number, reader in enumerate(readers)
         for span in reader.spans(size)
     ]
+
+
+def note_checksums(readers: Sequence[FileReader], cuts: Sequence[Cut], seen: Sequence[Checksums]) -> None:
+    """What a worker has read is what every later reading must find."""
+    for cut, checksums in zip(cuts, seen, strict=True):
+        cut.reader.source.require_same_as(checksums)
+        readers[cut.file_number].source.require_same_as(checksums)
 
 
 def cost_of(reader: FileReader) -> int:

@@ -1,15 +1,21 @@
 """Compressed streams, recognised by their first bytes when read and chosen by suffix when written."""
 
+import importlib
 import io
 import lzma
+import sys
 import zlib
 from pathlib import Path
 from typing import Any
 
+from gpuoph._base.errors import FormatError
+
 SUFFIXES = {".gz": "gzip", ".bz2": "bzip2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
 READ_ERRORS: tuple[type[BaseException], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError)
-_ZSTD_SKIPPABLE_FRAME = b"\x50\x2a\x4d\x18"
-_MARKS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\0": "xz", b"\x28\xb5\x2f\xfd": "zstd", _ZSTD_SKIPPABLE_FRAME: "zstd"}
+_MARKS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\0": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+_MARKS |= {bytes([0x50 + kind, 0x2A, 0x4D, 0x18]): "zstd" for kind in range(16)}  # its skippable frames
+_PLAIN_BINARY_MARKS = b"PAR1", b"ARROW1", b"PK\3\4", b"\xff\xff\xff\xff", b"\xff\xfe", b"\xfe\xff"
+_CHUNK = 1 << 18
 
 
 def recognised(head: bytes) -> str | None:
@@ -20,6 +26,76 @@ def recognised(head: bytes) -> str | None:
 
 def named_by(name: str) -> str | None:
     return SUFFIXES.get(Path(name).suffix.lower())
+
+
+def require_plain(name: str, head: bytes) -> None:
+    """For a file without a codec's mark. Named .gz, it may have been unpacked on its way, or lost its first bytes."""
+    if head and (codec := named_by(name)):
+        is_cut = len(head) < 10 and any(mark.startswith(head[:3]) for mark in (*_MARKS, b"BZh"))
+        is_binary = any(byte < 9 or 13 < byte < 27 for byte in head) and not head.startswith(_PLAIN_BINARY_MARKS)
+        if is_cut or is_binary or head[4:10] == b"1AY&SY" or head[:3] == b"BZh":
+            raise FormatError(f"{name}: the file is truncated or damaged: it does not begin as {codec} does")
+
+
+def zstd() -> Any:
+    return importlib.import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
+
+
+def _decompressor(compression: str) -> Any:
+    """For one stream. They all have the interface of Python's own for bzip2."""
+    if compression == "gzip":
+        from isal import igzip_lib
+
+        return igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+    if compression == "bzip2":
+        import bz2
+
+        return bz2.BZ2Decompressor()
+    if compression == "xz":
+        return lzma.LZMADecompressor(lzma.FORMAT_XZ)
+    return zstd().ZstdDecompressor(options={zstd().DecompressionParameter.window_log_max: 31})
+
+
+class _Streams(io.RawIOBase):
+    """All the streams in a file. Python's own readers take a later one that is damaged for the end of the file."""
+
+    def __init__(self, file: Any, compression: str) -> None:
+        self._file, self._compression = file, compression
+        self._stream, self._unread = _decompressor(compression), b""
+
+    def readable(self) -> bool:
+        return True
+
+    def _begin_next(self) -> bool:
+        """Zeros may pad a stream, as xz, tar and tapes leave them. No stream begins with one."""
+        self._unread = self._stream.unused_data.lstrip(b"\0")
+        while not self._unread:
+            if not (chunk := self._file.read(_CHUNK)):
+                return False
+            self._unread = chunk.lstrip(b"\0")
+        self._stream = _decompressor(self._compression)
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._stream.eof or self._begin_next():
+            chunk, self._unread = self._unread, b""
+            is_starved = not chunk and self._stream.needs_input and not (chunk := self._file.read(_CHUNK))
+            try:
+                data = self._stream.decompress(chunk, len(buffer))
+            except MemoryError:
+                raise
+            except Exception as error:  # each codec has its own class
+                raise OSError(str(error)) from None
+            if data:
+                buffer[: len(data)] = data
+                return len(data)
+            if is_starved and not self._stream.eof:
+                raise EOFError("it ends in the middle of a stream")
+        return 0
+
+
+def decompressed(file: Any, compression: str) -> Any:
+    return io.BufferedReader(_Streams(file, compression), 1 << 16)
 
 
 def plain_suffix(name: str) -> str:
@@ -64,20 +140,14 @@ class _GzipWriter(io.RawIOBase):
             super().close()
 
 
-def through_codec(file: Any, compression: str, mode: str) -> Any:
-    """A stream that decompresses from `file` (mode "rb") or compresses into it ("wb")."""
+def compressing(file: Any, compression: str) -> Any:
+    """Every codec's output gets a checksum, so that damage to it is noticed."""
     if compression == "gzip":
-        import gzip
-
-        return gzip.GzipFile("", mode, fileobj=file) if mode == "rb" else _GzipWriter(file)
+        return _GzipWriter(file)
     if compression == "bzip2":
         import bz2
 
-        return bz2.open(file, mode)
+        return bz2.open(file, "wb")
     if compression == "xz":
-        return lzma.open(file, mode)
-    import pyarrow as pa
-
-    if mode == "rb":
-        return io.BufferedReader(pa.CompressedInputStream(file, "zstd"))
-    return pa.CompressedOutputStream(file, "zstd")
+        return lzma.open(file, "wb")
+    return zstd().open(file, "wb", options={zstd().CompressionParameter.checksum_flag: 1})

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
-from gpuoph._base.errors import FormatError
+from gpuoph._base.errors import FormatError, InputError
 from gpuoph._io.compression import READ_ERRORS
 from gpuoph._io.sources import Source
 
@@ -215,6 +215,6 @@ def _codec_name(encoding: str | None) -> str | None:
     try:
         "".encode(encoding)
     except LookupError:
-        raise ValueError(f"the encoding {encoding!r} is unknown") from None
+        raise InputError(f"the encoding {encoding!r} is unknown") from None
     name = codecs.lookup(encoding).name
     return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)

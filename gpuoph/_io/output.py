@@ -10,24 +10,63 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from gpuoph._io.compression import named_by, through_codec
+from gpuoph._base.errors import InputError
+from gpuoph._io.compression import compressing, named_by
 from gpuoph._io.places import Name, Place, locate, shown
 from gpuoph._io.url import Url
 
 
 def require_writable(output: Name) -> None:
     """Fail before the work, not after it."""
-    place = locate(output)
-    if place.is_dir():
-        raise IsADirectoryError(errno.EISDIR, "the output is a folder", shown(output))
+    _require_no_folder(output)
+    if is_stream(output):
+        if not os.access(shown(output), os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), shown(output))
+        return
     require_home(output)
 
 
+def is_existing_folder(output: Name) -> bool:
+    try:
+        return locate(output).is_dir()
+    except PermissionError:  # one may have the right to write and not to look
+        return False
+
+
+def _require_no_folder(output: Name) -> None:
+    if is_existing_folder(output):
+        raise IsADirectoryError(errno.EISDIR, "the output is a folder", shown(output))
+
+
+def nearest_folder(place: Place) -> Place:
+    """The folder itself, or else where it would be made."""
+    return place if isinstance(place, Url) else next(one for one in (place, *place.parents) if one.exists())
+
+
+@contextlib.contextmanager
+def probe_in(folder: Place, name: str) -> Iterator[Place | None]:
+    """A hidden file that exists during the block. Only writing one shows that we may write there."""
+    if isinstance(folder, Url) and not folder.can_be_probed:
+        yield None
+        return
+    probe = folder / f".gpuoph-probe.{os.urandom(4).hex()}.part"
+    try:
+        try:
+            probe.write_bytes(b"")
+        except (FileNotFoundError, NotADirectoryError):
+            cause = f"the output's {'bucket' if isinstance(folder, Url) else 'folder'} does not exist"
+            raise FileNotFoundError(errno.ENOENT, cause, name) from None
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, name) from None
+        yield probe
+    finally:
+        with contextlib.suppress(OSError):
+            probe.unlink()
+
+
 def require_home(output: Name) -> None:
-    if isinstance(place := locate(output), Url):
-        place.require_writable()
-    elif not place.resolve().parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "the output's folder does not exist", shown(output))
+    with probe_in(locate(output).resolve().parent, shown(output)):
+        pass
 
 
 def _is_same(output: Place, path: Place) -> bool:
@@ -39,11 +78,11 @@ def _is_same(output: Place, path: Place) -> bool:
 def require_distinct(outputs: Iterable[str | None], inputs: Iterable[Place]) -> None:
     files = [locate(output) for output in outputs if output and not is_stream(output)]
     if len({path.resolve() for path in files}) < len(files):
-        raise ValueError(f"{files[0]} is given for two outputs")
+        raise InputError(f"{files[0]} is given for two outputs")
     for path in inputs:
         for output in files:
             if _is_same(output, path):
-                raise ValueError(f"{output} is both an input and the output; write to another file")
+                raise InputError(f"{output} is both an input and the output; write to another file")
 
 
 def is_stream(output: Name) -> bool:
@@ -82,7 +121,7 @@ def whole_file(output: Name, durable: bool = False) -> Iterator[BinaryIO]:
         with _uploaded(place) as upload:
             yield upload
         return
-    require_writable(output)
+    _require_no_folder(output)
     if is_stream(output):
         with open(place, "wb") as stream:
             yield stream
@@ -99,6 +138,8 @@ def whole_file(output: Name, durable: bool = False) -> Iterator[BinaryIO]:
                 os.fsync(file.fileno())  # or a power cut could cost the old file as well as the new
         os.replace(draft, target)
     except OSError as error:
+        if isinstance(error, FileNotFoundError) and not target.parent.is_dir():
+            raise FileNotFoundError(errno.ENOENT, "the output's folder does not exist", shown(output)) from None
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or str(error.filename) == str(draft):
             raise OSError(error.errno, error.strerror, shown(output)) from error
         raise
@@ -141,7 +182,7 @@ def compressed(file: BinaryIO, compression: str | None) -> Iterator[Any]:
     if not compression:
         yield file
         return
-    with through_codec(_KeptOpen(file), compression, "wb") as stream:
+    with compressing(_KeptOpen(file), compression) as stream:
         yield stream
 
 

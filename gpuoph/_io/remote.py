@@ -1,13 +1,16 @@
 """Calls to fsspec's drivers: tried again where that may help, and with errors that name a file and no secret."""
 
+import contextlib
 import errno
 import os
 import re
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-from gpuoph._base.errors import without_secrets
+from gpuoph._base.errors import InputError, without_secrets
 
 Result = TypeVar("Result")
 PAUSES = 0.1, 0.5, 2.0, 5.0  # seconds between attempts, beyond any that the driver makes itself
@@ -16,6 +19,8 @@ _PACKAGES |= {"abfs": "adlfs", "http": "aiohttp", "https": "aiohttp", "sftp": "p
 _BY_STATUS = {401: errno.EACCES, 403: errno.EACCES, 404: errno.ENOENT, 410: errno.ENOENT}
 _BY_KIND = {FileNotFoundError: errno.ENOENT, PermissionError: errno.EACCES, IsADirectoryError: errno.EISDIR}
 _WORTH_ANOTHER_TRY = 408, 429
+_PART, _MOST_PARTS = 32 << 20, 9000
+_SECONDS_TO_STOP = 3
 
 
 def driver_for(url: str) -> tuple[Any, str]:
@@ -30,7 +35,7 @@ def driver_for(url: str) -> tuple[Any, str]:
         advice = f"pip install fsspec {package}" if package else f"pip install fsspec, and the driver ({error})"
         raise ImportError(f"{shown} needs a package that is not installed: {advice}") from None
     except ValueError as error:
-        raise ValueError(f"{shown}: {_scrubbed(str(error))}") from None
+        raise InputError(f"{shown}: {_scrubbed(str(error))}") from None
 
 
 def _scrubbed(message: str) -> str:
@@ -45,14 +50,16 @@ def _diagnosis(error: BaseException) -> tuple[int, str, bool]:
     """An error number, the cause, and whether it will last."""
     if isinstance(error, FileNotFoundError) and type(error.__cause__).__module__.startswith(("aiohttp", "builtins")):
         error = error.__cause__ or error  # the HTTP driver calls every failure a missing file
-    if isinstance(status := getattr(error, "status", None), int) and status >= 400:
+    if isinstance(status := getattr(error, "status", None) or getattr(error, "code", None), int) and status >= 400:
         lasts = status < 500 and status not in _WORTH_ANOTHER_TRY
         return _BY_STATUS.get(status, errno.EIO), f"the server answered {status} {getattr(error, 'message', '')}", lasts
     cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
     if number := next((number for kind, number in _BY_KIND.items() if isinstance(error, kind)), None):
         return number, os.strerror(number) + (f" ({cause})" if number == errno.EACCES else ""), True
-    if "Credential" in type(error).__name__:
+    if "Credential" in type(error).__name__ or cause.startswith("Forbidden"):  # the second is Google Cloud's
         return errno.EACCES, cause, True
+    if isinstance(error, FileExistsError) or re.search("pre-?condition", cause, re.IGNORECASE):
+        return errno.EEXIST, cause, True
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
         return errno.ENOSPC, cause, True
     return errno.EIO, cause, isinstance(error, NotImplementedError | TypeError)
@@ -67,9 +74,45 @@ def attempted(action: Callable[[], Result], url: str) -> Result:
             raise
         except Exception as error:  # the drivers' errors share no base class
             number, cause, lasts = _diagnosis(error)
-            if isinstance(error, ValueError) and str(error).startswith(without_secrets(url)):
+            if isinstance(error, InputError) and str(error).startswith(without_secrets(url)):
                 raise
         if lasts or not pauses:  # out here, so that no traceback shows the driver's own words
             cause += "" if lasts else f", after {len(PAUSES) + 1} attempts"
             raise OSError(number, _scrubbed(cause.strip()), without_secrets(url))
         time.sleep(pauses.pop(0))
+
+
+def upload_in_parts(store: Any, local: str, path: str) -> None:
+    """S3 keeps, and charges for, the parts of an upload that is neither finished nor aborted.
+
+    A thread of its own sends them, so that a signal cannot fall between a request and the note of its answer.
+    """
+    target, is_cancelled = store.open(path, "wb", block_size=_PART, autocommit=False), threading.Event()
+
+    def send() -> None:
+        with open(local, "rb") as file:
+            while not is_cancelled.is_set() and (chunk := file.read(target.blocksize)):
+                target.write(chunk)
+        if not is_cancelled.is_set():
+            target.close()
+            target.commit()
+
+    target.blocksize = max(_PART, os.path.getsize(local) // _MOST_PARTS)
+    sent: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            sent.set_result(send())  # type: ignore[func-returns-value]
+        except BaseException as error:
+            sent.set_exception(error)
+
+    threading.Thread(target=run, name="gpuoph-upload", daemon=True).start()
+    try:
+        sent.result()
+    except BaseException:
+        is_cancelled.set()
+        wait([sent], _SECONDS_TO_STOP)
+        with contextlib.suppress(Exception):
+            target.discard()
+        target.closed = True  # or collecting it would send the rest
+        raise

@@ -9,7 +9,8 @@ import zlib
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO, NamedTuple
 
-from gpuoph._io.output import drafts_of, whole_file
+from gpuoph._base.errors import FormatError
+from gpuoph._io.output import drafts_of, nearest_folder, probe_in, whole_file
 from gpuoph._io.places import Place, locate, shown
 from gpuoph._io.url import Url
 
@@ -33,8 +34,13 @@ def checksum_of(file: BinaryIO) -> list[int]:
     return [size, crc]
 
 
-def is_unfinished(folder: Place) -> bool:
-    return (folder / LEDGER).is_dir() and not (folder / FINISHED).exists()
+def require_finished(folder: Place) -> None:
+    if (folder / LEDGER).is_dir() and not (folder / FINISHED).exists():
+        raise FormatError(f"{folder}: the job that writes this folder has not finished; rerun it")
+
+
+def size_of(place: Any) -> int | None:
+    return place.stat().st_size if place.exists() else None
 
 
 class ShardFolder:
@@ -49,13 +55,15 @@ class ShardFolder:
     def _read(self, path: Place) -> _Record | None:
         try:
             fields = json.loads(path.read_bytes())
-        except (FileNotFoundError, ValueError):
-            return None
-        if (version := fields.pop("format")) != _FORMAT:
-            raise ValueError(
+            version = fields.pop("format")
+            record = _Record(**fields) if version == _FORMAT else None
+        except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
+            return None  # its output is then written again
+        if version != _FORMAT:
+            raise FormatError(
                 f"{self._shown}: format version {version} is newer than this release reads; upgrade gpuoph"
             )
-        return _Record(**fields)
+        return record
 
     def _note(self, record: _Record) -> None:
         with whole_file(self._record_path(record.name)) as file:
@@ -77,21 +85,28 @@ class ShardFolder:
 
     def require_room(self, names: Iterable[str]) -> None:
         """Fail before the work if an output would take the place of something that we did not write."""
-        if self._path.exists() and not self._path.is_dir():
+        if not isinstance(self._path, Url) and self._path.exists() and not self._path.is_dir():
             raise NotADirectoryError(errno.ENOTDIR, "the output must be a folder, but this is a file", self._shown)
-        if isinstance(self._path, Url):
-            self._path.require_writable()
         ours = set(self._record_paths())
         for name in self._taken([*names, FINISHED]):
             if self._record_path(name) not in ours:
                 cause = "gpuoph did not write this, so it will not replace it; write to another folder"
                 raise FileExistsError(errno.EEXIST, cause, os.path.join(self._shown, name))
 
+    def require_writable(self, names: Iterable[str]) -> None:
+        folders = (
+            [self._path] if isinstance(self._path, Url) else [(self._path / one).parent for one in (*names, FINISHED)]
+        )
+        for folder in set(map(nearest_folder, folders)):
+            with probe_in(folder, self._shown):
+                pass
+
     def begin(self, names: list[str]) -> None:
         self.require_room(names)
         (self._path / LEDGER).mkdir(parents=True, exist_ok=True)
         self._note(_Record(FINISHED, "", None))  # an object store has no empty folders
-        (self._path / FINISHED).unlink(missing_ok=True)
+        if (self._path / FINISHED).exists():
+            (self._path / FINISHED).unlink(missing_ok=True)
 
     def write(self, name: str, recipe: str, write: Callable[[Any], None]) -> bool:
         """Write the file, unless it is whole and was made by the same recipe. Says whether it had to."""
@@ -132,3 +147,9 @@ class ShardFolder:
         listing = json.dumps({"format": _FORMAT, "files": names}, indent=1).encode()
         self.write_bytes(FINISHED, listing)
         return sorted(self._taken(others))
+
+    def altered(self) -> list[str]:
+        """The outputs that are missing, or no longer have the size that they were written with."""
+        records = [record for path in self._record_paths() if (record := self._read(path)) and record.checksum]
+        sizes = {one.name: size_of(self._path / one.name) for one in records}
+        return sorted(one.name for one in records if one.checksum and sizes[one.name] != one.checksum[0])

@@ -1,27 +1,46 @@
 """Input files: taken from pipes if need be, and decompressed whatever their names say."""
 
-import atexit
 import contextlib
+import copy
 import dataclasses
 import functools
 import io
+import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePath
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Self
 from urllib.parse import unquote
 
 from gpuoph._base.errors import FormatError
-from gpuoph._io.compression import READ_ERRORS, plain_suffix, recognised, through_codec
+from gpuoph._io.checksums import CheckedFile, Checksums
+from gpuoph._io.compression import READ_ERRORS, decompressed, plain_suffix, recognised, require_plain
 from gpuoph._io.places import Place
 from gpuoph._io.ranges import FIRST_BLOCK
 from gpuoph._io.url import Url
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _AHEAD = 16
+
+
+class _TemporaryFile:
+    """It goes when nothing refers to it any more."""
+
+    def __init__(self, fill: Callable[[str], None]) -> None:
+        descriptor, name = tempfile.mkstemp(prefix="gpuoph-")
+        os.close(descriptor)
+        self.path = Path(name)
+        weakref.finalize(self, _remove_own, self.path, os.getpid())
+        fill(name)
+
+
+def _remove_own(path: Path, process: int) -> None:
+    if process == os.getpid():
+        path.unlink(missing_ok=True)
 
 
 @dataclasses.dataclass
@@ -33,31 +52,89 @@ class Source:
     span: tuple[int, int] | None = None
     root: Place | None = None  # the folder that the user named, or else the file's own; None for a pipe
     was_listed: bool = False  # whether it was found in a folder
+    is_named: bool = True  # by the user, and not by a folder or a pattern
     data_set: Place | None = None  # its folder, if that is a saved data set with a description
 
     def __post_init__(self) -> None:
         self.stamp = self._stamp(afresh=False)
-        self.size = self.stamp[0]
+        self.size: int = self.stamp[0]
+        self.checksums = Checksums(0, self.size)
+        self.n_whole_readings = 0
+        self.fill: Callable[[str], None] | None = None
+        self._temporary: _TemporaryFile | None = None
         self._file: BinaryIO | None = None
         self.original = self  # or the compressed file that this is a copy of
 
+    @classmethod
+    def of_copy(
+        cls, name: str, fill: Callable[[str], None], can_repeat: bool = True, root: Place | None = None
+    ) -> Self:
+        """Of a temporary file that `fill` writes. A process that cannot see it makes its own, if that can be done."""
+        temporary = _TemporaryFile(fill)
+        source = cls(name, temporary.path, root=root)
+        source._temporary, source.fill = temporary, fill if can_repeat else None
+        return source
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_file": None}
+        return {**self.__dict__, "_file": None, "_temporary": None}
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _file=None)
+        return twin
+
+    def _reach(self) -> None:
+        if self.fill and not self.path.exists():
+            self._temporary = _TemporaryFile(self.fill)
+            self.path = self._temporary.path
+            self.stamp = self.size, *self._stamp(afresh=True)[1:]
 
     @functools.cached_property
     def compression(self) -> str | None:
         with self.open_stored() as file:
-            return recognised(file.read(10))
+            head = file.read(16)
+        if not (codec := recognised(head)):
+            require_plain(self.name, head)
+        return codec
 
-    def _stamp(self, afresh: bool) -> tuple[int, object]:
+    def _stamp(self, afresh: bool) -> tuple[Any, ...]:
         if isinstance(self.path, Url):
             return self.path.stamp(afresh)
         status = self.path.stat()
         return status.st_size, status.st_mtime_ns
 
+    @property
+    def version(self) -> str:
+        """What a store calls this content of the object, if it has such a name. A time is not to be trusted."""
+        return str(self.stamp[1]) if isinstance(self.path, Url) else ""
+
     def require_unchanged(self) -> None:
+        self._reach()
         if self._stamp(afresh=True) != self.stamp:
-            raise FormatError(f"{self.name}: the file changed while it was being read")
+            raise self._changed()
+
+    def _changed(self) -> FormatError:
+        return FormatError(f"{self.name}: the file changed while it was being read")
+
+    def part(self, span: tuple[int, int]) -> "Source":
+        twin = copy.copy(self)
+        twin.span, twin.checksums = span, Checksums(*span)
+        twin.checksums.agrees_with(self.checksums)
+        return twin
+
+    def require_same_as(self, seen: Checksums) -> None:
+        """For what another process has read of it."""
+        if not self.checksums.agrees_with(seen):
+            raise self._changed()
+
+    def checksum(self) -> list[int]:
+        """The size and the CRC-32. Only what no reading has seen is read for it."""
+        if unseen := self.checksums.unseen:
+            with self.open_stored() as file:
+                for start in unseen:
+                    file.seek(start)
+                    file.read(1)
+        return [self.size, self.checksums.of_whole(self.size)]
 
     @property
     def suffix(self) -> str:
@@ -75,16 +152,19 @@ class Source:
 
     def open_stored(self) -> BinaryIO:
         """The file's own bytes, all of them."""
-        return self.path.open("rb")
+        self._reach()
+        return io.BufferedReader(CheckedFile(self.path.open("rb"), self.size, self.checksums, self._changed))
 
     @contextlib.contextmanager
     def open(self, is_glance: bool = False) -> Iterator[BinaryIO]:
-        with self.path.open("rb") as self._file:
-            yield through_codec(self._file, self.compression, "rb") if self.compression else self._file
-        if (
-            isinstance(self.path, Url) and self.size > FIRST_BLOCK and not is_glance
-        ):  # the requests might have met different versions
-            self.require_unchanged()
+        with self.open_stored() as stored:
+            self._file = stored
+            file = decompressed(stored, self.compression) if self.compression else stored
+            yield file
+            if not is_glance and stored.tell() >= (self.span[1] if self.span else self.size):
+                self.n_whole_readings += not self.compression or not file.read(1)
+        if not is_glance and (self.size > FIRST_BLOCK or not isinstance(self.path, Url)):
+            self.require_unchanged()  # one reading may have met two versions
 
     def head(self, size: int) -> bytes:
         """Damage is left for the real reading to report."""
@@ -98,8 +178,7 @@ class Source:
     def seekable(self) -> "Source":
         if not self.compression:
             return self
-        with self.open() as file, damage_reported(self.name):
-            plain = spooled(self.name, file)
+        plain = Source.of_copy(self.name, functools.partial(_decompress, self))
         plain.original = self
         return plain
 
@@ -125,19 +204,24 @@ def damage_reported(name: str, *more_errors: type[BaseException]) -> Iterator[No
         raise FormatError(f"{name}: the file is truncated or damaged ({str(error).strip() or repr(error)})") from error
 
 
+def _copy_stream(stream: BinaryIO, path: str) -> None:
+    with open(path, "wb") as file:
+        shutil.copyfileobj(stream, file, 1 << 20)
+
+
+def _decompress(source: Source, path: str) -> None:
+    with source.open() as file, damage_reported(source.name):
+        _copy_stream(file, path)
+
+
 def spooled(name: str, stream: BinaryIO) -> Source:
     """Recognising a format, naming a bad line and de-duplicating all read twice, which a pipe does not allow."""
-    with tempfile.NamedTemporaryFile(prefix="gpuoph-", delete=False) as file:
-        atexit.register(Path(file.name).unlink, missing_ok=True)
-        shutil.copyfileobj(stream, file, 1 << 20)
-    return Source(name, Path(file.name))
+    return Source.of_copy(name, functools.partial(_copy_stream, stream), can_repeat=False)
 
 
 def downloaded(url: Url) -> Source:
     """For a server that gives only whole files."""
-    copy = spooled(str(url), io.BytesIO()).path
-    url.download(str(copy))
-    return Source(str(url), copy, root=url.parent)
+    return Source.of_copy(str(url), url.download, root=url.parent)
 
 
 def looked_at_ahead(sources: Sequence[Source]) -> Iterator[Source]:

@@ -4,14 +4,16 @@ import contextlib
 import errno
 import fnmatch
 import functools
+import glob
 import io
 import os
 import posixpath
 import re
+import tempfile
 from collections.abc import Callable
 from typing import Any, BinaryIO, NamedTuple, TypeVar
 
-from gpuoph._base.errors import without_secrets
+from gpuoph._base.errors import InputError, without_secrets
 from gpuoph._io import remote
 from gpuoph._io.ranges import FIRST_BLOCK, RangedFile
 
@@ -19,19 +21,24 @@ Result = TypeVar("Result")
 _WEB = "http", "https"
 # Where there are no real folders, and an upload appears whole or not at all.
 _OBJECT_STORES = "s3", "s3a", "gs", "gcs", "az", "abfs", "oss", "hf"
-_VERSION_KEYS = "ETag", "etag", "generation", "blob_id", "Last-Modified"
+_S3 = "s3", "s3a"
+_VERSION_KEYS = "ETag", "etag", "generation", "blob_id"
+_TIME_KEYS = "Last-Modified", "LastModified", "last_modified", "mtime", "modified", "updated", "modify", "created"
 
 
 class _Info(NamedTuple):
     is_folder: bool
     size: int | None
-    version: str
+    version: str  # what the store changes with the content, if it has such a thing
+    time: str
     sighting: bytes  # tells this look at the file from any other
 
 
 def _info_of(entry: dict[str, Any]) -> _Info:
-    version = next((str(entry[key]) for key in _VERSION_KEYS if entry.get(key)), "")
-    return _Info(entry["type"] == "directory", entry.get("size"), version, os.urandom(8))
+    version, time = (
+        next((str(entry[key]) for key in keys if entry.get(key)), "") for keys in (_VERSION_KEYS, _TIME_KEYS)
+    )
+    return _Info(entry["type"] == "directory", entry.get("size"), version, "" if version else time, os.urandom(8))
 
 
 @functools.lru_cache(maxsize=128)
@@ -49,6 +56,7 @@ class Url:
         self.is_web = self.protocol in _WEB
         path, *_ = re.split(r"[?#]" if self.is_web else "::", rest, maxsplit=1)
         self._path, self._tail = path if self.is_web else path.rstrip("/"), rest[len(path) :]
+        self._is_prefix, self._is_listed = path.endswith("/"), False
         self._text, self._info = f"{self.protocol}://{self._path}{self._tail}", info
 
     def __str__(self) -> str:
@@ -95,7 +103,12 @@ class Url:
         return remote.attempted(lambda: action(*remote.driver_for(self._text)), self._text)
 
     def _looked_up(self) -> _Info:
-        return self._info or _info_of(self._call(lambda store, path: store.info(path)))
+        def info(store: Any, path: str) -> _Info:
+            store.invalidate_cache(path)  # some drivers keep listings whatever they are told
+            store.invalidate_cache()
+            return _info_of(store.info(path))
+
+        return self._info or self._call(info)
 
     def _found(self) -> _Info | None:
         with contextlib.suppress(FileNotFoundError):
@@ -104,44 +117,72 @@ class Url:
 
     def as_it_is_now(self) -> "Url":
         """It remembers what it is, as those from a listing do."""
-        return Url(self._text, self._found())
+        info = self._found()
+        if info and not info.is_folder and self.protocol in _OBJECT_STORES and (not info.size or self._is_prefix):
+            with contextlib.suppress(FileNotFoundError, PermissionError):  # an object may have a folder's name
+                info = info._replace(is_folder=bool(self.iterdir()))
+        return Url(self._text, info)
+
+    @property
+    def has_wildcards(self) -> bool:
+        return not self.is_web and glob.has_magic(self._path)
 
     def exists(self) -> bool:
         return self._found() is not None
 
     def is_dir(self) -> bool:
+        if self.protocol in _OBJECT_STORES and "/" not in self._path and self._info is None:
+            with contextlib.suppress(PermissionError):
+                return self.exists()
+            return True  # one may have the use of a bucket's objects and not of the bucket
         return not self.is_web and (info := self._found()) is not None and info.is_folder
 
     def is_file(self) -> bool:
         return (info := self._found()) is not None and not info.is_folder
 
-    def stamp(self, afresh: bool = False) -> tuple[int, str]:
-        """The size, and whatever the store changes with the content."""
+    def stamp(self, afresh: bool = False) -> tuple[int, str, str]:
+        """The size, and the version or else the time."""
         info = (Url(self._text) if afresh else self)._looked_up()  # noqa: SLF001
-        return info.size or 0, info.version
+        if info.time and not afresh and self._is_listed:
+            return self.stamp(afresh=True)  # a listing may give the time in another form
+        return info.size or 0, info.version, info.time
 
     def _below(self, own: str, entries: Any) -> list["Url"]:
-        """Without the empty objects that stand for folders."""
-        start = len(own.rstrip("/"))
-        named = (
-            (entry["name"], entry) for entry in entries if entry["type"] == "directory" or entry["name"][-1] != "/"
-        )
-        relative = ((name[start:].strip("/"), entry) for name, entry in named)
-        return [self._at(posixpath.join(self._path, name), _info_of(entry)) for name, entry in relative if name]
+        """Without the empty objects that stand for folders. An object that no name can reach is an error."""
+        own, found = own.rstrip("/"), []
+        folders = {entry["name"].rstrip("/") for entry in entries if entry["type"] == "directory"}
+        for entry in entries:
+            name, is_folder = entry["name"][len(own) :].removeprefix("/"), entry["type"] == "directory"
+            if self.protocol in _OBJECT_STORES:
+                if is_folder and entry["name"].startswith(f"{own}/") and not name.strip("/"):
+                    raise InputError(f"{self} holds keys with //, which cannot be read by name; rename them")
+                if not is_folder and entry.get("size") and entry["name"].endswith("/"):
+                    raise InputError(f"{self} holds the key {entry['name']}, which ends in a slash; rename it")
+            is_stand_in = entry["name"].endswith("/") or (entry["name"] in folders and not entry.get("size"))
+            if name.strip("/") and (is_folder or not is_stand_in):
+                found.append(self._at(posixpath.join(self._path, name.strip("/")), _info_of(entry)))
+                found[-1]._is_listed = True  # noqa: SLF001
+        return found
 
     def iterdir(self) -> list["Url"]:
-        return self._call(lambda store, path: self._below(path, store.ls(path, detail=True)))
+        def entries(store: Any, path: str) -> list[Url]:
+            store.invalidate_cache()
+            return self._below(path, store.ls(path, detail=True))
+
+        return self._call(entries)
 
     def glob(self, pattern: str) -> list["Url"]:
-        def matches(store: Any, path: str) -> list[Url]:
-            if "/" not in pattern and "**" not in pattern:
-                listed = self._below(path, store.ls(path, detail=True))
-                return [url for url in listed if fnmatch.fnmatchcase(url.name, pattern)]
-            return self._below(path, store.glob(posixpath.join(path, pattern), detail=True).values())
-
-        with contextlib.suppress(FileNotFoundError):
-            return self._call(matches)
-        return []
+        """Folder by folder, since the drivers' own patterns pass over some keys."""
+        first, _, rest = pattern.partition("/")
+        try:
+            listed = self.iterdir()
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        if first == "**":
+            deeper = [found for url in listed if url.is_dir() for found in url.glob(pattern)]
+            return deeper + (self.glob(rest) if rest else listed)
+        matches = [url for url in listed if fnmatch.fnmatchcase(url.name, first)]
+        return [found for url in matches if url.is_dir() for found in url.glob(rest)] if rest else matches
 
     def mkdir(self, parents: bool = True, exist_ok: bool = True) -> None:
         if self.protocol not in _OBJECT_STORES:
@@ -199,18 +240,42 @@ class Url:
         size = self._looked_up().size
         self._call(fetch)
 
-    def require_writable(self) -> None:
+    def _require_store(self) -> None:
         if self.is_web:
             raise PermissionError(errno.EACCES, "a web address can only be read", str(self))
-        if self.protocol in _OBJECT_STORES and self.protocol != "hf":
-            with contextlib.suppress(PermissionError):  # one may have the use of a folder and not of its bucket
-                if not self._at(self._path.partition("/")[0]).exists():
-                    raise FileNotFoundError(errno.ENOENT, "the output's bucket does not exist", str(self))
+
+    @property
+    def can_be_probed(self) -> bool:
+        """On the Hugging Face Hub, every write is a commit that stays."""
+        self._require_store()
+        return self.protocol != "hf"
+
+    def write_bytes(self, content: bytes) -> None:
+        self.parent.mkdir()
+        self._call(lambda store, path: store.pipe_file(path, content))
+
+    def replace_if_unchanged(self, content: bytes) -> bool:
+        """Write a small object, unless it has changed since `as_it_is_now`. Only S3 makes that one step."""
+        before = self._info and self._info[1:4]
+        if ((now := Url(self._text)._found()) and now[1:4]) != before:  # noqa: SLF001
+            return False
+        condition = {"IfMatch": self._info.version} if self._info else {"IfNoneMatch": "*"}
+        if self.protocol in _S3:
+            with contextlib.suppress(FileExistsError):  # as a second try also gets, if the first one's answer was lost
+                self._call(lambda store, path: store.pipe_file(path, content, **condition))
+        else:
+            with tempfile.NamedTemporaryFile(prefix="gpuoph-") as file:
+                file.write(content)
+                file.flush()
+                self.upload(file.name)
+        return self.read_bytes() == content
 
     def upload(self, local: str) -> None:
         """It appears whole or not at all."""
-        if self.is_web:
-            self.require_writable()
+        self._require_store()
+        if self.protocol in _S3:
+            self._call(lambda store, path: remote.upload_in_parts(store, local, path))
+            return
         if self.protocol in _OBJECT_STORES:
             self._call(lambda store, path: store.put_file(local, path))
             return

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuoph._base import strings
-from gpuoph._jobs import containment, duplicates, marks, records, review, spreading
+from gpuoph._jobs import containment, duplicates, marks, records, reruns, review, spreading
 from gpuoph._jobs.drops import Decision
 from gpuoph._jobs.matching import Matching
 from gpuoph._jobs.records import Outputs, Writer
@@ -21,11 +22,13 @@ class Engine(NamedTuple):
     decide: Callable[[Matching], Decision] = duplicates.decide
     scan: Callable[[Matching], containment.Result] = containment.scan
     spread: spreading.Spread = spreading.on_threads
+    # Entered for the whole job. It raises if those who do the steps cannot reach the inputs or the kept records.
+    reaching: Callable[[Matching, str], AbstractContextManager[object]] = lambda matching, output: nullcontext()
 
 
 def require_possible(matching: Matching, outputs: Outputs) -> None:
     """Fail before the work, not after it."""
-    records.require_possible(files_among(matching.inputs), outputs.kept)
+    records.require_possible(files_among(matching.inputs), files_among(matching.against), outputs.kept)
     _mark_names(matching, outputs)
     if outputs.review:
         review_page.require_engine()
@@ -51,6 +54,13 @@ def _report(matching: Matching, decision: Decision) -> report_file.Columns:
 
 def deduplicate(matching: Matching, outputs: Outputs, notes: Sequence[str], engine: Engine) -> Decision:
     """`notes` gathers what the user is told meanwhile."""
+    with engine.reaching(matching, outputs.kept):
+        return _deduplicate(
+            reruns.without_own_output(matching, outputs.kept, _mark_names(matching, outputs)), outputs, notes, engine
+        )
+
+
+def _deduplicate(matching: Matching, outputs: Outputs, notes: Sequence[str], engine: Engine) -> Decision:
     decision = engine.decide(matching)
     duplicates.check(matching, decision)
     shares = marks.shares(decision.drops.rows, decision.counts[len(matching.against) :])
@@ -67,6 +77,11 @@ def deduplicate(matching: Matching, outputs: Outputs, notes: Sequence[str], engi
 
 
 def decontaminate(matching: Matching, outputs: Outputs, engine: Engine) -> containment.Result:
+    with engine.reaching(matching, outputs.kept):
+        return _decontaminate(matching, outputs, engine)
+
+
+def _decontaminate(matching: Matching, outputs: Outputs, engine: Engine) -> containment.Result:
     result = engine.scan(matching)
     containment.check(matching, result)
     beside: dict[str, Writer] = {}

@@ -115,6 +115,8 @@ def scan(matching: Matching) -> Result:
 
 def check(matching: Matching, result: Result) -> None:
     suspicions.check_rows(matching, result.n_empty, sum(result.counts))
+    n_dropped = len(np.unique(result.found.document))
+    suspicions.check_contained(matching, result.found.item, n_dropped, sum(result.counts))
 
 
 def report(matching: Matching, result: Result) -> report_file.Columns:

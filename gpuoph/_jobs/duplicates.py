@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import InputError
 from gpuoph._batch import PRIORITY, Batch
 from gpuoph._jobs import drops, suspicions
 from gpuoph._jobs.drops import Decision, Known
@@ -21,7 +22,7 @@ def preferring(matching: Matching, preference: Preference) -> Matching:
     for reader in matching.inputs:
         if preference.column and reader.holds and not reader.selection.priority:
             whose: Any = next((f"{one.source.name} ({one.FORMAT})" for one in files_among([reader])), "this data")
-            raise ValueError(f"{whose} has no columns, so {preference.column!r} cannot decide which rows to keep")
+            raise InputError(f"{whose} has no columns, so {preference.column!r} cannot decide which rows to keep")
     return dataclasses.replace(matching, preference=preference)
 
 
@@ -46,7 +47,7 @@ def _order(preference: Preference, rows: Rows) -> HostArray | None:
     if (given := preference.given) is None:
         values = rows.priorities()
     elif len(given) != sum(rows.input_counts):
-        raise ValueError(f"priority has {len(given):,} values for {sum(rows.input_counts):,} rows")
+        raise InputError(f"priority has {len(given):,} values for {sum(rows.input_counts):,} rows")
     else:
         values = np.concatenate([np.zeros(rows.n_against, PRIORITY), given])
     preference.require_comparable(kinds_in(values[rows.n_against :]))
@@ -65,3 +66,5 @@ def decide(matching: Matching) -> Decision:
 def check(matching: Matching, decision: Decision) -> None:
     suspicions.check_rows(matching, decision.n_empty, sum(decision.counts))
     suspicions.check_symbols(matching, int(decision.drops.lost_symbols.sum()), len(decision.drops))
+
+    suspicions.check_drops(matching, decision.drops, decision.n_rows)

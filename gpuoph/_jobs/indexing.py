@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuoph._base.errors import InputError, counted
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing, hashing_for
 from gpuoph._io.output import whole_compressed_file
 from gpuoph._jobs.steps import hashed, template_of
 from gpuoph._readers.reading import Reader, held_by
 from gpuoph._scheme import require_same
-from gpuoph._search.index import LSHIndex
+from gpuoph._search.index import LSHIndex, segments_of
+from gpuoph._search.segment import rows_held
 from gpuoph._text_rule import takes_texts
 from gpuoph._writers import report_file
 
@@ -24,7 +26,7 @@ def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) ->
         return
     if scheme is not None and holds != "signatures":
         if (holds == "texts") != takes_texts(scheme):
-            raise ValueError(f"the input holds {holds}, but the index was not made from {holds}; see --format")
+            raise InputError(f"the input holds {holds}, but the index was not made from {holds}; see --format")
         hashing = hashing_for(scheme, hashing.backend)
 
     def finish(batch: Any) -> Batch:
@@ -39,13 +41,23 @@ def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) ->
 
 
 def extend(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, use_ids: bool) -> None:
+    """A row that the index already has, under the same id, is passed over, so that a rerun changes nothing."""
     if index.scheme is None and any(reader.holds for reader in readers):
         index.add(template_of(readers, hashing))
+    before, n_known = list(segments_of(index)), 0
     for batch in batches_for(index, readers, hashing):
+        if (
+            use_ids
+            and batch.names is not None
+            and (known := rows_held(before, batch.signatures.values, batch.names)).any()
+        ):
+            batch, n_known = batch[np.flatnonzero(~known)], n_known + int(known.sum())
         try:
             index.add(batch.signatures, batch.names if use_ids else None)
-        except ValueError as error:
-            raise ValueError(f"{error}; keys are the rows' ids (see --id-column), or numbers with --no-ids") from None
+        except InputError as error:
+            raise InputError(f"{error}; keys are the rows' ids (see --id-column), or numbers with --no-ids") from None
+    if n_known:
+        readers[0].options.notify(f"{counted(n_known, 'row')} already in the index, with the same id, not added again")
 
 
 class Wanted(NamedTuple):

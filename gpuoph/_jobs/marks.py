@@ -1,7 +1,8 @@
 """From the dropped rows to what is written of each file: its kept records, or all of them with marks."""
 
+import contextlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,3 +66,32 @@ def shares(dropped: HostArray, counts: Sequence[int]) -> list[Share]:
 def marked(share: Share, drops: Drops, mark_names: dict[str, str]) -> Share:
     first = int(drops.rows.searchsorted(share.first_row))
     return share._replace(drops=drops[np.arange(first, first + len(share.dropped))], mark_names=mark_names)
+
+
+class _Spelled(Sequence[Verdicts]):
+    """Only one file's verdicts are in memory at a time."""
+
+    def __init__(self, shares: Sequence[Share]) -> None:
+        self._shares = shares
+
+    def __len__(self) -> int:
+        return len(self._shares)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self._shares[number].verdicts()
+
+
+def copy_records(readers: Sequence[FileReader], shares: Sequence[Share], file: Any) -> None:
+    """Write the kept records, and prove that each input was read to its end and had the rows that the search saw.
+
+    That its bytes are the same is checked as they are read.
+    """
+    with contextlib.ExitStack() as stack:
+        for reader in readers:
+            reader.n_judged = 0
+            stack.enter_context(reader.read_whole())
+        readers[0].write_kept(readers, _Spelled(shares), file)
+    for reader, share in zip(readers, shares, strict=True):
+        if reader.n_judged != share.n_rows:
+            raise reader.miscounted(share.n_rows)
+        reader.source.original.require_unchanged()

@@ -10,6 +10,7 @@ from gpuoph import _weights
 from gpuoph._backends import Gpu
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, to_host
+from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings
 from gpuoph._batch import PRIORITY, Batch
 from gpuoph._hashers import Hashing, hashing_for
@@ -51,10 +52,10 @@ def _remembered_in(against: Sequence[Store], data_are_signatures: bool, search: 
     if not stores or (data_are_signatures and all(isinstance(one, Reader) for one in stores)):
         return None
     if any(isinstance(one, Reader) and one.holds not in (None, "signatures") for one in against):
-        raise ValueError("an index or signatures, and original data, cannot both be compared with in one run")
+        raise InputError("an index or signatures, and original data, cannot both be compared with in one run")
     if search.components or search.exhaustive:
         wanted = "components" if search.components else "an exhaustive search"
-        raise ValueError(f"{wanted} would need the other rows themselves, not an index or signatures of them")
+        raise InputError(f"{wanted} would need the other rows themselves, not an index or signatures of them")
     return Remembered(stores, search.threshold, search.backend)
 
 
@@ -67,14 +68,14 @@ def _shingling_for(known: Remembered, inputs: Sequence[Reader], asked: Shingling
         require_same(scheme, next(reader.template.scheme for reader in inputs if reader.holds))
         return asked
     if (holds == "texts") != takes_texts(scheme):
-        raise ValueError(f"the data holds {holds}, but the other side's signatures were not made from {holds}")
+        raise InputError(f"the data holds {holds}, but the other side's signatures were not made from {holds}")
     theirs = Shingling.of(scheme)
     for name, ours, usual, own in (
         ("shingle", asked.size, Shingling.size, theirs.size),
         ("unit", asked.unit, Shingling.unit, theirs.unit),
     ):
         if ours != own and (ours != usual or own == "token"):
-            raise ValueError(f"the other side's signatures were made with {name} {own}, but this is {name} {ours}")
+            raise InputError(f"the other side's signatures were made with {name} {own}, but this is {name} {ours}")
     return theirs
 
 
@@ -83,7 +84,7 @@ def plan(others: Sequence[Store], inputs: Sequence[Reader], search: Search, shin
     if known := _remembered_in(others, held_by(inputs) == "signatures", search):
         if known.scheme and held_by(inputs) != "signatures" and (known.scheme.kind == WEIGHTED) != search.weighted:
             option = inputs[0].options.spelled("weighted", True)
-            raise ValueError(
+            raise InputError(
                 f"the other side's signatures were made {'without' if search.weighted else 'with'} {option}"
             )
         own = plan([], inputs, search, _shingling_for(known, inputs, shingling))
@@ -93,12 +94,12 @@ def plan(others: Sequence[Store], inputs: Sequence[Reader], search: Search, shin
     if held_by(readers) == "signatures":
         template = template_of(readers, hashing)
         if not isinstance(template, Signatures):
-            raise ValueError("signatures cut to b bits are too coarse to search; give the original data")
+            raise InputError("signatures cut to b bits are too coarse to search; give the original data")
         if not search.estimate:
             option = readers[0].options.spelled("estimate", True)
-            raise ValueError(f"signatures allow only estimates: pass {option}, or give the original data")
+            raise InputError(f"signatures allow only estimates: pass {option}, or give the original data")
         if search.weighted and template.scheme.kind != WEIGHTED:
-            raise ValueError("these signatures were made without weights; give the original data")
+            raise InputError("these signatures were made without weights; give the original data")
         search = dataclasses.replace(search, k=template.scheme.k)
     return Matching(against, inputs, hashing, search)
 

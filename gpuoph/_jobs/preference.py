@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, on_device, to_host
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._batch import DATE, MISSING, NUMBER, Batch
 from gpuoph._readers import priorities
 from gpuoph._sets import SetBatch
@@ -19,7 +20,7 @@ def _lengths(batch: Batch, in_order: bool) -> HostArray:
         continuations = np.flatnonzero(texts.data >> 6 == 2)
         return np.diff(texts.offsets - continuations.searchsorted(texts.offsets))
     if batch.sets is None:
-        raise ValueError("signatures do not say which row was the longest; give the original data")
+        raise InputError("signatures do not say which row was the longest; give the original data")
     sets: SetBatch = batch.sets.to_host().without_zeros()
     return np.asarray(np.diff((sets if in_order else sets.in_order_of_id()).indptr))
 
@@ -45,7 +46,7 @@ class Preference:
             elif isinstance(getattr(priority, "dtype", None), np.dtype) and not np.ma.isMaskedArray(priority):
                 priority = np.asarray(priority)
             if getattr(priority, "ndim", 1) != 1 or not hasattr(priority, "__iter__") or isinstance(priority, dict):
-                raise TypeError("priority must be 'longest', a column's name, or one number or date for each row")
+                raise InputTypeError("priority must be 'longest', a column's name, or one number or date for each row")
             return cls(given=priorities.from_values(priority.tolist() if np.ma.isMaskedArray(priority) else priority))
         if priority in ("first", "longest"):
             return cls(longest=priority == "longest")
@@ -62,9 +63,9 @@ class Preference:
 
     def require_comparable(self, kinds: set[int]) -> None:
         if {NUMBER, DATE} <= kinds:
-            raise ValueError("the priorities mix numbers and dates, which cannot be compared")
+            raise InputError("the priorities mix numbers and dates, which cannot be compared")
         if self.column and kinds == {MISSING}:
-            raise ValueError(f"no row has a value in {self.column!r}, so it cannot decide which to keep")
+            raise InputError(f"no row has a value in {self.column!r}, so it cannot decide which to keep")
 
     def order(self, values: HostArray, n_against: int) -> HostArray:
         """The rows of `against`, then the best first, with missing values last and ties to the earlier."""

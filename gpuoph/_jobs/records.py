@@ -3,20 +3,19 @@
 import contextlib
 import hashlib
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuoph._base.errors import FormatError, counted
+from gpuoph._base.errors import FormatError, InputError, counted
 from gpuoph._io.compression import plain_suffix
 from gpuoph._io.output import is_stream, require_writable, whole_compressed_file
 from gpuoph._io.places import Name, locate, shown
 from gpuoph._io.shard_folder import ShardFolder
 from gpuoph._jobs import shards
-from gpuoph._jobs.marks import Share
+from gpuoph._jobs.marks import Share, copy_records
 from gpuoph._jobs.matching import Matching
 from gpuoph._jobs.spreading import Spread, Task
 from gpuoph._readers import formats
-from gpuoph._readers.reading import FileReader, Verdicts, files_among
+from gpuoph._readers.reading import FileReader, files_among
 
 Writer = Callable[[Any], None]
 
@@ -34,7 +33,11 @@ class Outputs(NamedTuple):
 
     def check(self) -> None:
         if [self.kept, *self.files].count("-") > 1:
-            raise ValueError("the kept records and a report cannot both go to standard output")
+            raise InputError("the kept records and a report cannot both go to standard output")
+        if self.report:
+            formats.require_fitting_name(self.report, "csv", [".csv"])
+        if self.review:
+            formats.require_fitting_name(self.review, "html", [".html"])
 
 
 def _described(reader: FileReader) -> str:
@@ -50,25 +53,32 @@ def with_rows(readers: Sequence[FileReader]) -> list[int]:
         if (reader.FORMAT, reader.layout()) != (first.FORMAT, first.layout()):
             both = f"{_described(first)} and {_described(reader)}"
             raise FormatError(f"{both} cannot be written as one file; write to a folder with -o DIR/")
-    first.require_joinable([readers[number] for number in numbers])
     return numbers
 
 
-def require_possible(inputs: Sequence[FileReader], output: str) -> None:
+def require_possible(inputs: Sequence[FileReader], against: Sequence[FileReader], output: str) -> None:
     """Fail before the work, not after it."""
     if shards.is_folder(output, inputs):
-        names = shards.names_for(inputs, output)
-        ShardFolder(output).require_room([*names, *shards.companions(inputs, names, None, "")])
+        names, folder = shards.names_for(inputs, output), ShardFolder(output)
+        targets = {(locate(output) / name).resolve() for name in names}
+        for source in (reader.source.original for reader in against):
+            if source.path.resolve() in targets:
+                raise InputError(f"{source.name} is both an input and an output; compare with the other files only")
+        folder.require_writable(names)
+        folder.require_room([*names, *shards.companions(inputs, names, None, "")])
+        for reader in inputs:
+            reader.as_shard()
+            reader.require_copyable([reader])
         return
     if output != "-":
         require_writable(output)
-    first = inputs[with_rows(inputs)[0]]
-    written = first.FORMAT.replace("signatures", "parquet")
-    output = shown(output)
-    if formats.named_by(output) not in (None, written) and plain_suffix(output) != inputs[0].source.suffix:
-        first.options.notify(f"{Path(output).name} will hold {written}, as the input does, whatever its name suggests")
+    readers = [inputs[number] for number in with_rows(inputs)]
+    first, written = readers[0], readers[0].FORMAT.replace("signatures", "parquet")
+    if plain_suffix(shown(output)) != first.source.suffix and not first.is_empty:
+        formats.require_fitting_name(output, written, first.suffixes)
+    first.require_copyable(readers)
     partitions = {key for reader in inputs for key in reader.source.partitions.items()}
-    if written != "parquet" and len(partitions) > len({key for key, _ in partitions}):
+    if written not in ("parquet", "arrow") and len(partitions) > len({key for key, _ in partitions}):
         first.options.notify("one file of this format cannot keep what folders such as key=value say; -o DIR/ does")
 
 
@@ -89,24 +99,9 @@ def _write_folder(inputs: Sequence[FileReader], shares: Sequence[Share], output:
         notify(f"{output} still holds {counted(len(others), 'file')} of other runs, such as {others[0]}")
 
 
-class _Spelled(Sequence[Verdicts]):
-    """Only one file's verdicts are in memory at a time."""
-
-    def __init__(self, shares: Sequence[Share]) -> None:
-        self._shares = shares
-
-    def __len__(self) -> int:
-        return len(self._shares)
-
-    def __getitem__(self, number: Any) -> Any:
-        return self._shares[number].verdicts()
-
-
 def _write_file(readers: Sequence[FileReader], shares: Sequence[Share], output: Name) -> None:
     with whole_compressed_file(output) as file:
-        readers[0].write_kept(readers, _Spelled(shares), file)
-        for reader in readers:
-            reader.source.original.require_unchanged()
+        copy_records(readers, shares, file)
 
 
 def write(matching: Matching, shares: Sequence[Share], output: str, beside: dict[str, Writer], spread: Spread) -> None:
@@ -123,6 +118,9 @@ def write(matching: Matching, shares: Sequence[Share], output: str, beside: dict
             _write_folder(inputs, shares, output, spread)
         else:
             numbers = with_rows(inputs)
+            for reader, share in zip(inputs, shares, strict=True):
+                if reader.is_empty and share.n_rows:
+                    raise reader.miscounted(share.n_rows)
             readers, own = [inputs[number] for number in numbers], [shares[number] for number in numbers]
             target = output if is_stream(output) else locate(output).absolute()  # a worker may be in another folder
             try:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing, hashing_for
@@ -83,6 +84,12 @@ class Remembered:
     stores: Sequence[Store]
     threshold: float
     backend: str
+    left_out: HostArray | None = None  # numbers of rows that nothing is compared with
+
+    def without(self, numbers: HostArray) -> "Remembered":
+        twin = dataclasses.replace(self, left_out=numbers)
+        vars(twin)["_shelves"] = self._shelves
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         """Each worker opens the stores for itself."""
@@ -90,7 +97,7 @@ class Remembered:
 
     def _from_signatures(self, reader: Reader) -> _Shelf:
         if not isinstance(reader.template, Signatures):
-            raise ValueError("signatures cut to b bits are too coarse to search; give whole ones")
+            raise InputError("signatures cut to b bits are too coarse to search; give whole ones")
         index, names = LSHIndex(self.threshold, backend=self.backend), []
         index.add(reader.template)
         for _, batch in steps.hashed([reader], hashing_for(Scheme(k=1), self.backend), lambda batch: batch):
@@ -117,7 +124,13 @@ class Remembered:
 
     @functools.cached_property
     def _shelves(self) -> list[_Shelf]:
-        return [shelf for shelf in map(self._shelf, self.stores) if shelf.rows.scheme]
+        shelves = [shelf for shelf in map(self._shelf, self.stores) if shelf.rows.scheme]
+        if any(-1 in shelf.rows for shelf in shelves):
+            raise InputError("the index has the key -1, which in a result means no duplicate; give that row another")
+        has_negative = any(np.min(segment.keys) < 0 for shelf in shelves[1:] for segment in segments_of(shelf.rows))  # type: ignore[arg-type]
+        if has_negative or sum(shelf.end for shelf in shelves) > 2**63:
+            raise InputError("these indexes' keys cannot be counted in one series; compare with one index at a time")
+        return shelves
 
     @functools.cached_property
     def scheme(self) -> Scheme | None:
@@ -164,5 +177,8 @@ class Remembered:
                 Sightings(rows, keys + start, similarity, strings.blank(len(rows)) if names is None else names[keys])
             )
         found = joined(parts)
+        if self.left_out is not None:
+            nearest = self.left_out.take(self.left_out.searchsorted(found.numbers), mode="clip")
+            found = found.at(np.flatnonzero(nearest != found.numbers))
         order = np.lexsort((found.numbers, found.rows))
         return found.at(order[np.diff(found.rows[order], prepend=-1) != 0] if only_first else order)

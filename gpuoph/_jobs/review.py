@@ -1,7 +1,5 @@
 """Choosing what the review page shows, and fetching those rows."""
 
-import copy
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,9 +29,7 @@ def _text_at(batch: Batch, row: int) -> str | None:
 
 
 def _texts(readers: Sequence[FileReader], rows: list[int]) -> list[str | None]:
-    reader, texts, start = copy.copy(readers[0]), [], 0
-    said_already = dataclasses.replace(reader.options, notify=lambda note: None)
-    reader.rebind(reader.source, said_already)
+    reader, texts, start = readers[0].quiet_twin(), [], 0
     for batch in (job() for job in reader.jobs()):
         texts += [_text_at(batch, row - start) for row in rows if start <= row < start + len(batch)]
         if (start := start + len(batch)) > rows[-1]:

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpuoph._base.arrays import HostArray
-from gpuoph._io.output import compressed
+from gpuoph._base.errors import InputError
+from gpuoph._io.output import compressed, is_existing_folder
 from gpuoph._io.places import in_one_tree, locate, shown
-from gpuoph._io.shard_folder import ShardFolder, checksum_of
+from gpuoph._io.shard_folder import ShardFolder
 from gpuoph._io.sources import Source
-from gpuoph._io.url import Url
-from gpuoph._jobs.marks import Share
+from gpuoph._jobs.marks import Share, copy_records
 from gpuoph._readers import formats
 from gpuoph._readers.reading import FileReader, Verdicts
+
+_REVISION = 2  # of how records are copied: a shard of an earlier one is written again
 
 
 def is_folder(output: str, readers: Sequence[FileReader]) -> bool:
@@ -25,31 +27,31 @@ def is_folder(output: str, readers: Sequence[FileReader]) -> bool:
         are_documents
         or (is_data_set and output != "-")
         or output.endswith(("/", os.sep))
-        or (output != "-" and locate(output).is_dir())
+        or (output != "-" and is_existing_folder(output))
     )
 
 
 def names_for(readers: Sequence[FileReader], folder: str) -> list[str]:
     """Relative to the folder that holds all the inputs, so that they stay as distinct as they were."""
     if folder == "-":
-        raise ValueError("documents are copied whole, so the output must be a folder")
+        raise InputError("documents are copied whole, so the output must be a folder")
     sources, place = [reader.source.original for reader in readers], locate(folder)
     for source in sources:
         if source.root is None:
-            raise ValueError(f"{source.name} has no name to give its output in a folder; write to a file")
+            raise InputError(f"{source.name} has no name to give its output in a folder; write to a file")
         if source.was_listed and source.root.resolve() in (place.resolve(), *place.resolve().parents):
-            raise ValueError(
+            raise InputError(
                 f"{shown(folder)} is inside the input {source.root}, so a rerun would read it; write elsewhere"
             )
     base = os.path.commonpath([in_one_tree(source.root or "") for source in sources])
     names = [Path(os.path.relpath(in_one_tree(source.name), base)).as_posix() for source in sources]
     if len(set(names)) < len(names):
-        raise ValueError(f"{next(name for name in names if names.count(name) > 1)} is given twice as an input")
+        raise InputError(f"{next(name for name in names if names.count(name) > 1)} is given twice as an input")
     for source, name in zip(sources, names, strict=True):
         if name.startswith("../"):
-            raise ValueError(f"{source.name} has a name that would put its output outside the folder")
+            raise InputError(f"{source.name} has a name that would put its output outside the folder")
         if (place / name).resolve() == source.path.resolve():
-            raise ValueError(f"{source.name} is both an input and an output; write to another folder")
+            raise InputError(f"{source.name} is both an input and an output; write to another folder")
     return names
 
 
@@ -72,16 +74,13 @@ class Outcome(NamedTuple):
 
 
 def _content_of(source: Source) -> object:
-    """A store's own version of an object spares a download. A local file's time is not to be trusted."""
-    if isinstance(source.path, Url) and source.stamp[1]:
-        return source.name, source.stamp
-    with source.open_stored() as file:
-        return checksum_of(file)
+    """A store's own version of an object spares a download."""
+    return (source.name, source.stamp[:2]) if source.version else source.checksum()
 
 
 def _recipe(reader: FileReader, verdicts: Verdicts) -> str:
     """All that decides the output's bytes."""
-    settings = _content_of(reader.source.original), reader.FORMAT, reader.options
+    settings = _content_of(reader.source.original), reader.FORMAT, reader.options, _REVISION
     digest = hashlib.sha256(repr(settings).encode() + verdicts.keep.tobytes())
     for name, column in (verdicts.marks or {}).items():
         digest.update(name.encode() + (repr(column.tolist()).encode() if column.dtype == object else column.tobytes()))
@@ -92,13 +91,12 @@ def write(readers: Sequence[FileReader], folder: ShardFolder, name: str, share: 
     (reader,), verdicts = readers, share.verdicts()
 
     def write_to(file: Any) -> None:
-        reader.as_shard()
         with compressed(file, None if reader.IS_ONE_RECORD else reader.source.original.compression) as stream:
-            reader.write_kept(readers, [verdicts], stream)
-        reader.source.original.require_unchanged()
+            copy_records(readers, [share], stream)
 
     if reader.IS_ONE_RECORD and not verdicts.keep.any():
         folder.withdraw(name)
         return Outcome("", False)
+    reader.source.original.require_unchanged()
     recipe = _recipe(reader, verdicts)
     return Outcome(recipe, not folder.write(name, recipe, write_to))

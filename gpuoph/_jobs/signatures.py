@@ -7,6 +7,7 @@ from typing import Any
 
 from gpuoph import _features
 from gpuoph._base.arrays import Array, HostArray, copy_rows, stack_rows
+from gpuoph._base.errors import InputError
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing
 from gpuoph._io.output import is_stream, whole_compressed_file, whole_file
@@ -20,11 +21,11 @@ def _filled(out: Array, blocks: Iterable[HostArray]) -> Array:
     n_rows = 0
     for block in blocks:
         if n_rows + len(block) > len(out):
-            raise ValueError(f"out has {len(out)} rows, but there are more texts")
+            raise InputError(f"out has {len(out)} rows, but there are more texts")
         copy_rows(block, out[n_rows : n_rows + len(block)])
         n_rows += len(block)
     if n_rows < len(out):
-        raise ValueError(f"out has {len(out)} rows, but there are only {n_rows} texts")
+        raise InputError(f"out has {len(out)} rows, but there are only {n_rows} texts")
     return out
 
 
@@ -40,7 +41,7 @@ def _cut(signatures: Any, b: int | None, backend: str) -> Any:
     if not isinstance(signatures, PackedSignatures):
         return signatures if b is None else signatures.low_bits(b, backend=backend)
     if b not in (None, signatures.b):
-        raise ValueError(f"these signatures are already cut to {signatures.b} bits, so -b {b} cannot apply")
+        raise InputError(f"these signatures are already cut to {signatures.b} bits, so -b {b} cannot apply")
     return signatures
 
 
@@ -79,7 +80,7 @@ def write_features(readers: Sequence[Reader], hashing: Hashing, output: str, b: 
 
     template, backend = template_of(readers, hashing), hashing.backend
     if isinstance(template, PackedSignatures) and b > template.b:
-        raise ValueError(f"these signatures keep {template.b} bits a bin, so pass -b {template.b} or less")
+        raise InputError(f"these signatures keep {template.b} bits a bin, so pass -b {template.b} or less")
 
     def finish(batch: Batch) -> tuple[int, int, memoryview]:
         signatures: Any = batch.signatures

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 from gpuoph._backends import Gpu
 from gpuoph._base import threads
 from gpuoph._base.arrays import row_slices
+from gpuoph._base.errors import some_of
 from gpuoph._batch import Batch
 from gpuoph._hashers import Hashing
 from gpuoph._jobs.signing import Signing, Wants
-from gpuoph._readers.reading import Job, Reader, held_by
+from gpuoph._readers.reading import Job, Reader, files_among, held_by
 from gpuoph._scheme import Layout
 from gpuoph._sets import BadId, DeviceSets
 from gpuoph._signatures import no_rows, require_comparable
@@ -57,7 +58,7 @@ class _Pipeline:
 
     def _jobs(self) -> Iterator[tuple[int, Job]]:
         for number, reader in enumerate(self._readers):
-            with reader.blamed():
+            with reader.blamed(), reader.read_whole():
                 yield from ((number, job) for job in reader.jobs())
 
     def _begin(self, numbered: tuple[int, Job]) -> tuple[int, list[_Outcome], list[Batch]]:
@@ -90,6 +91,9 @@ class _Pipeline:
                     rows_before[number] += outcome.n_rows
                     reader.options.progress(reader)
                     yield number, outcome.result
+        unread = files_among([reader for reader, count in zip(self._readers, rows_before, strict=True) if not count])
+        if names := [reader.source.name for reader in unread if not reader.source.span]:
+            unread[0].options.notify(f"{some_of(names)} {'has' if len(names) == 1 else 'have'} no rows")
 
 
 def run(readers: Sequence[Reader], hashing: Hashing, steps: Steps) -> Iterator[tuple[int, Any]]:

@@ -2,7 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import counted
+from gpuoph._jobs.drops import Drops
 from gpuoph._jobs.matching import Matching
 from gpuoph._readers.reading import ValuedRow
 
@@ -60,3 +64,35 @@ def check_symbols(matching: Matching, n_differing: int, n_dropped: int) -> None:
             f"{rows} from the kept one in symbols such as + or #, which words leave out; for source code and "
             f"mathematics, pass {code}"
         )
+
+
+def check_drops(matching: Matching, drops: Drops, n_rows: int) -> None:
+    if not _is_nearly_all(matching, len(drops), n_rows):
+        return
+    options, column = matching.options, matching.inputs[0].column
+    if drops.in_against.mean() > 0.5:
+        cause = "they are in the data that they were compared with, so the input itself may be part of that"
+    elif np.unique(drops.originals, return_counts=True)[1].max() > len(drops) / 4 or len(drops) > 0.99 * n_rows:
+        what = f"{column!r}, which may be a label or a template; {options.spelled('column')} names another"
+        cause = f"many are alike in {what}" if column else "many are the same row, or share a template"
+    elif np.median(drops.similarity) < 0.7:
+        cause = f"the threshold of {matching.search.threshold} may be too low"
+    else:
+        cause = "the input may hold the same files several times"
+    options.notify(f"{len(drops):,} of {counted(n_rows, 'row')} are duplicates: {cause}")
+
+
+def check_contained(matching: Matching, items: HostArray, n_dropped: int, n_rows: int) -> None:
+    if matching.options.copies_records and _is_nearly_all(matching, n_dropped, n_rows):
+        counts = np.bincount(items)
+        is_one = counts.max() > n_dropped / 2
+        cause = (
+            f"item {counts.argmax()} is in most, so it may be a stock phrase"
+            if is_one
+            else "the benchmark may hold the input itself"
+        )
+        matching.options.notify(f"{n_dropped:,} of {counted(n_rows, 'row')} contain an item: {cause}")
+
+
+def _is_nearly_all(matching: Matching, n_dropped: int, n_rows: int) -> bool:
+    return n_dropped >= max(20, 0.9 * n_rows) or (matching.options.copies_records and 0 < n_dropped == n_rows)

@@ -1,29 +1,31 @@
 """Arrow's own files, in both layouts: the file, also called Feather, and the stream."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import pyarrow as pa
 
 from gpuoph._base.arrays import HostArray
+from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import Source, damage_reported
-from gpuoph._readers import data_sets
-from gpuoph._readers.columnar import ColumnarReader
-from gpuoph._readers.reading import FileReader, ReadOptions
+from gpuoph._readers import arrow_rows, arrow_sizes, data_sets
+from gpuoph._readers.arrow_rows import Dictionaries
+from gpuoph._readers.columnar import ColumnarReader, note_dictionaries
+from gpuoph._readers.reading import FileReader, ReadOptions, Verdicts
 
 _FILE_MARK = b"ARROW1"
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
-_MOST_ROWS = 1 << 16
+_MOST_HEAD = 1 << 18
 _CODECS = {b"\x04\x22\x4d\x18": "lz4", b"\x28\xb5\x2f\xfd": "zstd"}
 
 
 def _codec_in(stream: Any) -> str | None:
     """PyArrow does not say, but a compressed buffer begins with its length and then its codec's mark."""
-    for message in pa.ipc.MessageReader.open_stream(stream):
-        if message.type != "schema" and message.body and message.body.size:
-            return _CODECS.get(message.body[8:12].to_pybytes())
-    return None
+    head = stream.read(_MOST_HEAD)
+    marks = (found for found in re.finditer(b"|".join(map(re.escape, _CODECS)), head) if found.start() % 8 == 0)
+    return next((_CODECS[mark[0]] for mark in marks if head[mark.start() - 3 : mark.start()] == bytes(3)), None)
 
 
 class ArrowReader(ColumnarReader):
@@ -41,14 +43,21 @@ class ArrowReader(ColumnarReader):
                 yield file.schema, map(file.get_batch, range(file.num_record_batches))
             else:
                 batches = pa.ipc.open_stream(stream)
-                yield batches.schema, iter(batches)
+                yield batches.schema, self._in_streams(batches, stream)
+
+    def _in_streams(self, first: Any, stream: Any) -> Iterator[Any]:
+        """Streams may follow one another, as when files were joined with cat."""
+        yield from first
+        while stream.peek(1):
+            if not (batches := pa.ipc.open_stream(stream)).schema.equals(first.schema):
+                raise self.error("a second Arrow stream follows the first, with other columns; keep them in two files")
+            yield from batches
 
     def _describe(self) -> tuple[Any, bool]:
         self._is_file = self.source.head(len(_FILE_MARK)) == _FILE_MARK
         with self._opened() as (schema, batches):
             is_empty = not any(map(len, batches))
         with self.source.open_stored() as stream:
-            stream.seek(8 * self._is_file)
             self._codec = _codec_in(stream)
             stream.seek(max(0, self.source.size - len(_END_OF_STREAM)))
             if not self._is_file and stream.read() != _END_OF_STREAM:
@@ -62,11 +71,23 @@ class ArrowReader(ColumnarReader):
             for whole in batches:
                 batch = whole if names is None else whole.select(names)
                 batch.validate(full=True)  # the format has no checksum, and a bad offset must not reach our loops
-                step = min(_MOST_ROWS, max(1, size * len(batch) // max(1, batch.get_total_buffer_size())))
-                yield from (batch.slice(start, step) for start in range(0, len(batch), step))
+                yield from arrow_sizes.in_slices(batch, size)
+
+    @classmethod
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
+        first, output = readers[0], cls.output_schema(readers, verdicts[0].marks)
+        dictionaries = Dictionaries(set().union(*(reader.compared_names for reader in readers)))
+        for reader, own in zip(readers, verdicts, strict=True):
+            if names := [field.name for field in reader.schema if arrow_rows.has_dictionary(field.type)]:
+                note_dictionaries(reader.batches(names, 32 * BLOCK), own.keep, dictionaries)
+        output = output._replace(schema=pa.schema(map(dictionaries.widened, output.schema), output.schema.metadata))
+        with first.writer(file, output.schema) as writer:
+            for reader, own in zip(readers, verdicts, strict=True):
+                for table in reader.kept_tables(reader.batches(None, 32 * BLOCK), own, output, dictionaries):
+                    writer.write_table(table)
 
     def writer(self, file: Any, schema: Any) -> Any:
-        options = pa.ipc.IpcWriteOptions(compression=self._codec, unify_dictionaries=True, emit_dictionary_deltas=True)
+        options = pa.ipc.IpcWriteOptions(compression=self._codec)
         return (pa.ipc.new_file if self._is_file else pa.ipc.new_stream)(file, schema, options=options)
 
     def companions(self, marks: dict[str, HostArray] | None, digest: str) -> dict[str, bytes]:

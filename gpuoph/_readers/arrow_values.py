@@ -9,13 +9,16 @@ import pyarrow.compute as pc
 
 from gpuoph._base import strings
 from gpuoph._base.arrays import offsets_from
+from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
-from gpuoph._readers import priorities, records
+from gpuoph._readers import arrow_sizes, priorities, records
 from gpuoph._readers.conversion import from_arrow_lists
 from gpuoph._readers.records import Content, Path
 from gpuoph._readers.selection import Selection
 from gpuoph._readers.survey import SAMPLE_ROWS
+
+_MOST_SAMPLE_BYTES = 32 << 20
 
 
 def _is_list(kind: Any) -> bool:
@@ -42,14 +45,18 @@ def telling_columns(schema: Any) -> list[str]:
 
 
 def _as_python(array: Any) -> list[Any]:
-    values = array.to_pylist()
+    try:
+        values = array.to_pylist()
+    except (OverflowError, ValueError):  # a date beyond Python's, beside the texts of an object
+        return [None] * len(array)
     return [dict(value or ()) for value in values] if pa.types.is_map(array.type) else list(values)
 
 
 def sample_of(table: Any) -> list[dict[str, Any]]:
     names = telling_columns(table.schema)
-    columns = [_as_python(table.column(table.schema.names.index(name))[:SAMPLE_ROWS]) for name in names]
-    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    table = table.select([table.schema.names.index(name) for name in names])[:SAMPLE_ROWS]
+    first = table[: arrow_sizes.rows_within(table, _MOST_SAMPLE_BYTES)]
+    return [dict(zip(names, row, strict=True)) for row in zip(*map(_as_python, first.columns), strict=True)]
 
 
 def _plain(array: Any) -> Any:
@@ -85,7 +92,7 @@ def _scalars(array: Any) -> Strings:
     try:
         return strings.from_arrow(array.cast(pa.large_string()))
     except pa.ArrowInvalid:
-        raise ValueError("the column holds bytes that are not UTF-8") from None
+        raise InputError("the column holds bytes that are not UTF-8") from None
 
 
 def _lines(array: Any, path: Path, skips_system: bool) -> Strings:

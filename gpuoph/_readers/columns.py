@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gpuoph._readers import guessing, survey
-from gpuoph._readers.reading import ReadOptions
+from gpuoph._readers.reading import NoColumn, ReadOptions
 from gpuoph._readers.records import Content, Path, folded
 from gpuoph._readers.selection import Selection, listing
 from gpuoph._readers.survey import Column
@@ -22,7 +22,7 @@ def _find(wanted: str, columns: Sequence[Column]) -> Column | None:
 
 def _named(wanted: str, columns: Sequence[Column], option: str) -> Column:
     if (found := _find(wanted, columns)) is None:
-        raise ValueError(f"{option.removesuffix('=')} {wanted!r} is not a column; the columns are {_choices(columns)}")
+        raise NoColumn(f"{option.removesuffix('=')} {wanted!r} is not a column; the columns are {_choices(columns)}")
     return found
 
 
@@ -49,7 +49,7 @@ def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
         wanted = ()
     chosen = [_named(name, columns, option) for name in wanted] or guessing.guess(columns, options.wants)
     if not chosen:
-        raise ValueError(f"it is not obvious which column to read; pass {option} with one of {_choices(columns)}")
+        raise NoColumn(f"it is not obvious which column to read; pass {option} with one of {_choices(columns)}")
     left_out = guessing.left_out(columns, chosen)
     skips_system = not wanted and guessing.system_turns_dominate(chosen)
     selection = Selection(

@@ -23,6 +23,7 @@ from gpuoph._base.arrays import (
     on_device,
     to_host,
 )
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._sets import SetBatch, Sets, integer_array
 
 
@@ -47,7 +48,7 @@ def as_sets(data: Any, backend: str = "auto", weighted: bool = False) -> SetBatc
         is_column = array.ndim == 1 and array.dtype.kind in "OUST"
         return _from_rows(array, backend, weighted) if is_column else _from_dense(array, weighted)
     if isinstance(data, str | bytes | Mapping) or not isinstance(data, Iterable):
-        raise TypeError(
+        raise InputTypeError(
             f"cannot hash a {type(data).__name__}: pass a sparse or dense matrix, Sets, or a list of collections "
             "(for texts, call hash_text)"
         )
@@ -60,13 +61,13 @@ def as_sequences(data: Any, backend: str = "auto") -> SetBatch:
         array = to_host(foreign.as_array(data))
         return SetBatch(np.arange(len(array) + 1) * array.shape[1], integer_array("token ids", array.ravel()))
     if isinstance(data, list | tuple) and any(isinstance(row, Set | Mapping) for row in data):
-        raise TypeError("the unit 'token' needs sequences of token ids, and a set or a mapping has no order")
+        raise InputTypeError("the unit 'token' needs sequences of token ids, and a set or a mapping has no order")
     return as_sets(data, backend)
 
 
 def _from_sparse(matrix: Any, weighted: bool) -> SetBatch:
     if matrix.ndim != 2:
-        raise ValueError(f"a matrix must have two dimensions, got shape {matrix.shape}")
+        raise InputError(f"a matrix must have two dimensions, got shape {matrix.shape}")
     if matrix.format in ("csr", "csc", "bsr"):
         # Checked before any conversion, because SciPy's own code trusts the offsets and the indices.
         sets = _compressed_pattern(matrix)
@@ -89,9 +90,9 @@ def _compressed_pattern(matrix: Any) -> SetBatch:
     n_rows, width = shape[::-1] if matrix.format == "csc" else shape
     indptr, ids = integer_array("indptr", matrix.indptr), integer_array("indices", matrix.indices)
     if len(indptr) != n_rows + 1:
-        raise ValueError(f"indptr holds {len(indptr)} offsets, but shape {matrix.shape} needs {n_rows + 1}")
+        raise InputError(f"indptr holds {len(indptr)} offsets, but shape {matrix.shape} needs {n_rows + 1}")
     if len(matrix.data) != len(ids):
-        raise ValueError(f"the matrix has {len(ids)} indices but {len(matrix.data)} values")
+        raise InputError(f"the matrix has {len(ids)} indices but {len(matrix.data)} values")
     used = slice(None if on_device(ids) else max(int(indptr[-1]), 0))  # SciPy allows spare room after the last row
     sets = SetBatch(indptr, ids[used], matrix.data[used] if matrix.format == "csr" else None, width)
     if not on_device(ids):
@@ -105,7 +106,7 @@ def from_coordinates(rows: Array, columns: Array, shape: tuple[int, int], values
     xp, n_rows = namespace(rows), shape[0]
     if not all_within(rows, 0, n_rows - 1):
         lowest, highest = to_host(rows).min(), to_host(rows).max()
-        raise ValueError(f"row index {lowest if lowest < 0 else highest} is outside a matrix of {n_rows} rows")
+        raise InputError(f"row index {lowest if lowest < 0 else highest} is outside a matrix of {n_rows} rows")
     if any_less(rows[1:], rows[:-1]):
         order = xp.argsort(rows, kind="stable")
         rows, columns, values = rows[order], columns[order], None if values is None else values[order]
@@ -115,9 +116,11 @@ def from_coordinates(rows: Array, columns: Array, shape: tuple[int, int], values
 
 def _from_dense(array: Array, weighted: bool) -> SetBatch:
     if array.ndim != 2:
-        raise ValueError(f"a dense matrix must have two dimensions, got shape {array.shape}; one set of ids is [ids]")
+        raise InputError(f"a dense matrix must have two dimensions, got shape {array.shape}; one set of ids is [ids]")
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"a dense matrix must hold numbers, got dtype {array.dtype}; pass tokens as a list of lists")
+        raise InputTypeError(
+            f"a dense matrix must hold numbers, got dtype {array.dtype}; pass tokens as a list of lists"
+        )
     if on_device(array):  # where every cell is a stored value, and the kernel skips the zeros
         xp, (n_rows, width) = namespace(array), array.shape
         ids = xp.empty(array.shape, np.int32 if width < 2**31 else np.int64)
@@ -136,7 +139,7 @@ def _weights_in(rows: Any, sets: SetBatch) -> HostArray:
     for kind in set(map(type, weights)):
         if not issubclass(kind, numbers.Real | decimal.Decimal | np.bool_):
             row = next(number for number, own in enumerate(values) if kind in map(type, own))
-            raise TypeError(f"row {row} has a weight that is a {kind.__name__}, not a real number")
+            raise InputTypeError(f"row {row} has a weight that is a {kind.__name__}, not a real number")
     return np.array(weights, np.float64)
 
 
@@ -163,9 +166,9 @@ def _as_collection(row: Any, number: int) -> Any:
     if strings.is_missing(row):
         return ()
     if isinstance(row, str | bytes):
-        raise TypeError(f"row {number} is a text, not a collection of tokens: call hash_text, or split it first")
+        raise InputTypeError(f"row {number} is a text, not a collection of tokens: call hash_text, or split it first")
     if not isinstance(row, Iterable):
-        raise TypeError(f"row {number} is {row!r}, not a collection; one set of ids is [ids]")
+        raise InputTypeError(f"row {number} is {row!r}, not a collection; one set of ids is [ids]")
     return row if isinstance(row, np.ndarray | tuple | frozenset) else list(row)
 
 
@@ -173,7 +176,7 @@ def _ids_of_items(items: list[Any], backend: str) -> HostArray:
     kinds = set(map(type, items))
     for kind in kinds:
         if not issubclass(kind, str | bytes | int | np.integer):
-            raise TypeError(f"a set can hold ints, str and bytes, got {kind.__name__}")
+            raise InputTypeError(f"a set can hold ints, str and bytes, got {kind.__name__}")
     if all(issubclass(kind, str | bytes) for kind in kinds):
         return _token_ids(strings.from_tokens(items), backend)
     is_token = np.array([isinstance(item, str | bytes) for item in items])
@@ -195,11 +198,11 @@ def from_arrow_lists(column: Any, backend: str = "auto") -> SetBatch:
 
     column = strings.as_arrow(column)
     if not hasattr(column.type, "value_field") or pa.types.is_map(column.type):
-        raise TypeError(f"cannot hash a column of {column.type}: it must hold lists (for texts, call hash_text)")
+        raise InputTypeError(f"cannot hash a column of {column.type}: it must hold lists (for texts, call hash_text)")
     indptr = offsets_from(np.asarray(pc.list_value_length(column).fill_null(0)))
     items = pc.list_flatten(column)
     if items.null_count:
-        raise ValueError("a list holds a null, which is neither an id nor a token")
+        raise InputError("a list holds a null, which is neither an id nor a token")
     if pa.types.is_integer(items.type) or not len(items):
         return SetBatch(indptr, dense(integer_array("ids", np.asarray(items))))
     return SetBatch(indptr, _token_ids(strings.from_arrow(items), backend))

@@ -2,10 +2,11 @@
 
 import collections
 import contextlib
-import csv
+import importlib.util
 import io
 import itertools
 import re
+from typing import Any
 
 from gpuoph._io.decoding import MAX_RECORD
 from gpuoph._readers.guessing import is_content_name
@@ -18,12 +19,22 @@ SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\r?\n')  # Excel's way to name the deli
 NAME = re.compile(r"(?!\d+$)[\w.#/()%:-]{1,40}( [\w.#/()%-]+){0,2}")
 
 
+def _private_parser() -> Any:
+    """Python's limit on a cell is a setting of the module, so we raise it in a copy that no other code uses."""
+    spec: Any = importlib.util.find_spec("_csv")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    module.field_size_limit(MAX_RECORD)
+    return module
+
+
+csv = _private_parser()
+
+
 def is_blank(cells: list[str]) -> bool:
     return not any(map(str.strip, cells))
 
 
 def _sample(head: str, delimiter: str) -> list[list[str]]:
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD))
     rows: list[list[str]] = []
     with contextlib.suppress(csv.Error):
         rows.extend(itertools.islice(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), SAMPLE_ROWS))

@@ -1,6 +1,5 @@
 """CSV and TSV, as spreadsheets and people write them."""
 
-import csv
 import functools
 import io
 import itertools
@@ -8,14 +7,15 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from gpuoph._base.errors import InputError
 from gpuoph._base.strings import from_tokens
 from gpuoph._batch import Batch
 from gpuoph._io.decoding import BLOCK, MAX_RECORD
 from gpuoph._io.sources import Source
 from gpuoph._readers import columns, priorities, records
-from gpuoph._readers.csv_dialects import NAME, SEPARATOR_LINE, best_delimiter, header_position, is_blank
+from gpuoph._readers.csv_dialects import NAME, SEPARATOR_LINE, best_delimiter, csv, header_position, is_blank
 from gpuoph._readers.guessing import is_content_name
-from gpuoph._readers.reading import Job, ReadOptions, Verdicts, ready
+from gpuoph._readers.reading import Job, NoColumn, ReadOptions, Verdicts, ready
 from gpuoph._readers.survey import SAMPLE_ROWS
 from gpuoph._readers.text_files import TextReader
 
@@ -39,7 +39,7 @@ class CsvReader(TextReader):
         default = "\t" if options.format == "tsv" or source.suffix in (".tsv", ".tab") else ","
         given = {"\\t": "\t", "tab": "\t"}.get(options.delimiter or "", options.delimiter)
         if given is not None and len(given) != 1:
-            raise ValueError(f"--delimiter must be one character or 'tab', got {given!r}")
+            raise InputError(f"--delimiter must be one character or 'tab', got {given!r}")
         self._delimiter = given or (
             "\t" if options.format == "tsv" else best_delimiter(self.text.head, self._wanted, default)
         )
@@ -69,16 +69,16 @@ class CsvReader(TextReader):
         hint = "; if the first row is data, pass --no-header and a column's number"
         try:
             self.select(columns.choose(tuple(names), lambda: sample, self.options, dict.fromkeys(names, "")))
-        except ValueError as error:
+        except NoColumn as error:
             is_header = all(NAME.fullmatch(name) for name in names if name)
-            raise self.error(str(error) if is_header else f"{error}{hint}") from None
+            raise NoColumn(str(error) if is_header else f"{error}{hint}") from None
         is_phrase = len(names) == 1 and " " in self.column and not any(map(is_content_name, self.column.split()))
         if (
             self.options.header
             and not self.options.column
             and (is_phrase or not all(NAME.fullmatch(name) for (name,) in self.selection.content.paths))
         ):
-            raise self.error(f"{self.column[:40]!r} does not look like a column's name; confirm it with --column{hint}")
+            raise NoColumn(f"{self.column[:40]!r} does not look like a column's name; confirm it with --column{hint}")
         for (name,) in self.selection.content.paths:
             if names.count(name) > 1:
                 raise self.error(f"two columns are named {name!r}; rename one")
@@ -87,18 +87,32 @@ class CsvReader(TextReader):
     def layout(self) -> object:
         return self._delimiter.join(self._header)
 
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        return {",": (".csv",), "\t": (".tsv", ".tab")}.get(self._delimiter, (".csv",)) + (".tsv", ".csv") * (
+            len(self._header) < 2
+        )
+
     def _rows(self) -> Iterator[Row]:
-        csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD))
         used: list[str] = []
         line, is_lenient = 0, self.options.on_error != "stop"
 
+        def require_room(size: int) -> None:
+            if size > MAX_RECORD:
+                cause = f"the record is over the limit of {MAX_RECORD >> 20} MiB"
+                raise self.text.error(0, line, f"{cause}; split it, or if a quote is never closed, pass --no-quotes")
+
         def lines() -> Iterator[str]:
-            size = 0
-            for _, block in self.text.blocks():
-                for text in io.StringIO(block.decode("utf-8", "surrogateescape"), newline="\n"):
-                    size = size + len(text) if used else len(text)
-                    if size > MAX_RECORD:
-                        raise self.text.error(0, line, f"the record is over the limit of {MAX_RECORD >> 20} MiB")
+            size, blocks = 0, (block for _, block in self.text.blocks())
+            for block in blocks:
+                # Inside a quoted cell, look for its end first: the parser takes ten times the memory of what it reads.
+                ahead, n_ahead = [block], len(block)
+                while used and b'"' not in ahead[-1].replace(b'""', b"") and (block := next(blocks, b"")):
+                    ahead.append(block)
+                    require_room(size + (n_ahead := n_ahead + len(block)) - BLOCK)
+                texts = (io.StringIO(one.decode("utf-8", "surrogateescape"), newline="\n") for one in ahead)
+                for text in itertools.chain.from_iterable(texts):
+                    require_room(size := size + len(text) if used else len(text))
                     used.append(text)
                     yield text
 
@@ -142,7 +156,9 @@ class CsvReader(TextReader):
         text = piece.decode("utf-8", "surrogateescape")
         body, width = text.rstrip("\r\n"), len(self._header)
         quoting: Any = csv.QUOTE_MINIMAL if self.options.quotes else csv.QUOTE_NONE
-        cells = next(csv.reader([body], delimiter=self._delimiter, quoting=quoting, skipinitialspace=self._padded), [])
+        cells: list[str] = next(
+            csv.reader([body], delimiter=self._delimiter, quoting=quoting, skipinitialspace=self._padded), []
+        )
         texts = ["" if value is None else str(value) for value in added]
         if len(cells) <= width:
             marked = self._delimiter.join([body, *[""] * (width - len(cells)), *texts])

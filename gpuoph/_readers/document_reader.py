@@ -45,6 +45,6 @@ class DocumentReader(FileReader):
     def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
         """As it is stored, so `file` must not compress."""
         for reader, own in zip(readers, verdicts, strict=True):
-            if own.keep.any():
+            if reader.judged(own, len(own.keep)).keep.any():
                 with reader.source.open_stored() as stored:
                     shutil.copyfileobj(stored, file)

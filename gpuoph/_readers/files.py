@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from gpuoph._base import pickling
+from gpuoph._base.errors import InputError
 from gpuoph._io.places import shown
 from gpuoph._readers import finding, formats
 from gpuoph._readers.reading import FileReader, ReadOptions
@@ -36,7 +37,7 @@ class Files:
     ) -> None:
         given = [one for path in paths for one in ([path] if isinstance(path, str | os.PathLike) else path)]
         if not given:
-            raise ValueError("no input files were given")
+            raise InputError("no input files were given")
         self.paths = tuple(os.fspath(path) for path in given)
         self._settings: dict[str, Any] = {
             "format": format,
@@ -73,7 +74,7 @@ def open_files(files: Files, options: ReadOptions, paths: Iterable[str] | None =
     """All of them, or some `paths` with their settings."""
     settings = files.__getstate__()["settings"]
     if settings["column"] and options.column not in ((), settings["column"]) and not options.column_is_optional:
-        raise ValueError(f"{options.column_option} contradicts the column that Files was given")
+        raise InputError(f"{options.column_option} contradicts the column that Files was given")
     is_optional = options.column_is_optional and not settings["column"]
     own = settings | {"column": settings["column"] or options.column, "column_is_optional": is_optional, "choices": {}}
     return formats.open_all(finding.find(files.paths if paths is None else paths), dataclasses.replace(options, **own))

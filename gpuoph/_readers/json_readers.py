@@ -6,6 +6,7 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.strings import from_tokens, is_missing
 from gpuoph._batch import Batch
 from gpuoph._io.decoding import BLOCK
@@ -156,7 +157,7 @@ class _JsonReader(TextReader):
         """On failure, converts the records one by one to name the line."""
         try:
             return convert(values)
-        except (ValueError, TypeError) as error:
+        except (InputError, InputTypeError) as error:
             if len(chunk) == 1:
                 raise self.text.error(*chunk[0][0], str(error)) from None
             for record, value in zip(chunk, values, strict=True):
@@ -193,6 +194,7 @@ def _line_value(line: bytes) -> Any:
 
 class JsonLinesReader(_JsonReader):
     FORMAT = "jsonl"
+    suffixes = ".jsonl", ".ndjson", ".json"
     SPLITS_BETWEEN_LINES = True
 
     @classmethod
@@ -237,6 +239,10 @@ class JsonReader(_JsonReader):
 
     def layout(self) -> object:
         return "a run of objects" if self.array_path is None else self.within or "an array"
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        return (".json",)
 
     def _parsed(self) -> Iterator[Record]:
         cursor = Cursor(self.text)

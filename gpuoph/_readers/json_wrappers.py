@@ -8,6 +8,7 @@ from gpuoph._base.errors import FormatError
 from gpuoph._io.decoding import TextFile
 from gpuoph._readers import guessing, survey
 from gpuoph._readers.json_cursor import Cursor
+from gpuoph._readers.reading import NoColumn
 from gpuoph._readers.records import Path, dotted, folded
 from gpuoph._readers.selection import listing
 
@@ -70,9 +71,9 @@ def find(text: TextFile, wanted: tuple[str, ...]) -> Path | None:
     usual = [one for one in lists if folded(one.path[-1]) in _USUAL_KEYS]
     if len(chosen := usual or lists) > 1:
         choices = listing(dotted(one.path) for one in chosen)
-        raise ValueError(f"it holds several lists of records, {choices}; name one with --column LIST.FIELD")
+        raise NoColumn(f"it holds several lists of records, {choices}; name one with --column LIST.FIELD")
     if chosen and not isinstance((chosen[0].head or [])[0], dict) and sum(bool(one.head) for one in members) > 1:
-        raise ValueError("it holds a list of values for each column; save it as a list of records")
+        raise NoColumn("it holds a list of values for each column; save it as a list of records")
     return chosen[0].path if chosen else None
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._base.errors import InputError
 from gpuoph._batch import Batch
 from gpuoph._io.decoding import TextFile
 from gpuoph._io.sources import Source, damage_reported
@@ -18,6 +19,7 @@ from gpuoph._readers.reading import FileReader, Job, ReadOptions, ValuedRow, Ver
 from gpuoph._sets import SetBatch, integer_array
 
 _PIECE = 1 << 19  # ids
+_MOST_EMPTY_ROWS = 1 << 24
 
 
 class _MatrixReader(FileReader):
@@ -38,7 +40,13 @@ class _MatrixReader(FileReader):
         return ready(Batch(sets=sets))
 
     def jobs(self) -> Iterator[Job]:
-        sets = as_sets(matrix := self.matrix(), weighted=self.options.weighted)
+        matrix = self.matrix()
+        if matrix.shape[0] > _MOST_EMPTY_ROWS + 64 * matrix.size:  # each row costs memory, with entries or without
+            raise self.error(
+                f"the header claims {matrix.shape[0]:,} rows for {matrix.size:,} stored values; "
+                "correct it, or number the rows that have values from the start"
+            )
+        sets = as_sets(matrix, weighted=self.options.weighted)
         self._valued_rows = valued.rows_of(matrix, sets)
         for rows in row_slices(len(sets), len(sets.ids) // max(1, len(sets)) + 1, _PIECE):
             yield self._based(sets[rows])
@@ -47,9 +55,10 @@ class _MatrixReader(FileReader):
     def _kept_matrix(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts]) -> Any:
         import scipy.sparse
 
-        matrices = [
-            scipy.sparse.csr_matrix(reader.matrix())[own.keep] for reader, own in zip(readers, verdicts, strict=True)
-        ]
+        matrices = []
+        for reader, own in zip(readers, verdicts, strict=True):
+            matrix = scipy.sparse.csr_matrix(reader.matrix())
+            matrices.append(matrix[np.flatnonzero(reader.judged(own, matrix.shape[0]).keep)])
         for matrix in matrices:
             matrix.resize(matrix.shape[0], max(other.shape[1] for other in matrices))
         return scipy.sparse.vstack(matrices, format="csr")
@@ -66,12 +75,12 @@ class _StoredVector:
         )
         shape, _, self._dtype = read_header(self._file)
         if len(shape) != 1 or self._dtype.kind not in "biufc":
-            raise ValueError(f"{name} must be a vector of numbers, got shape {shape} of {self._dtype}")
+            raise InputError(f"{name} must be a vector of numbers, got shape {shape} of {self._dtype}")
         self.left: int = shape[0]
 
     def take(self, count: int) -> HostArray:
         if count > self.left:
-            raise ValueError(f"the offsets in indptr overrun the {self._name}")
+            raise InputError(f"the offsets in indptr overrun the {self._name}")
         self.left -= count
         return np.frombuffer(self._file.read(count * self._dtype.itemsize), self._dtype, count)
 
@@ -84,7 +93,7 @@ class NpzReader(_MatrixReader):
 
     @contextlib.contextmanager
     def _archive(self) -> Iterator[Any]:
-        reported = damage_reported(self.source.name, zipfile.BadZipFile, KeyError)
+        reported = damage_reported(self.source.name, zipfile.BadZipFile, KeyError, ValueError, NotImplementedError)
         with self.source.open() as file, reported, np.lib.npyio.NpzFile(file) as archive:
             if not {"format", "shape"} <= set(archive.files):
                 raise self.error(f"not a sparse matrix from scipy.sparse.save_npz: it holds {archive.files[:10]}")
@@ -106,22 +115,22 @@ class NpzReader(_MatrixReader):
     def _stream(self, archive: zipfile.ZipFile, n_rows: int, width: int) -> Iterator[SetBatch]:
         indptr, indices, data = (_StoredVector(archive, name) for name in ("indptr", "indices", "data"))
         if indptr.left != n_rows + 1 or indices.left != data.left:
-            raise ValueError(f"indptr, indices and data have lengths that do not fit a matrix of {n_rows} rows")
+            raise InputError(f"indptr, indices and data have lengths that do not fit a matrix of {n_rows} rows")
         offsets, first_row = integer_array("indptr", indptr.take(1)).astype(np.int64), 0
         if offsets[0]:
-            raise ValueError(f"the offsets in indptr must start at 0, got {offsets[0]}")
+            raise InputError(f"the offsets in indptr must start at 0, got {offsets[0]}")
         while indptr.left or len(offsets) > 1:
             if len(offsets) == 1:
                 offsets = np.concatenate([offsets, indptr.take(min(indptr.left, _PIECE)).astype(np.int64)])
                 if (falls := offsets[1:] < offsets[:-1]).any():
-                    raise ValueError(f"the offsets in indptr fall at row {first_row + falls.argmax()}")
+                    raise InputError(f"the offsets in indptr fall at row {first_row + falls.argmax()}")
             count = max(1, int(np.searchsorted(offsets, offsets[0] + _PIECE, side="right")) - 1)
             size = int(offsets[count] - offsets[0])
             ids = integer_array("indices", indices.take(size))
             if size and not 0 <= ids.min() <= ids.max() < width:
                 position = int(((ids < 0) | (ids >= width)).argmax())
                 row = first_row + np.searchsorted(offsets, offsets[0] + position, side="right") - 1
-                raise ValueError(f"id {ids[position]} in row {row} is outside a matrix of {width} columns")
+                raise InputError(f"id {ids[position]} in row {row} is outside a matrix of {width} columns")
             yield SetBatch(offsets[: count + 1] - offsets[0], ids, data.take(size), width)
             offsets, first_row = offsets[count:], first_row + count
 
@@ -145,10 +154,10 @@ class MatrixMarketReader(_MatrixReader):
             # The newline is there because SciPy's reader can crash on a last line without one.
             text = b"".join([*(block for _, block in blocks), b"\n"]).lstrip()
             if b"\0" in text:
-                raise ValueError("it holds a NUL byte")
+                raise InputError("it holds a NUL byte")
             n_entries = scipy.io.mminfo(io.BytesIO(text))[2]
             if n_entries > len(text):
-                raise ValueError(f"the header promises {n_entries} entries, more than the file can hold")
+                raise InputError(f"the header promises {n_entries} entries, more than the file can hold")
             return scipy.io.mmread(io.BytesIO(text), spmatrix=False)
         except (ValueError, OverflowError, RuntimeError) as error:
             raise self.error(f"invalid Matrix Market: {error}") from error

@@ -1,14 +1,12 @@
 """Readers of what is already in memory: texts, sets and signatures."""
 
 import functools
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from gpuoph._base import strings
 from gpuoph._base.arrays import on_device, row_slices
+from gpuoph._base.errors import InputTypeError
 from gpuoph._base.strings import Strings
 from gpuoph._batch import Batch
 from gpuoph._readers import valued
@@ -95,19 +93,20 @@ def text_batches(texts: Any, budget: int) -> Iterator[Strings]:
     if strings.is_arrow_like(texts):
         return _arrow_batches(strings.as_arrow(texts), budget)
     if isinstance(texts, str | bytes | Mapping) or hasattr(texts, "columns") or not isinstance(texts, Iterable):
-        raise TypeError(f"texts must be a list or a column of strings, got one {type(texts).__name__}")
+        raise InputTypeError(f"texts must be a list or a column of strings, got one {type(texts).__name__}")
     return _python_batches(texts, budget)
 
 
 def _arrow_batches(column: Any, budget: int) -> Iterator[Strings]:
+    import pyarrow as pa
+
+    from gpuoph._readers import arrow_sizes
+
+    if "binary" in str(column.type):
+        raise InputTypeError("texts must be strings, got bytes: cast the column to a string type")
     for chunk in getattr(column, "chunks", [column]):
-        if "binary" in str(chunk.type):
-            raise TypeError("texts must be strings, got bytes: cast the column to a string type")
-        texts = strings.from_arrow(chunk)
-        weight = texts.offsets + 64 * np.arange(len(texts) + 1)
-        cuts = np.unique(np.searchsorted(weight, np.arange(weight[0], weight[-1], budget), side="right") - 1)
-        for start, end in itertools.pairwise([*cuts.tolist(), len(texts)]):
-            yield texts[start:end]
+        for rows in arrow_sizes.in_slices(pa.RecordBatch.from_arrays([chunk], ["texts"]), budget):
+            yield strings.from_arrow(rows.column(0))
 
 
 def _python_batches(texts: Iterable[Any], budget: int) -> Iterator[Strings]:
@@ -116,7 +115,7 @@ def _python_batches(texts: Iterable[Any], budget: int) -> Iterator[Strings]:
     for number, text in enumerate(texts):
         if not isinstance(text, str):
             if not strings.is_missing(text):
-                raise TypeError(f"text {number} must be a str or None, got {type(text).__name__}")
+                raise InputTypeError(f"text {number} must be a str or None, got {type(text).__name__}")
             text = ""
         batch.append(text)
         size += len(text) + 64

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base import foreign, strings
-from gpuoph._base.errors import warn_of_data
+from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
 from gpuoph._readers import files, memory, tables
 from gpuoph._readers.conversion import as_sequences, as_sets
 from gpuoph._readers.reading import Reader, ReadOptions
@@ -77,7 +77,7 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
     if named := files.as_files(data):
         return [*files.open_files(named, options)]
     if isinstance(data, PackedSignatures):
-        raise TypeError("packed signatures are too coarse to search; pass whole signatures, texts or sets")
+        raise InputTypeError("packed signatures are too coarse to search; pass whole signatures, texts or sets")
     if isinstance(data, Signatures) and options.wants != "texts":
         return [memory.SignaturesReader(data, options)]
     if is_table(data, options) or (options.priority_column and tables.is_table(data)):
@@ -91,5 +91,5 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
     ):
         return [tables.RecordsReader(data, options)]
     if has_columns and not (isinstance(data, list) and not data):
-        raise ValueError(f"{options.column_option} was given, but a {type(data).__name__} of such rows has no columns")
+        raise InputError(f"{options.column_option} was given, but a {type(data).__name__} of such rows has no columns")
     return [_open_rows(data, options)]

@@ -1,21 +1,20 @@
 """Parquet."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpuoph._io.decoding import BLOCK
+from gpuoph._base.errors import FormatError, InputError
 from gpuoph._io.sources import Source, damage_reported
 from gpuoph._readers.columnar import ColumnarReader
-from gpuoph._readers.reading import FileReader, ReadOptions
+from gpuoph._readers.parquet_batches import Batches
+from gpuoph._readers.parquet_copy import Copy
+from gpuoph._readers.reading import FileReader, ReadOptions, Verdicts
 from gpuoph._readers.signature_reader import SignatureReader
 from gpuoph._store import signature_file
-
-_MOST_ROWS = 1 << 16
-_CODECS = {"UNCOMPRESSED": "none", "LZ4_RAW": "lz4", "LZ4_HADOOP": "lz4"}  # where reading and writing name them apart
 
 
 def _metadata(source: Source) -> Any:
@@ -39,10 +38,7 @@ class ParquetReader(ColumnarReader):
 
     def _describe(self) -> tuple[Any, bool]:
         with self.source.open_stored() as stream:
-            file = pq.ParquetFile(stream)
-            has_chunk = file.num_row_groups and file.metadata.num_columns
-            codec = file.metadata.row_group(0).column(0).compression if has_chunk else "snappy"
-            self._codec = _CODECS.get(codec, codec)
+            file = Batches(stream).file
             return file.schema_arrow, not file.metadata.num_rows
 
     def spans(self, size: int) -> list[tuple[int, int] | None]:
@@ -60,15 +56,24 @@ class ParquetReader(ColumnarReader):
         return list(itertools.pairwise([*cuts, self.source.size]))
 
     def batches(self, names: list[str] | None, size: int) -> Iterator[Any]:
+        unit = "us" if self.options.priority_column else None  # nanoseconds reach only from 1677 to 2262
         with self.source.open() as stream, damage_reported(self.source.name, pa.ArrowException):
-            file = pq.ParquetFile(stream, buffer_size=BLOCK, pre_buffer=False, page_checksum_verification=True)
-            for number in range(file.num_row_groups):
-                group = file.metadata.row_group(number)
-                if self.source.span and not (group.num_rows and _start_of(group) in range(*self.source.span)):
-                    continue
-                # Repeated long texts take little room in a dictionary, so a row counts as at least 512 bytes.
-                n_rows = min(_MOST_ROWS, max(1, size // max(512, group.total_byte_size // max(1, group.num_rows))))
-                yield from file.iter_batches(n_rows, [number], names, use_threads=False)
+            batches = Batches(stream, coerce_int96_timestamp_unit=unit)
+            for number in range(batches.file.num_row_groups):
+                group = batches.file.metadata.row_group(number)
+                if not self.source.span or (group.num_rows and _start_of(group) in range(*self.source.span)):
+                    yield from batches.of_group(number, names, size)
 
-    def writer(self, file: Any, schema: Any) -> Any:
-        return pq.ParquetWriter(file, schema, compression=self._codec, write_page_checksum=True)
+    @classmethod
+    def require_copyable(cls, readers: Sequence[Self]) -> None:
+        super().require_copyable(readers)
+        try:
+            Copy(readers, cls.output_schema(readers)).require_possible()
+        except FormatError:
+            raise
+        except InputError as error:
+            raise cls.cannot_join(readers, str(error)) if len(readers) > 1 else readers[0].error(str(error)) from None
+
+    @classmethod
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
+        Copy(readers, cls.output_schema(readers, verdicts[0].marks)).write(verdicts, file)

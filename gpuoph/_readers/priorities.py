@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import InputError
 from gpuoph._base.strings import is_missing
 from gpuoph._batch import DATE, MISSING, NUMBER, PRIORITY
 from gpuoph._readers import records
@@ -25,7 +26,7 @@ def _parsed(text: str) -> Any:
     try:
         return datetime.datetime.fromisoformat(text + "-01" if len(text) == 7 else text.removesuffix(" UTC"))
     except ValueError:
-        raise ValueError(f"the priority {text[:40]!r} is neither a number nor a date such as 2031-12-25") from None
+        raise InputError(f"the priority {text[:40]!r} is neither a number nor a date such as 2031-12-25") from None
 
 
 def _of_date(value: Any) -> tuple[int, float, float]:
@@ -47,7 +48,7 @@ def _entry(value: Any) -> tuple[int, float, float]:
         return NUMBER, float(value), int(value) - int(float(value))
     if isinstance(value, numbers.Real | decimal.Decimal):
         return NUMBER, float(value), 0
-    raise ValueError(f"a priority must be a number or a date, got {repr(value)[:40]}")
+    raise InputError(f"a priority must be a number or a date, got {repr(value)[:40]}")
 
 
 def from_values(values: Iterable[Any]) -> HostArray:

@@ -1,13 +1,14 @@
 """What every reader takes and gives."""
 
 import contextlib
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 from gpuoph._base import arguments
 from gpuoph._base.arrays import HostArray
-from gpuoph._base.errors import FormatError, counted, warn_of_data
+from gpuoph._base.errors import FormatError, InputError, InputTypeError, counted, warn_of_data
 from gpuoph._batch import Batch
 from gpuoph._io.sources import Source
 from gpuoph._readers.records import dotted
@@ -35,7 +36,7 @@ def ready(batch: Batch) -> Job:
     return lambda: batch
 
 
-def ignore_progress(reader: "Reader") -> None:
+def ignore(news: object) -> None:
     pass
 
 
@@ -63,11 +64,12 @@ class ReadOptions:
     column_is_optional: bool = False  # whether to guess where the named columns are absent
 
     weighted: bool = dataclasses.field(default=False, repr=False)  # whether values count
+    copies_records: bool = dataclasses.field(default=False, repr=False)
     column_option: str = dataclasses.field(default="column", repr=False)
     backend: str = dataclasses.field(default="auto", repr=False)
     on_command_line: bool = dataclasses.field(default=False, repr=False)
     notify: Callable[[str], None] = dataclasses.field(default=warn_of_data, repr=False)
-    progress: Callable[["Reader"], None] = dataclasses.field(default=ignore_progress, repr=False)
+    progress: Callable[["Reader"], None] = dataclasses.field(default=ignore, repr=False)
     choices: dict[object, Selection] = dataclasses.field(default_factory=dict, repr=False)  # made for earlier shards
 
     def __post_init__(self) -> None:
@@ -77,13 +79,17 @@ class ReadOptions:
         """`column` is a name, several, or None."""
         names = () if column is None else [column] if isinstance(column, str | int) else column
         if not isinstance(names, Sequence) or not all(isinstance(name, str | int) for name in names):
-            raise TypeError(f"{self.column_option} must be a column's name or a list of them, got {column!r}")
+            raise InputTypeError(f"{self.column_option} must be a column's name or a list of them, got {column!r}")
         return dataclasses.replace(self, column=tuple(map(str, names)), choices={})
 
     def for_against(self, column: Any) -> "ReadOptions":
         """The other data set has columns of its own, or else the same ones if it has them."""
         other = dataclasses.replace(
-            self, column_option="against_column", column_is_optional=not column, priority_column=None
+            self,
+            column_option="against_column",
+            column_is_optional=not column,
+            priority_column=None,
+            copies_records=False,
         )
         return other.with_columns(column or self.column)
 
@@ -134,19 +140,32 @@ class Reader:
         """The first few rows of sets, with what a set leaves out: their values, or their order."""
         return []
 
+    def read_whole(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         """Within it, an error about the rows says whose they are."""
         return contextlib.nullcontext()
+
+
+class NoColumn(FormatError):
+    """A file is sound, but has no column to read."""
 
 
 @contextlib.contextmanager
 def blamed_on(source: Source) -> Iterator[None]:
     try:
         yield
-    except FormatError:
+    except FormatError as error:
+        if isinstance(error, NoColumn) and not str(error).startswith(source.name):
+            raise NoColumn(f"{source.name}: {error}") from None
         raise
-    except (ValueError, TypeError) as error:
+    except (InputError, InputTypeError, UnicodeError) as error:
         raise FormatError(f"{source.name}: {error}") from error
+    except Exception as error:
+        if type(error).__module__.startswith("pyarrow") and not isinstance(error, MemoryError):
+            raise FormatError(f"{source.name}: {error}") from error
+        raise
 
 
 class Faults:
@@ -176,6 +195,8 @@ class FileReader(Reader):
 
     FORMAT: ClassVar[str]
     IS_ONE_RECORD: ClassVar[bool] = False  # then a file is kept or dropped whole
+    IS_SEQUENTIAL: ClassVar[bool] = False  # whether a reading goes from the first byte to the last
+    n_judged = 0  # rows that were copied or dropped so far
     most_ahead = 5  # reading and writing take a thread each, and cannot keep more workers busy
 
     is_empty = False
@@ -184,7 +205,8 @@ class FileReader(Reader):
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(options)
-        self.source, self.faults = source, Faults()
+        self.source: Source = source
+        self.faults = Faults()
 
     @classmethod
     def open(cls, source: Source, options: ReadOptions) -> "FileReader":
@@ -208,13 +230,36 @@ class FileReader(Reader):
             raise FormatError(f"{error()}; {ways} goes on past such a record") from None
         self.faults.add(error)
 
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        """Those that suit a copy of its records, if not all of its format's do."""
+        return ()
+
     def layout(self) -> object:
         """Files can be joined into one only if this is equal."""
         return None
 
     @classmethod
-    def require_joinable(cls, readers: Sequence[Self]) -> None:
-        """For what `layout` cannot tell."""
+    def require_copyable(cls, readers: Sequence[Self]) -> None:
+        """Raises if one file cannot hold their records unchanged, for a reason that `layout` cannot tell."""
+
+    @contextlib.contextmanager
+    def read_whole(self) -> Iterator[None]:
+        """The block must read the file to its end."""
+        before = self.source.n_whole_readings
+        yield
+        if self.IS_SEQUENTIAL and not self.is_empty and self.source.n_whole_readings == before:
+            raise self.error("the reading stopped before the end of the file, so rows may be missing")
+
+    def judged(self, verdicts: Verdicts, count: int) -> Verdicts:
+        """Those of the next rows that the copying has come to. Counting them shows that it met every row once."""
+        start, self.n_judged = self.n_judged, self.n_judged + count
+        if self.n_judged > len(verdicts.keep):
+            raise self.miscounted(len(verdicts.keep))
+        return verdicts.rows(slice(start, self.n_judged))
+
+    def miscounted(self, n_rows: int) -> FormatError:
+        return self.error(f"the search found {counted(n_rows, 'row')}, but the copying came to {self.n_judged:,}")
 
     def as_shard(self) -> None:
         """Called before its records are written to a file of their own, in folders named as this one's are."""
@@ -226,6 +271,12 @@ class FileReader(Reader):
     def spans(self, size: int) -> list[tuple[int, int] | None]:
         """Parts of about this many bytes that can be read apart. None stands for the whole file."""
         return [None]
+
+    def quiet_twin(self) -> Self:
+        """For reading the file once more, with nothing said twice."""
+        twin = copy.copy(self)
+        twin.rebind(self.source, dataclasses.replace(self.options, notify=ignore, progress=ignore))
+        return twin
 
     def rebind(self, source: Source, options: ReadOptions) -> None:
         """For a copy of this reader that reads a span, or reports elsewhere."""
@@ -251,7 +302,9 @@ def held_by(readers: Sequence[Reader]) -> str:
         if reader.holds == telling[0].holds:
             continue
         if len(files := files_among([telling[0], reader])) < 2:
-            raise TypeError(f"the data and `against` must be of one kind, got {reader.holds} and {telling[0].holds}")
+            raise InputTypeError(
+                f"the data and `against` must be of one kind, got {reader.holds} and {telling[0].holds}"
+            )
         first, other = (f"{one.source.name} ({one.FORMAT}) holds {one.holds}" for one in files)
         raise FormatError(f"{first} but {other}; see {reader.options.spelled('format')}")
     return next((reader.holds for reader in readers if reader.holds), "sets")

@@ -4,11 +4,12 @@ import contextlib
 import json
 import re
 
-from gpuoph._base.errors import FormatError
 from gpuoph._io.decoding import TextFile
 from gpuoph._io.sources import Source
+from gpuoph._readers import refusals
 from gpuoph._readers.csv_dialects import looks_like_table
 from gpuoph._readers.reading import ReadOptions
+from gpuoph._readers.refusals import Refused
 
 _LABEL = r"[+-]?[0-9.]([0-9.eE+-]|, ?)*"
 # Loose on purpose: a broken line must get the parser's error, not turn the file into plain text.
@@ -59,10 +60,9 @@ def text_format(source: Source, options: ReadOptions, by_suffix: str | None) -> 
     if by_suffix:
         return by_suffix
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text.head[:4096])) > min(len(text.head), 4096) // 50:
-        raise FormatError(f"{source.name}: this is binary data of no format that gpuoph reads; --format overrides that")
+        raise Refused(f"{source.name}: this is binary data of no format that gpuoph reads; --format overrides that")
     is_table = options.column or options.delimiter or not options.header
-    return (
-        _json_format(text.head)
-        or _numeric_format(text)
-        or ("csv" if is_table or looks_like_table(text.head, None) else "text")
-    )
+    if found := _json_format(text.head):
+        return found
+    refusals.require_lines(source, text.head, options.copies_records, text.is_short)
+    return _numeric_format(text) or ("csv" if is_table or looks_like_table(text.head, None) else "text")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings, from_tokens, is_missing
 
 Path = tuple[str, ...]  # keys, from the record down; a list on the way stands for each of its items
@@ -103,5 +104,5 @@ def as_labels(values: Iterable[Any]) -> Strings:
     labels = [as_text(int(value) if isinstance(value, bool) else value).strip() for value in values]
     for label in set(labels):
         if label and not NUMBER.fullmatch(label):
-            raise ValueError(f"the label {label[:40]!r} is not a number; --label-column names the column of labels")
+            raise InputError(f"the label {label[:40]!r} is not a number; --label-column names the column of labels")
     return from_tokens(labels)

@@ -1,4 +1,4 @@
-"""One Arrow schema for shards whose own differ, and their tables in it."""
+"""The schema of an output: one for inputs whose own differ, with the columns that we add, and metadata that fits."""
 
 import json
 from collections.abc import Sequence
@@ -7,72 +7,102 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuoph._readers.reading import Verdicts
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import InputError
+
+_PANDAS, _SPARK, _HUGGING_FACE = b"pandas", b"org.apache.spark.sql.parquet.row.metadata", b"huggingface"
+_OTHER_SCHEMAS = b"parquet.avro.schema", b"avro.schema", b"iceberg.schema", b"parquet.proto.descriptor"
+_SPARK_TYPES = {"int64": "long", "double": "double", "string": "string"}
 
 
-def _common(kind: Any) -> Any:
+def common(kind: Any) -> Any:
     """Arrow promotes neither dictionaries nor views."""
     if pa.types.is_dictionary(kind):
-        return _common(kind.value_type)
+        return common(kind.value_type)
     return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(kind, kind)
 
 
 def unified(schemas: Sequence[Any]) -> Any:
-    """Raises ValueError if they cannot be joined."""
-    if all(schema.equals(schemas[0]) for schema in schemas):
-        return schemas[0]
+    """Raises InputError if they cannot be joined."""
+    first = schemas[0]
+    if all(schema.equals(first) for schema in schemas):
+        return first
     types: dict[str, set[Any]] = {}
     for field in (field for schema in schemas for field in schema):
         types.setdefault(field.name, set()).add(field.type)
 
     def loosened(field: Any) -> Any:
-        return pa.field(field.name, field.type if len(types[field.name]) == 1 else _common(field.type))
+        return field.with_nullable(True) if len(types[field.name]) == 1 else pa.field(field.name, common(field.type))
 
-    try:  # without the metadata, which would describe only one of them
-        return pa.unify_schemas([pa.schema(map(loosened, schema)) for schema in schemas], promote_options="permissive")
+    try:
+        joint = pa.unify_schemas([pa.schema(map(loosened, schema)) for schema in schemas], promote_options="permissive")
     except pa.ArrowException as error:
-        raise ValueError(str(error)) from None
+        raise InputError(str(error)) from None
+    shared = set.intersection(*(set((schema.metadata or {}).items()) for schema in schemas))
+    described = _PANDAS, _SPARK, _HUGGING_FACE, *_OTHER_SCHEMAS  # each would describe only one of them
+    return joint.with_metadata({key: value for key, value in sorted(shared) if key not in described})
 
 
-def for_output(schema: Any, marks: dict[str, Any] | None) -> Any:
-    index = (schema.pandas_metadata or {}).get("index_columns")
-    if index and isinstance(index[0], dict):  # a range of row numbers, which no longer holds
-        described = json.dumps(schema.pandas_metadata | {"index_columns": []})
-        schema = schema.with_metadata(schema.metadata | {b"pandas": described})
-    for name, column in (marks or {}).items():
-        schema = schema.append(pa.field(name, _as_arrow(column[:0]).type))
-    return schema
+def _parsed(schema: Any, key: bytes) -> Any:
+    try:
+        found = json.loads((schema.metadata or {}).get(key, b""))
+    except ValueError:
+        return None
+    return found if isinstance(found, dict) else None
 
 
-def _as_arrow(marks: Any) -> Any:
+def range_index(schema: Any) -> dict[str, Any] | None:
+    """pandas stores an index that counts evenly as its start and its step, and not as a column."""
+    index = (_parsed(schema, _PANDAS) or {}).get("index_columns")
+    return index[0] if index and isinstance(index[0], dict) else None
+
+
+def index_column(schemas: Sequence[Any], joint: Any) -> str | None:
+    """The column that keeps the rows' labels, unless they are just 0, 1, 2 and so on, which they then are again."""
+    ranges = [index for schema in schemas if (index := range_index(schema))]
+    if not any((index["start"], index["step"], index["name"]) != (0, 1, None) for index in ranges):
+        return None
+    name = ranges[0]["name"]
+    return name if isinstance(name, str) and name not in joint.names else "__index_level_0__"
+
+
+def extended(schema: Any, added: Sequence[Any], index: str | None) -> Any:
+    """With more fields, of which one may be pandas' index. Libraries that keep a schema of their own are told."""
+    metadata = dict(schema.metadata or {})
+    if (old := range_index(schema)) is not None:
+        pandas = _parsed(schema, _PANDAS) | {"index_columns": [index] if index else []}
+        labels = {"name": old["name"], "field_name": index, "pandas_type": "int64", "numpy_type": "int64"}
+        pandas["columns"] += [labels | {"metadata": None}] if index else []
+        metadata[_PANDAS] = json.dumps(pandas).encode()
+    if added and (spark := _parsed(schema, _SPARK)):
+        described = ({"name": field.name, "type": _SPARK_TYPES[str(field.type)]} for field in added)
+        spark["fields"] = [*spark.get("fields", ()), *(one | {"nullable": True, "metadata": {}} for one in described)]
+        metadata[_SPARK] = json.dumps(spark).encode()
+    if (hub := _parsed(schema, _HUGGING_FACE)) and (added or "fingerprint" in hub):
+        hub.pop("fingerprint", None)  # which would bring back results cached for the old rows
+        for field in added if hub.get("info", {}).get("features") else ():
+            dtype = str(field.type).replace("double", "float64")
+            hub["info"]["features"][field.name] = {"dtype": dtype, "_type": "Value"}
+        metadata[_HUGGING_FACE] = json.dumps(hub).encode()
+    kept = {key: value for key, value in metadata.items() if not (added and key in _OTHER_SCHEMAS)}
+    return pa.schema([*schema, *added], kept or None)
+
+
+def as_arrow(marks: HostArray) -> Any:
     if marks.dtype == object:
         return pa.array(marks.tolist(), pa.string())
     return pa.array(marks, mask=(marks == -1) | np.isnan(marks))
 
 
-def _kept(table: Any, keep: Any) -> Any:
-    try:
-        return table.filter(
-            pa.Array.from_buffers(pa.bool_(), len(keep), [None, pa.py_buffer(np.packbits(keep, bitorder="little"))])
-        )
-    except pa.ArrowNotImplementedError:  # Arrow cannot filter every type
-        runs = np.flatnonzero(np.diff(keep, prepend=False, append=False)).reshape(-1, 2).tolist()
-        return pa.concat_tables([table[:0], *(table[start:end] for start, end in runs)]).combine_chunks()
-
-
-def written(batch: Any, verdicts: Verdicts, schema: Any) -> Any:
-    """The batch's kept rows, marked, in that schema. A value that would not survive the cast raises ValueError."""
-    table = pa.Table.from_batches([batch])
-    for name, column in (verdicts.marks or {}).items():
-        table = table.append_column(name, _as_arrow(column))
-    table = _kept(table, verdicts.keep)
-    if table.schema.names == schema.names and table.schema.types == schema.types:
-        return pa.Table.from_arrays(table.columns, schema=schema)
-    columns = []
-    for field in schema:
+def fitted(names: Sequence[str], columns: Sequence[Any], schema: Any) -> Any:
+    """A table of that schema. A value that would not survive the cast raises InputError."""
+    if list(names) != schema.names:
+        given = dict(zip(names, columns, strict=True))
+        columns = [given.get(field.name, pa.nulls(len(columns[0]), field.type)) for field in schema]
+    cast = []
+    for field, column in zip(schema, columns, strict=True):
         try:
-            is_present = field.name in table.schema.names
-            columns.append(table[field.name].cast(field.type) if is_present else pa.nulls(len(table), field.type))
+            cast.append(column if column.type == field.type else column.cast(field.type))
         except pa.ArrowException as error:
-            raise ValueError(f"column {field.name!r} cannot be joined with the other files' ({error})") from None
-    return pa.Table.from_arrays(columns, schema=schema)
+            raise InputError(f"column {field.name!r} cannot be joined with the other files' ({error})") from None
+    return pa.Table.from_arrays(cast, schema=schema)

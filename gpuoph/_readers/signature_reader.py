@@ -28,9 +28,9 @@ class SignatureReader(FileReader):
     @classmethod
     def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
         def kept_blocks() -> Iterator[Block]:
-            for reader, (keep, _) in zip(readers, verdicts, strict=True):
+            for reader, own in zip(readers, verdicts, strict=True):
                 for block in signature_file.read_blocks(reader.source):
-                    kept, keep = keep[: len(block.array)], keep[len(block.array) :]
+                    kept = reader.judged(own, len(block.array)).keep
                     yield Block(block.array[kept], block.fields.of_rows(kept))
 
         extras = set().union(*(signature_file.extra_columns(reader.source) for reader in readers))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 from gpuoph._base import strings
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._batch import Batch
 from gpuoph._readers import columns, priorities, records
 from gpuoph._readers.conversion import as_sets
@@ -15,7 +16,6 @@ from gpuoph._readers.reading import Job, Reader, ReadOptions, ready
 from gpuoph._readers.selection import Selection
 from gpuoph._readers.survey import SAMPLE_ROWS
 
-_MOST_ROWS = 1 << 14
 _LONE_COLUMN = "values"  # the name that a column of objects or conversations is given
 
 
@@ -72,22 +72,14 @@ class TableReader(Reader):
 
 
 def _table_jobs(table: _Table, selection: Selection, options: ReadOptions) -> Iterator[Job]:
-    from gpuoph._readers import arrow_values
+    from gpuoph._readers import arrow_sizes, arrow_values
 
     for name in selection.top_names:
         if table.schema.names.count(name) > 1:
-            raise ValueError(f"two columns are named {name!r}; rename one")
+            raise InputError(f"two columns are named {name!r}; rename one")
     for part in table.parts(selection.top_names):
-        step = min(_MOST_ROWS, max(1, batch_bytes(options) * len(part) // max(1, _bytes_in(part))))
-        for start in range(0, len(part), step):
-            yield functools.partial(arrow_values.batch_of, part.slice(start, step), selection, options.backend)
-
-
-def _bytes_in(part: Any) -> int:
-    try:
-        return int(part.nbytes)
-    except (TypeError, NotImplementedError):  # older Arrows cannot size a slice of views
-        return int(part.get_total_buffer_size())
+        for rows in arrow_sizes.in_slices(part, batch_bytes(options)):
+            yield functools.partial(arrow_values.batch_of, rows, selection, options.backend)
 
 
 class RecordsReader(Reader):
@@ -146,7 +138,7 @@ class _PandasReader(RecordsReader):
 
         frame = self._frame[self.selection.top_names]
         if not frame.columns.is_unique:
-            raise ValueError(f"two columns are named {frame.columns[frame.columns.duplicated()][0]!r}; rename one")
+            raise InputError(f"two columns are named {frame.columns[frame.columns.duplicated()][0]!r}; rename one")
         if any(dtype == object for dtype in frame.dtypes):  # noqa: E721 - Python's own objects, of any mix of types
             self._rows = itertools.chain(_records_of(frame))
             return super().jobs()
@@ -204,7 +196,9 @@ def open_table(data: Any, options: ReadOptions) -> Reader:
     if library != "datasets":
         return TableReader(_Table(data.collect() if hasattr(type(data), "collect") else data), options)
     if isinstance(data, Mapping):
-        raise TypeError(f"this holds several data sets; pass one of them, such as data[{next(iter(data), 'train')!r}]")
+        raise InputTypeError(
+            f"this holds several data sets; pass one of them, such as data[{next(iter(data), 'train')!r}]"
+        )
     return TableReader(_HuggingFaceTable(data), options)
 
 

@@ -4,22 +4,23 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
-from gpuoph._base.arrays import row_slices
 from gpuoph._io.decoding import MAX_RECORD, TextFile
 from gpuoph._io.sources import Source
 from gpuoph._readers.reading import FileReader, ReadOptions, Verdicts
 
+_PIECES_AT_ONCE = 64
 
-def _marks_by_row(verdicts: Verdicts) -> Iterator[dict[str, Any]]:
-    for span in row_slices(len(verdicts.keep), 1, 1 << 14):
-        marks = verdicts.rows(span).marks or {}
-        for row in zip(*(column.tolist() for column in marks.values()), strict=True):
-            yield {
-                name: None if value == -1 or value != value else value for name, value in zip(marks, row, strict=True)
-            }
+
+def _marks_by_row(verdicts: Verdicts) -> list[dict[str, Any]]:
+    marks = verdicts.marks or {}
+    rows = zip(*(column.tolist() for column in marks.values()), strict=True)
+    return [
+        {name: None if one == -1 or one != one else one for name, one in zip(marks, row, strict=True)} for row in rows
+    ]
 
 
 class TextReader(FileReader):
+    IS_SEQUENTIAL = True
     SPLITS_BETWEEN_LINES: ClassVar[bool] = False
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
@@ -69,12 +70,15 @@ class TextReader(FileReader):
 
     def kept_pieces(self, verdicts: Verdicts, is_first: bool) -> Iterator[bytes]:
         """Later files contribute only their records, so that a header stands once."""
-        keeps, marks = iter(verdicts.keep.tobytes()), _marks_by_row(verdicts)
-        for is_record, piece in self.pieces():
-            if is_record and next(keeps, False):
-                yield self.marked(piece, next(marks)) if verdicts.marks else piece
-            elif is_first and not is_record:
-                yield self.framed(piece, verdicts)
+        pieces = self.pieces()
+        while some := list(itertools.islice(pieces, _PIECES_AT_ONCE)):
+            own = self.judged(verdicts, sum(is_record for is_record, _ in some))
+            keeps, marks = iter(own.keep.tobytes()), iter(_marks_by_row(own))
+            for is_record, piece in some:
+                if is_record and next(keeps):
+                    yield self.marked(piece, next(marks)) if verdicts.marks else piece
+                elif is_first and not is_record:
+                    yield self.framed(piece, verdicts)
 
     @classmethod
     def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:

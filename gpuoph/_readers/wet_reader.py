@@ -46,6 +46,7 @@ class _Counted:
 
 class WetReader(FileReader):
     FORMAT = "wet"
+    IS_SEQUENTIAL = True
     holds = "texts"
     has_ids = True
 
@@ -85,9 +86,9 @@ class WetReader(FileReader):
     @classmethod
     def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
         for reader, own in zip(readers, verdicts, strict=True):
-            reader.copy_records(iter(own.keep.tobytes()), file)
+            reader.copy_records(own, file)
 
-    def copy_records(self, keeps: Iterator[int], file: Any) -> None:
+    def copy_records(self, verdicts: Verdicts, file: Any) -> None:
         with self.source.open() as stream:
             position = 0
             for record in self._records():
@@ -95,7 +96,7 @@ class WetReader(FileReader):
                 stored, position = stream.read(record.length), record.offset + record.length
                 if record.fault and self.options.on_error == "drop":
                     continue
-                if record.kind != "conversion" or next(keeps, False):
+                if record.kind != "conversion" or self.judged(verdicts, 1).keep[0]:
                     file.write(stored + _END_OF_RECORD)
                     getattr(file, "end_member", lambda: None)()  # a compressed archive is compressed record by record
 

@@ -12,6 +12,7 @@ from gpuoph._backends import Gpu
 from gpuoph._backends.contract import Join, Sequences
 from gpuoph._base import arguments
 from gpuoph._base.arrays import Array, HostArray, offsets_from, on_device
+from gpuoph._base.errors import InputError
 from gpuoph._io.spool import Spool
 from gpuoph._scheme import EMPTY, WEIGHTED, Scheme
 from gpuoph._search import banding
@@ -111,7 +112,7 @@ class Corpus:
 
     def add(self, piece: Piece) -> None:
         if len(self) + len(piece.compared) > MAX_ROWS:
-            raise ValueError(f"one process takes at most {MAX_ROWS:,} rows; use --workers or --scheduler")
+            raise InputError(f"one process takes at most {MAX_ROWS:,} rows; use --workers or --scheduler")
         if not on_device(piece.keys):
             self._spooled_keys.append(piece.keys)
         self._keys.append(piece.keys if on_device(piece.keys) else piece.keys.shape)

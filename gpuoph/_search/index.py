@@ -1,14 +1,16 @@
 """Near-neighbour search by hash tables of banded signatures (section 2.1 of the paper)."""
 
 import os
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from gpuoph import _backends, estimators
-from gpuoph._base import arguments, old_pickles, pickling
+from gpuoph._base import arguments, old_pickles, pickling, threads
 from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._scheme import MAX_K, Scheme, require_same
 from gpuoph._search import banding
 from gpuoph._search import keys as user_keys
@@ -47,7 +49,7 @@ class LSHIndex:
         bits: How many low bits of each bin count, the paper's b.
         backend: Where band keys and estimates are computed.
 
-    Many threads may query at once, but not while one adds or removes.
+    Many threads may add, remove, query and save at once.
 
     >>> from gpuoph import OnePermutationHasher
     >>> sig = OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
@@ -66,7 +68,7 @@ class LSHIndex:
         backend: str = "auto",
     ) -> None:
         if (bands is None) != (rows is None):
-            raise ValueError("give both bands and rows, or neither and a threshold")
+            raise InputError("give both bands and rows, or neither and a threshold")
         threshold = 0.8 if threshold is None and bands is None else threshold
         self._threshold = None if threshold is None else arguments.fraction("threshold", threshold)
         self._bits = arguments.integer("bits", bits, 1, 32)
@@ -78,6 +80,7 @@ class LSHIndex:
         self._scheme: Scheme | None = None
         self._segments: list[Segment] = []
         self._next_key = 0
+        self._lock, self._history = threads.Lock(), index_file.History()
 
     def _banding_for(self, k: int) -> Banding:
         return self._banding or banding.for_threshold(self._threshold or 1.0, k, _MISS, self._bits)
@@ -113,23 +116,22 @@ class LSHIndex:
         """The chance that a row at this resemblance, or each in an array of them, becomes a candidate."""
         values = np.asarray(resemblance, np.float64)
         if not ((values >= 0) & (values <= 1)).all():
-            raise ValueError(f"resemblance must be between 0 and 1, got {resemblance!r}")
+            raise InputError(f"resemblance must be between 0 and 1, got {resemblance!r}")
         return self._banding_for(_USUAL_K).recall(values)
 
     def __len__(self) -> int:
         return sum(int(np.count_nonzero(segment.alive)) for segment in self._segments)
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, str | int | np.integer) and any(
-            len(rows) for *_, rows in self._find(user_keys.checked(key))
-        )
+        is_key = isinstance(key, str) or (isinstance(key, int | np.integer) and -(2**63) <= int(key) < 2**63)
+        return is_key and any(len(rows) for *_, rows in self._find(user_keys.checked(key)))
 
     def __repr__(self) -> str:
         return f"<LSHIndex: {len(self)} rows, threshold={self._threshold}, bands={self.bands}, rows={self.rows}>"
 
     def _check(self, signatures: Signatures) -> None:
         if not isinstance(signatures, Signatures):
-            raise TypeError(f"an index takes Signatures, from hash or hash_text, got {type(signatures).__name__}")
+            raise InputTypeError(f"an index takes Signatures, from hash or hash_text, got {type(signatures).__name__}")
         require_same(self._scheme or signatures.scheme, signatures.scheme)
 
     def _find(self, keys: Keys) -> Iterator[tuple[Segment, HostArray, HostArray]]:
@@ -139,27 +141,35 @@ class LSHIndex:
                 yield segment, *segment.find(keys, tags)
 
     def _new_keys(self, given: Any, count: int) -> Keys:
-        keys = np.arange(count) + self._next_key if given is None else user_keys.checked(given)
+        if given is None and self._next_key + count > 2**63:
+            raise InputError(
+                f"automatic keys go on from the largest, {self._next_key - 1}, and would pass int64; give keys"
+            )
+        keys = np.arange(count) + min(self._next_key, 2**63 - 1) if given is None else user_keys.checked(given)
         if len(keys) != count:
-            raise ValueError(f"got {len(keys)} keys for {count} rows")
+            raise InputError(f"got {len(keys)} keys for {count} rows")
         if count and self._segments and (ours := user_keys.kind_of(self._segments[0].keys)) != user_keys.kind_of(keys):
-            raise ValueError(f"the keys of this index are {ours}, so new rows need {ours} as keys too")
+            raise InputError(f"the keys of this index are {ours}, so new rows need {ours} as keys too")
         if given is not None:
             ordered = np.sort(user_keys.plain(keys))
             for key in ordered[1:][ordered[1:] == ordered[:-1]][:1].tolist():
-                raise ValueError(f"the key {key!r} is given twice")
+                raise InputError(f"the key {key!r} is given twice")
             for _, positions, _ in self._find(keys):
                 for key in user_keys.plain(keys[positions[:1]]).tolist() if len(positions) else ():
-                    raise ValueError(f"the key {key!r} is already in the index")
+                    raise InputError(f"the key {key!r} is already in the index")
         return keys
 
     def add(self, signatures: Signatures, keys: Any = None) -> None:
         """Add rows under unique keys, all integers or all strings. By default rows are numbered from 0 as they come."""
+        with self._lock:
+            self._add(signatures, keys)
+
+    def _add(self, signatures: Signatures, keys: Any) -> None:
         self._check(signatures)
         k = signatures.scheme.k
         chosen = self._banding_for(k)
         if chosen.bands * chosen.rows > k:
-            raise ValueError(f"{chosen.bands} bands of {chosen.rows} rows need more bins than k={k}")
+            raise InputError(f"{chosen.bands} bands of {chosen.rows} rows need more bins than k={k}")
         new_keys = self._new_keys(keys, len(signatures))
         if len(signatures):
             segment = Segment.of(signatures.to_host().values.copy(), new_keys, chosen.keys(signatures, self._backend))
@@ -171,13 +181,14 @@ class LSHIndex:
     def remove(self, keys: Any) -> None:
         """Remove the rows with these keys. An unknown key raises KeyError, and then nothing is removed."""
         wanted = user_keys.checked(keys)
-        found, missing = list(self._find(wanted)), np.ones(len(wanted), bool)
-        for _, positions, _ in found:
-            missing[positions] = False
-        if missing.any():
-            raise KeyError(f"the key {user_keys.plain(wanted[missing]).tolist()[0]!r} is not in the index")
-        for segment, _, rows in found:
-            segment.alive[rows] = False
+        with self._lock:
+            found, missing = list(self._find(wanted)), np.ones(len(wanted), bool)
+            for _, positions, _ in found:
+                missing[positions] = False
+            if missing.any():
+                raise KeyError(f"the key {user_keys.plain(wanted[missing]).tolist()[0]!r} is not in the index")
+            for segment, _, rows in found:
+                segment.alive[rows] = False
 
     def query(self, signatures: Signatures, threshold: float | None = None) -> Matches:
         """For each row, the candidates whose `r_mat` reaches the threshold, by default the index's own."""
@@ -224,19 +235,21 @@ class LSHIndex:
         return similarity
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the index to a folder, whole or not at all. Where it was loaded from, only what changed is written."""
-        segments = for_saving(self._segments)
-        homes = index_file.write(
-            path, index_file.Stored(**self._settings(), segments=[one.stored() for one in segments])
-        )
-        for segment, home in zip(segments, homes, strict=True):
-            segment.home = home
-        self._segments = segments
+        """Write the index to a folder, whole or not at all. Where it was loaded from, only what changed is written.
+
+        If another writer has saved there since this index was loaded or made, it raises FileExistsError.
+        """
+        with self._lock:
+            segments = for_saving(self._segments)
+            stored = index_file.Stored(**self._settings(), segments=[one.stored() for one in segments])
+            for segment, home in zip(segments, index_file.write(path, stored, self._history), strict=True):
+                segment.home = home
+            self._segments = segments
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, verify: bool = True, backend: str = "auto") -> Self:
         """Open a saved index, memory-mapped. verify=False skips the checksums, which read all of it once."""
-        return restored(cls(backend=backend), index_file.read(path, verify))
+        return restored(cls(backend=backend), path, verify)
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -248,15 +261,18 @@ class LSHIndex:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        segments = [(segment.arrays(), segment.alive) for segment in self._segments]
-        fields = self._settings() | {"backend": self._backend, "segments": segments}
-        return pickling.state_of(self, [f"_{name}" for name in fields], **fields)
+        with self._lock:
+            segments = [(segment.arrays(), segment.alive.copy()) for segment in self._segments]
+            fields = self._settings() | {"backend": self._backend, "segments": segments}
+            fields["history"] = self._history.began, dict(self._history.heads)
+        return pickling.state_of(self, ["_lock", *(f"_{name}" for name in fields)], **fields)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = pickling.fields_of(self, old_pickles.index(state))
         self._threshold, self._bits, self._backend = fields["threshold"], fields["bits"], fields["backend"]
         self._banding = fields["banding"] and Banding(*fields["banding"])
         self._scheme, self._next_key = fields["scheme"], fields["next_key"]
+        self._lock, self._history = threads.Lock(), index_file.History(*fields.get("history", ()))
         self._segments = [Segment.from_arrays(arrays, alive) for arrays, alive in fields["segments"]]
 
 
@@ -267,9 +283,10 @@ def segments_of(index: LSHIndex) -> list[Segment]:
     return index._segments  # noqa: SLF001 - the one way in, which a public attribute would export for good
 
 
-def restored(index: Index, stored: index_file.Stored) -> Index:
+def restored(index: Index, path: str | os.PathLike[str], verify: bool, to_extend: bool = False) -> Index:
+    stored, head = index_file.read(path, verify, to_extend)
     fields = stored._asdict() | {"segments": [(segment.arrays, None) for segment in stored.segments]}
-    index.__setstate__(index.__getstate__() | fields)
+    index.__setstate__(index.__getstate__() | fields | {"history": (time.time_ns(), {index_file.name_of(path): head})})
     for segment, (_, home) in zip(segments_of(index), stored.segments, strict=True):
         segment.home = home
     return index

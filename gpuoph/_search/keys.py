@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, to_host
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.strings import Strings
 from gpuoph._seeding import mix
 
@@ -26,11 +27,11 @@ def checked(keys: Any) -> Keys:
         return strings.from_tokens(items)
     if not all(issubclass(kind, int | np.integer) and kind is not bool for kind in kinds):
         found = ", ".join(sorted(kind.__name__ for kind in kinds))
-        raise TypeError(f"keys must be all integers or all strings, got {found}")
+        raise InputTypeError(f"keys must be all integers or all strings, got {found}")
     try:
         return np.array(items, np.int64)
     except OverflowError:
-        raise ValueError("integer keys must fit in int64; pass larger ones as strings") from None
+        raise InputError("integer keys must fit in int64; pass larger ones as strings") from None
 
 
 def kind_of(keys: Keys) -> str:

@@ -5,6 +5,7 @@ import numpy as np
 from gpuoph import _backends
 from gpuoph._backends.contract import Postings, Queries
 from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._base.errors import InputError
 from gpuoph._sets import SetBatch
 
 _NUMPY_NS_PER_ENTRY = 30
@@ -27,7 +28,7 @@ def _numbered(sets: SetBatch, n_indexed: int) -> tuple[SetBatch, int]:
     """With ids numbered from the most frequent in the first n_indexed rows, and how many those rows have."""
     distinct, numbers = np.unique(sets.unsigned_ids, return_inverse=True)
     if len(distinct) >= 2**32:
-        raise ValueError(f"nearest_neighbors takes fewer than 2^32 different ids, got {len(distinct):,}")
+        raise InputError(f"nearest_neighbors takes fewer than 2^32 different ids, got {len(distinct):,}")
     counts = np.bincount(numbers[: sets.indptr[n_indexed]], minlength=len(distinct))
     renumbered = np.empty(len(distinct), np.uint32)
     renumbered[np.argsort(-counts, kind="stable")] = np.arange(len(distinct))

@@ -123,6 +123,16 @@ class Segment:
             yield np.full(len(rows), query), rows
 
 
+def rows_held(segments: Sequence[Segment], values: HostArray, keys: Keys) -> HostArray:
+    """For each row, whether a segment has its signature under its key."""
+    is_held, tags = np.zeros(len(keys), bool), tags_of(user_keys.hashed(keys))
+    for segment in segments:
+        if user_keys.kind_of(segment.keys) == user_keys.kind_of(keys):
+            positions, rows = segment.find(keys, tags)
+            is_held[positions] = (segment.values[rows] == values[positions]).all(axis=1)
+    return is_held
+
+
 def with_added(segments: list[Segment], new: Segment) -> list[Segment]:
     """Each unsaved segment is more than twice the next, so there are few, and a row is copied about log n times."""
     start, size = len(segments), len(new)

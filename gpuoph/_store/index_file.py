@@ -2,12 +2,17 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import errno
+import hashlib
+import io
 import json
 import mmap
 import os
 import re
 import struct
+import threading
+import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +22,7 @@ import numpy as np
 
 from gpuoph._base.arrays import HostArray, dense
 from gpuoph._base.errors import FormatError
-from gpuoph._io.output import require_home, whole_file, whole_folder
+from gpuoph._io.output import nearest_folder, probe_in, whole_file, whole_folder
 from gpuoph._io.places import Place, locate, open_locally, shown
 from gpuoph._io.url import Url
 from gpuoph._scheme import Scheme, as_stored
@@ -29,6 +34,7 @@ _START = struct.Struct("<8sIIQ")  # magic, format version, the header's checksum
 _ALIGNMENT = 64
 _SEGMENT_NAME = re.compile(r"segment-[0-9a-f]{16}\.gpuoph")
 _LEFT_OVER = re.compile(rf"{_SEGMENT_NAME.pattern}|\.({_SEGMENT_NAME.pattern}|index\.gpuoph)\.[0-9a-f]{{8}}\.part")
+_saved_by_thread = threading.local()  # for each folder, the last head
 _locked: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("gpuoph_locked", default=())
 
 
@@ -51,6 +57,35 @@ class Stored(NamedTuple):
     scheme: Scheme | None
     next_key: int
     segments: list[StoredSegment]
+
+
+def name_of(path: str | os.PathLike[str]) -> str:
+    return str(locate(path).resolve())
+
+
+def _digest(head: bytes) -> str:
+    return hashlib.sha256(head).hexdigest()[:32]
+
+
+@dataclasses.dataclass
+class History:
+    """What an index in memory knows of the folders that it may be saved to, so that it overwrites no newer rows."""
+
+    began: int = dataclasses.field(default_factory=time.time_ns)
+    heads: dict[str, str] = dataclasses.field(default_factory=dict)  # the last that it saw in each
+
+    def may_replace(self, path: str | os.PathLike[str], head: bytes | None) -> bool:
+        """A new index may replace an older one, or one that this thread has saved."""
+        if head is None or name_of(path) in self.heads:
+            return head is None or self.heads[name_of(path)] == _digest(head)
+        try:
+            is_older = _description(io.BytesIO(head)).get("saved", 0) < self.began
+        except ValueError:
+            return True
+        return bool(is_older) or vars(_saved_by_thread).get(name_of(path)) == _digest(head)
+
+    def note_saved(self, path: str | os.PathLike[str], head: bytes) -> None:
+        self.heads[name_of(path)] = vars(_saved_by_thread)[name_of(path)] = _digest(head)
 
 
 def _body(arrays: list[HostArray]) -> Iterator[Any]:
@@ -88,8 +123,13 @@ def require_place(path: str | os.PathLike[str]) -> None:
         names = (entry.name for entry in folder.glob("*"))
         if not folder.is_dir() or any(name[0] != "." and not _LEFT_OVER.fullmatch(name) for name in names):
             raise FileExistsError(errno.EEXIST, "this exists and is neither an index nor an empty folder", shown(path))
-    else:
-        require_home(path)
+    elif not isinstance(folder, Url) and not folder.resolve().parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "the output's folder does not exist", shown(path))
+
+
+def require_writable(path: str | os.PathLike[str]) -> None:
+    with probe_in(nearest_folder(locate(path).resolve()), shown(path)):
+        pass
 
 
 def _housed(folder: Place, segment: StoredSegment) -> Home:
@@ -107,32 +147,68 @@ def _head(stored: Stored, homes: list[Home]) -> bytes:
         for ((values, _, *keys), _), home in zip(stored.segments, homes, strict=True)
     ]
     description = stored._asdict() | {"scheme": stored.scheme and as_stored(stored.scheme), "segments": entries}
-    header = json.dumps(description).encode()
+    header = json.dumps(description | {"saved": time.time_ns()}).encode()
     return _START.pack(_MAGIC, FORMAT_VERSION, zlib.crc32(header), len(header)) + header
 
 
-def _sweep(folder: Place) -> None:
-    """Removes the segments that the head does not list: replaced ones, and those of a failed or killed write."""
-    listed = set()
+def _listed_by(head: bytes | None) -> set[str]:
+    return {entry.get("file") for entry in _description(io.BytesIO(head))["segments"]} if head else set()
+
+
+def _head_in(place: Place) -> bytes | None:
+    """Without the segments that follow it in version 1."""
+    try:
+        with place.open("rb") as file:
+            start = file.read(_START.size)
+            return start + file.read(min(_START.unpack(start)[3], 1 << 26) if len(start) == _START.size else 0)
+    except FileNotFoundError:
+        return None
+
+
+def _sweep(folder: Place, ours: set[str] | None) -> None:
+    """Removes the segments that the head does not list: replaced ones, and those of a failed or killed write.
+
+    Where writers do not take turns, it removes only `ours`, since any other may be about to be listed.
+    """
     with contextlib.suppress(OSError, ValueError):
-        if (folder / FILE_NAME).exists():
-            with (folder / FILE_NAME).open("rb") as file:
-                listed = {entry.get("file") for entry in _description(file)["segments"]}
-        for path in folder.iterdir():
-            if _LEFT_OVER.fullmatch(path.name) and path.name not in listed:
-                path.unlink()
+        listed = _listed_by(_head_in(folder / FILE_NAME))
+        for name in [path.name for path in folder.iterdir()] if ours is None else ours:
+            if name and _LEFT_OVER.fullmatch(name) and name not in listed:
+                (folder / name).unlink()
 
 
-def write(path: str | os.PathLike[str], stored: Stored) -> list[Home]:
+def _overtaken(path: str | os.PathLike[str]) -> OSError:
+    cause = (
+        "another writer has saved this index meanwhile, so nothing was written; load it again and add the rows to that"
+    )
+    return FileExistsError(errno.EEXIST, cause, shown(path))
+
+
+def write(path: str | os.PathLike[str], stored: Stored, history: History) -> list[Home]:
     """Only the segments that are not there yet are written. Replacing the head then changes the index at once."""
-    require_place(path)
-    with locked(path), whole_folder(locate(path)) as folder:
-        try:
-            homes = [_housed(folder, segment) for segment in stored.segments]
-            with whole_file(folder / FILE_NAME, durable=True) as file:
-                file.write(_head(stored, homes))
-        finally:
-            _sweep(folder)
+    with locked(path) as has_turn:
+        require_place(path)
+        with whole_folder(locate(path)) as folder:
+            place = folder / FILE_NAME
+            place = place.as_it_is_now() if isinstance(place, Url) else place
+            if not history.may_replace(path, old := _head_in(place)):
+                raise _overtaken(path)
+            homes, ours = [], set()
+            with contextlib.suppress(ValueError):  # a damaged index may be replaced
+                ours = _listed_by(old)
+            try:
+                for segment in stored.segments:
+                    homes.append(_housed(folder, segment))
+                    ours |= {homes[-1].file} if homes[-1] != segment.home else set()
+                head = _head(stored, homes)
+                if not isinstance(place, Url):
+                    with whole_file(place, durable=True) as file:
+                        file.write(head)
+                elif not place.replace_if_unchanged(head):
+                    raise _overtaken(path)
+            finally:
+                _sweep(folder, None if has_turn else ours)
+    history.note_saved(path, head)
     return homes
 
 
@@ -188,9 +264,11 @@ def _segments(file: BinaryIO, description: dict[str, Any], entries: list[Any], c
     return segments
 
 
-def _read(folder: Place, verify: bool, to_extend: bool) -> Stored:
+def _read(folder: Place, verify: bool, to_extend: bool) -> tuple[Stored, str]:
     with open_locally(folder / FILE_NAME) as head:
-        description = _description(head)
+        description, length = _description(head), head.tell()
+        head.seek(0)
+        digest = _digest(head.read(length))
         if description["version"] == 1:  # whose segments follow the head, under one checksum
             checksum = description["crc32"] if verify or to_extend else None
             segments = _segments(head, description, description["segments"], checksum)
@@ -201,11 +279,13 @@ def _read(folder: Place, verify: bool, to_extend: bool) -> Stored:
                     segments += _segments(file, description, [entry], entry["crc32"] if verify else None)
     scheme = description["scheme"] and Scheme(**description["scheme"])
     banding = description["banding"] and tuple(description["banding"])
-    return Stored(description["threshold"], description["bits"], banding, scheme, description["next_key"], segments)
+    return Stored(
+        description["threshold"], description["bits"], banding, scheme, description["next_key"], segments
+    ), digest
 
 
-def read(path: str | os.PathLike[str], verify: bool, to_extend: bool = False) -> Stored:
-    """With `to_extend`, what a later `write` could not check is checked now."""
+def read(path: str | os.PathLike[str], verify: bool, to_extend: bool = False) -> tuple[Stored, str]:
+    """The index, and a digest of its head. With `to_extend`, what a later `write` could not check is checked now."""
     folder, name = locate(path), shown(path)
     if not is_index(path):
         if not folder.exists():
@@ -223,20 +303,41 @@ def read(path: str | os.PathLike[str], verify: bool, to_extend: bool = False) ->
             raise FormatError(f"{name}: {cause}") from None
 
 
-@contextlib.contextmanager
-def locked(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Makes processes that extend one index take turns, so that neither loses the other's rows."""
-    if os.name != "posix" or not os.path.isdir(path) or os.path.realpath(path) in _locked.get():
-        yield
-        return
+def _lock(path: str, flags: int) -> int | None:
+    """A descriptor that holds the lock, or None if the path is gone by the time that it is our turn."""
     import fcntl
 
-    descriptor = os.open(path, os.O_RDONLY)
-    token = _locked.set((*_locked.get(), os.path.realpath(path)))
+    descriptor = os.open(path, flags, 0o666)
     try:
         with contextlib.suppress(OSError):  # some network file systems have no locks
             fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
+        with contextlib.suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                return os.dup(descriptor)
+        return None
     finally:
-        _locked.reset(token)
         os.close(descriptor)
+
+
+@contextlib.contextmanager
+def locked(path: str | os.PathLike[str]) -> Iterator[bool]:
+    """Makes writers of one index take turns, and says whether it could. A hidden file stands in for a new folder."""
+    folder = locate(path).resolve()
+    if os.name != "posix" or isinstance(folder, Url) or not folder.parent.is_dir() or str(folder) in _locked.get():
+        yield str(folder) in _locked.get()
+        return
+    with contextlib.ExitStack() as stack:
+        stand_in, is_ours = folder.with_name(f".{folder.name[:200]}.lock"), False
+        while not is_ours:
+            is_new = not folder.is_dir()
+            try:
+                descriptor = _lock(str(stand_in), os.O_RDWR | os.O_CREAT) if is_new else _lock(str(folder), os.O_RDONLY)
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, shown(path)) from None
+            if descriptor is not None:
+                stack.callback(os.close, descriptor)
+                if is_new:
+                    stack.callback(stand_in.unlink, missing_ok=True)
+                is_ours = not (is_new and folder.is_dir())
+        stack.callback(_locked.reset, _locked.set((*_locked.get(), str(folder))))
+        yield True

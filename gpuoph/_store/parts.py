@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection
 from pathlib import Path
 
-from gpuoph._base.errors import FormatError
+from gpuoph._base.errors import FormatError, InputError
 from gpuoph._io.output import whole_file
 from gpuoph._io.places import Place
 
@@ -20,7 +20,7 @@ def begin(folder: Place) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / LIST_NAME).exists():
         if any(not path.name.startswith(".") for path in folder.glob("*")):
-            raise ValueError(f"{folder} holds other files; write the parts to a new or empty folder")
+            raise InputError(f"{folder} holds other files; write the parts to a new or empty folder")
         _declare(folder, None)
 
 

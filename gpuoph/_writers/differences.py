@@ -1,6 +1,7 @@
 """Two texts as runs of words that are shared or that differ, short enough to read."""
 
 import difflib
+import itertools
 import re
 import unicodedata
 from typing import NamedTuple
@@ -13,6 +14,7 @@ _PIECE = re.compile(rf"[{_SOLO}]\s*|[^\s{_SOLO}]+\s*")
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _CONTEXT = 30  # words, on each side of what is left out
 _MOST_CHARACTERS = 3000
+_MOST_MARKS = 4  # on one letter
 _MOST_COMPARED = 3000  # words, since difflib can take quadratic time
 
 
@@ -21,9 +23,17 @@ class Run(NamedTuple):
     text: str
 
 
+def _with_few_marks(text: str) -> str:
+    """A tower of combining marks would paint over the lines above it."""
+    if text.isascii():
+        return text
+    runs = itertools.groupby(text, lambda character: unicodedata.category(character) in ("Mn", "Me"))
+    return "".join("".join(itertools.islice(run, _MOST_MARKS if are_marks else None)) for are_marks, run in runs)
+
+
 def clipped(text: str, most: int) -> str:
     """With nothing that could reorder or hide the text around it."""
-    return _CONTROL.sub("\ufffd", text[:most].replace("\r", "")) + " …" * (len(text) > most)
+    return _with_few_marks(_CONTROL.sub("\ufffd", text[:most].replace("\r", ""))) + " …" * (len(text) > most)
 
 
 def _words(text: str) -> list[str]:

@@ -16,7 +16,7 @@ from tests.helpers import ROOT, python
 STORED = ROOT / "tests" / "stored"
 OLD_PICKLES = sorted(STORED.glob("pickles-*/*.pickle"))
 OBJECTS = pickled.objects()
-PUBLIC_MODULES = {"gpuoph", "gpuoph.dask", "gpuoph.estimators", "gpuoph.sklearn"}
+PUBLIC_MODULES = {"gpuoph", "gpuoph.dask", "gpuoph.estimators", "gpuoph.sklearn", "gpuoph._base.errors"}
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("interface-*.json")), ids=lambda path: path.stem)

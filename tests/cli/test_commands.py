@@ -200,7 +200,9 @@ def test_index_is_built_extended_and_searched_in_its_own_scheme(cli):
     cli("search", "index", "b.jsonl", "--seed", 2, fails="made with seed 3")
     cli("search", "index", BASKETS, fails="holds sets")
     cli("index", "b.jsonl", "-o", "index", "-t", 0.9, fails="made with threshold 0.6")
-    cli("index", "b.jsonl", "-o", "index", fails="'b0' is already in the index")
+    assert "100 rows already in the index" in cli("index", "b.jsonl", "-o", "index").err
+    write_jsonl("c.jsonl", ["other words"], "b")
+    cli("index", "c.jsonl", "-o", "index", fails="'b0' is already in the index")
     assert len(gpuoph.LSHIndex.load("index")) == 200
 
 

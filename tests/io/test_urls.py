@@ -4,12 +4,16 @@ import gzip
 import itertools
 import logging
 import os
+import signal
+import subprocess
 import sys
 import traceback
 import zipfile
 from pathlib import Path
+from typing import ClassVar
 
 import fsspec
+import fsspec.implementations.memory
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +24,7 @@ import gpuoph
 from gpuoph._base.errors import without_secrets
 from gpuoph._io import remote
 from gpuoph.dask import hash_files
-from tests.helpers import documents, files_in, sentence, write_files, write_jsonl
+from tests.helpers import GPUOPH, documents, files_in, jsonl, sentence, write_files, write_jsonl
 from tests.io import stores
 from tests.io.stores import SECRET
 
@@ -204,6 +208,11 @@ def test_credentials_appear_nowhere(cli, web, corpus):
         ("cannot open https://host/a.csv?sig=x%3D&b=1: gone", "cannot open https://host/a.csv: gone"),
         ("hf://datasets/org/name@main/a?.csv", "hf://datasets/org/name@main/a?.csv"),
         ("http://host:80/a@b", "http://host:80/a@b"),
+        ("s3://b/day=0?/lang=en/x", "s3://b/day=0?/lang=en/x"),
+        ("abfss://container@account/x?sig=1", "abfss://container@account/x"),
+        ("'https://host/x?secret'", "'https://host/x'"),
+        ("https://me:pa?ss@host/x#secret", "https://host/x"),
+        ("zip://a?.csv::https://me@host/x.zip?secret", "zip://a?.csv::https://host/x.zip"),
     ],
 )
 def test_only_secrets_are_left_out(text, expected):
@@ -219,3 +228,147 @@ def test_other_drivers(cli, corpus):
     for number, url in enumerate([f"zip://in/*.jsonl::{here}/all.zip", "memory://in", f"file://{here}/a.jsonl"]):
         cli("dedup", url, "-o", f"file://{here}/{number}/")
         assert files_in(str(number)) == files_in("expected")
+
+
+def test_no_object_is_passed_over(cli, s3, bucket):
+    s3.pipe(
+        {
+            f"{bucket}/top": b"",
+            f"{bucket}/top/a.jsonl": jsonl(TEXTS[:1]),
+            f"{bucket}/top/b": b"",
+            f"{bucket}/top/b/c.jsonl": jsonl(["x"]),
+        }
+    )
+    for given in (f"{bucket}/top", f"{bucket}/top/", f"{bucket}/t*/**/*.jsonl", bucket):
+        assert "Kept 2 of 2" in cli("dedup", given, "-o", "kept.jsonl").err
+    s3.call_s3("put_object", Bucket=bucket[5:], Key="top//d.jsonl", Body=jsonl(["y"]))
+    for given in (f"{bucket}/top", f"{bucket}/**/*.jsonl"):
+        cli("dedup", given, "-o", "kept.jsonl", fails="keys with //")
+
+
+def test_a_question_mark_in_a_pattern(cli, s3, bucket):
+    s3.pipe({f"{bucket}/day={day}/lang=en/a.jsonl": jsonl([sentence(int(day))]) for day in ("01", "02", "11")})
+    cli("dedup", f"{bucket}/day=0?/lang=en/a.jsonl", "-o", "out/")
+    assert sorted(files_in("out")) == ["day=01/lang=en/a.jsonl", "day=02/lang=en/a.jsonl"]
+
+
+class Forgetful(fsspec.implementations.memory.MemoryFileSystem):
+    """It keeps what it was told of a file, and gives only a time."""
+
+    protocol = "forgetful"
+    told: ClassVar = {}
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("forgetful://"))
+
+    def info(self, path, **settings):
+        return self.told.setdefault(path, super().info(path))
+
+    def invalidate_cache(self, path=None):
+        self.told.clear()
+
+
+@pytest.mark.parametrize("is_longer", [False, True])
+def test_a_change_between_two_readings_on_other_drivers(cli, monkeypatch, corpus, is_longer):
+    from gpuoph._jobs import duplicates
+
+    fsspec.register_implementation("forgetful", Forgetful, clobber=True)
+    Forgetful().invalidate_cache()
+    Forgetful().pipe("/changing.jsonl", corpus)
+    changed = corpus + jsonl(["more"]) if is_longer else corpus.replace(b"w", b"v")
+    monkeypatch.setattr(duplicates, "check", lambda *arguments: Forgetful().pipe("/changing.jsonl", changed))
+    cli("dedup", "forgetful://changing.jsonl", "-o", "kept.jsonl", fails="changed while")
+
+
+class Guarded(Forgetful):
+    """As Google Cloud is to one who may use a bucket's objects, and not see the bucket."""
+
+    protocol = "gs"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("gs://"))
+
+    def info(self, path, **settings):
+        if path.strip("/") == "guarded":
+            raise OSError("Forbidden: b/guarded\nno storage.buckets.get access")
+        return super().info(path)
+
+
+def test_a_bucket_whose_metadata_we_may_not_read(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules["fsspec.registry"]._registry, "gs", Guarded)
+    write_jsonl("a.jsonl", ["x"])
+    for output, written in (("kept.jsonl", "kept.jsonl"), ("out/", "out/a.jsonl")):
+        cli("dedup", "a.jsonl", "-o", f"gs://guarded/{output}")
+        assert Guarded().cat_file(f"/guarded/{written}") == jsonl(["x"])
+
+
+def test_no_right_to_write_is_found_first(cli, relay, bucket, corpus):
+    Path("a.jsonl").write_bytes(corpus * 8 + b"{broken\n")
+    relay.fault = lambda request: 403 if request.command == "PUT" else None
+    for output in ("kept.jsonl", "out/"):
+        cli("dedup", "a.jsonl", "-o", f"{bucket}/{output}", fails="Permission denied")
+
+
+def test_sigterm_aborts_an_upload(s3, relay, bucket, tmp_path):
+    write_jsonl(tmp_path / "a.jsonl", ["x"] * 27_000)
+    flags = "-k", "1024", "--kind", "k-permutation", "-o", f"{bucket}/sig.parquet"
+    process = subprocess.Popen([*GPUOPH, "hash", tmp_path / "a.jsonl", *flags])
+
+    def stop(request):
+        if "partNumber=" in request.path:
+            relay.fault = lambda request: None
+            process.terminate()
+
+    relay.fault = stop
+    assert process.wait() == 128 + signal.SIGTERM
+    assert not s3.list_multipart_uploads(bucket[5:])
+    assert not s3.find(bucket)
+
+
+def test_two_writers_of_an_index_in_a_bucket(relay, bucket):
+    signatures = HASHER.hash_text([sentence(0), sentence(1)])
+    gpuoph.LSHIndex().save(f"{bucket}/i")
+    winner, loser = (gpuoph.LSHIndex.load(f"{bucket}/i") for _ in range(2))
+    winner.add(signatures[0])
+    loser.add(signatures[1])
+
+    def overtake(request):
+        if request.command == "PUT" and request.path.endswith("index.gpuoph"):
+            relay.fault = lambda request: None
+            winner.save(f"{bucket}/i")
+
+    relay.fault = overtake
+    with pytest.raises(FileExistsError, match="another writer"):
+        loser.save(f"{bucket}/i")
+    assert gpuoph.LSHIndex.load(f"{bucket}/i").query(signatures).query.tolist() == [0]
+
+
+@pytest.mark.parametrize("command", ["dedup -o {}/kept.jsonl", "dedup -o {}/out/", "index -o {}/index"])
+def test_the_nth_request_that_changes_the_store_fails(cli, s3, relay, bucket, monkeypatch, command):
+    def found():
+        if "index" in command:
+            return len(gpuoph.LSHIndex.load(f"{folder}/index"))
+        return s3.cat_file(f"{folder}/{'out/a.jsonl' if 'out/' in command else 'kept.jsonl'}")
+
+    def fail_from_the_nth(request):
+        if request.command not in ("GET", "HEAD") and request not in seen:
+            seen.append(request)
+        return 403 if len(seen) >= n else None
+
+    old, new = (1, 2) if "index" in command else (jsonl(["old"], "a"), jsonl(["new"], "b"))
+    for n in itertools.count(1):
+        folder, seen = f"{bucket}/{n}", []
+        write_jsonl("a.jsonl", ["old"], "a")
+        cli(*command.format(folder).split(), "a.jsonl")
+        write_jsonl("a.jsonl", ["new"], "b")
+        relay.fault = fail_from_the_nth
+        said = cli(*command.format(folder).split(), "a.jsonl", may_fail=True).err
+        relay.fault = lambda request: None
+        assert found() == new or (found() == old and "error" in said)
+        cli(*command.format(folder).split(), "a.jsonl")
+        assert found() == new
+        if len(seen) < n:
+            break
+    assert n > 3

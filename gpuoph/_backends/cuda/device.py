@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import cupy
 
 from gpuoph._base.arrays import Array, on_device
-from gpuoph._base.errors import BackendError
+from gpuoph._base.errors import BackendError, InputError
 
 _owner: int | None = None
 
@@ -34,7 +34,7 @@ def current(*arrays: Array) -> int:
     number: int = cupy.cuda.runtime.getDevice()
     for array in arrays:
         if on_device(array) and array.device.id != number:
-            raise ValueError(
+            raise InputError(
                 f"the data is on GPU {array.device.id} but the current device is GPU {number}: "
                 f"call this inside `with cupy.cuda.Device({array.device.id}):`"
             )

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuoph._backends.contract import LINE_PADDING, NO_QID, BadLine, ParsedLines
 from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import InputError
 from gpuoph._base.strings import from_tokens
 from gpuoph._sets import SetBatch
 
@@ -20,24 +21,24 @@ def _whole_number(text: bytes, what: str, field: bytes, bits: int) -> int:
     digits = text.removeprefix(b"+")
     if not digits.isdigit():
         fault = "is negative" if text[:1] == b"-" and text[1:].isdigit() else "is not a whole number"
-        raise ValueError(f"the {what} in {_shown(field)} {fault}")
+        raise InputError(f"the {what} in {_shown(field)} {fault}")
     digits = digits.lstrip(b"0") or b"0"
     if len(digits) > 20 or int(digits) >> bits:
-        raise ValueError(f"the {what} in {_shown(field)} does not fit in {bits} bits")
+        raise InputError(f"the {what} in {_shown(field)} does not fit in {bits} bits")
     return int(digits)
 
 
 def _id(text: bytes, field: bytes, base: int) -> int:
     id_ = int(text) if len(text) < 20 and text.isdigit() else _whole_number(text, "id", field, 64)
     if id_ < base:
-        raise ValueError(f"the id in {_shown(field)} is 0, which --one-based rules out")
+        raise InputError(f"the id in {_shown(field)} is 0, which --one-based rules out")
     return id_ - base
 
 
 def _svmlight_row(fields: list[bytes], base: int) -> tuple[bytes, int, list[int]]:
     label = b"" if b":" in fields[0] else fields.pop(0)
     if label and not all(map(_NUMBER.fullmatch, label.split(b","))):
-        raise ValueError(f"the label {_shown(label)} is not a number, or numbers with commas between")
+        raise InputError(f"the label {_shown(label)} is not a number, or numbers with commas between")
     qid = NO_QID
     if fields and fields[0].startswith(b"qid:"):
         field = fields.pop(0)
@@ -46,10 +47,10 @@ def _svmlight_row(fields: list[bytes], base: int) -> tuple[bytes, int, list[int]
     for field in fields:
         text, colon, value = field.partition(b":")
         if not colon:
-            raise ValueError(f"{_shown(field)} is not of the form id:value")
+            raise InputError(f"{_shown(field)} is not of the form id:value")
         id_ = _id(text, field, base)
         if value != b"1" and not _NUMBER.fullmatch(value):
-            raise ValueError(f"the value in {_shown(field)} is {'not a number' if value else 'missing'}")
+            raise InputError(f"the value in {_shown(field)} is {'not a number' if value else 'missing'}")
         if float(value):
             ids.append(id_)
     return label, qid, ids

@@ -25,6 +25,7 @@ _MERE_HYPHENS = re.compile(r"-(?:-+|(?<=[A-Za-z]-)(?=[A-Za-z]))")
 class _Rule(NamedTuple):
     decompositions: dict[int, str]
     assigned: re.Pattern[str]
+    many_marks: re.Pattern[str]
     token: re.Pattern[str]
     symbol: re.Pattern[str]
 
@@ -45,6 +46,7 @@ def _rule(number: int, is_code: bool) -> _Rule:
     return _Rule(
         decompositions={code: pool[mapping >> 5 : (mapping >> 5) + (mapping & 31)] for code, mapping in mapped},
         assigned=re.compile(character_class(by_code("assigned") != 0) + "+"),
+        many_marks=re.compile(character_class(by_code("order") != 0) + "{16,}"),
         token=re.compile(f"{character_class(kinds == _text_rule.WORD)}+|{character_class(kinds == _text_rule.SOLO)}"),
         symbol=re.compile(character_class(kinds == _text_rule.SYMBOL)),
     )
@@ -58,6 +60,9 @@ def _normalised(text: str, shingling: Shingling) -> str:
     text = text.translate(rule.decompositions)
     if shingling.drops_dots:
         text = _DOTTED_I.sub("i", text)
+
+    # Python's own normalisation would take quadratic time to put them in order.
+    text = rule.many_marks.sub(lambda marks: "".join(sorted(marks[0], key=unicodedata.combining)), text)
 
     def composed(run: re.Match[str]) -> str:
         whole = unicodedata.normalize("NFC", run[0])

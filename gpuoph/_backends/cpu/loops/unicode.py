@@ -51,6 +51,30 @@ def _composite(first: int, second: int, pairs: Buffer, composites: Buffer) -> in
 
 
 @inline
+def _sort_marks(codes: Buffer, count: int, pages: Buffer, table: Buffer) -> None:
+    """A stable sort of each run of marks, in a pass for each class in it. `codes` has room for a run after `count`."""
+    start = 0
+    while start < count:
+        end = start
+        while end < count and character(pages, table, codes[end]).order:
+            end += 1
+        done, order = 0, 0
+        while end - start > 1 and done < end - start:
+            next_order = 256
+            for i in range(start, end):
+                own = i64(character(pages, table, codes[i]).order)
+                if own == order:
+                    codes[count + done] = codes[i]
+                    done += 1
+                elif own > order:
+                    next_order = min(next_order, own)
+            order = next_order
+        for i in range(done):
+            codes[start + i] = codes[count + i]
+        start = end + 1
+
+
+@inline
 def normalise(
     text: Buffer,
     pages: Buffer,
@@ -62,7 +86,7 @@ def normalise(
     codes: Buffer,
 ) -> int:
     """Decompose the text by the table, compose it again into `codes`, and return its length."""
-    count, position, composable = 0, 0, False
+    count, position, composable, is_sorted, last_order = 0, 0, False, True, 0
     while position < len(text):
         code, position = decode(text, position, len(text))
         mapping = i64(character(pages, table, code).decomposed)
@@ -70,13 +94,13 @@ def normalise(
             part = i64(pool[(mapping >> 5) + i]) if mapping else code
             if part == DOT_ABOVE and drops_dots and count and codes[count - 1] == _SMALL_I:
                 continue
-            record, place = character(pages, table, part), count
+            record = character(pages, table, part)
             composable |= record.composes != 0
-            while record.order and place and character(pages, table, codes[place - 1]).order > record.order:
-                codes[place] = codes[place - 1]
-                place -= 1
-            codes[u64(place)] = part
+            is_sorted &= (record.order == 0) | (record.order >= last_order)
+            codes[u64(count)], last_order = part, i64(record.order)
             count += 1
+    if not is_sorted:
+        _sort_marks(codes, count, pages, table)
     if not composable:
         return count
 

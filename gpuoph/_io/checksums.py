@@ -1,0 +1,95 @@
+"""Proof that every reading of a file saw the same bytes: a checksum of each block, taken as it passes."""
+
+import array
+import io
+from collections.abc import Callable
+from typing import Any, BinaryIO
+
+from isal.isal_zlib import crc32, crc32_combine
+
+BLOCK = 1 << 18
+_UNSEEN = -1
+
+
+class Checksums:
+    """Of the blocks of a file that a span of it touches."""
+
+    def __init__(self, start: int, end: int) -> None:
+        self.first = start // BLOCK
+        self.seen = array.array("q", [_UNSEEN]) * (-(-end // BLOCK) - self.first)
+
+    def agrees(self, number: int, checksum: int) -> bool:
+        if not 0 <= (number := number - self.first) < len(self.seen) or checksum == _UNSEEN:
+            return True
+        if self.seen[number] == _UNSEEN:
+            self.seen[number] = checksum
+        return self.seen[number] == checksum
+
+    def agrees_with(self, other: "Checksums") -> bool:
+        """It learns what the other has seen of its own blocks."""
+        shared = range(max(self.first, other.first), min(self.end, other.end))
+        return all(self.agrees(number, other.seen[number - other.first]) for number in shared)
+
+    @property
+    def end(self) -> int:
+        return self.first + len(self.seen)
+
+    @property
+    def unseen(self) -> list[int]:
+        """Where the blocks start that nothing has read."""
+        return [(self.first + number) * BLOCK for number, own in enumerate(self.seen) if own == _UNSEEN]
+
+    def of_whole(self, size: int) -> int:
+        """The CRC-32 of a file of which every block was seen."""
+        whole = 0
+        for number, own in enumerate(self.seen):
+            whole = crc32_combine(whole, own, min(BLOCK, size - number * BLOCK))
+        return whole
+
+
+class CheckedFile(io.RawIOBase):
+    """Reads whole blocks, and gives out nothing of one that differs from what an earlier reading saw."""
+
+    def __init__(self, file: BinaryIO, size: int, checksums: Checksums, changed: Callable[[], Exception]) -> None:
+        self._file, self._size, self._checksums, self._changed = file, size, checksums, changed
+        self._position, self._block_start, self._block = 0, 0, bytearray()
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = max(0, offset + (0, self._position, self._size)[whence])
+        return self._position
+
+    def close(self) -> None:
+        self._block = bytearray()
+        self._file.close()
+        super().close()
+
+    def _fill(self, start: int, blocks: memoryview) -> None:
+        self._file.seek(start)
+        if self._file.readinto(blocks) != len(blocks):  # type: ignore[attr-defined]
+            raise self._changed()
+        for offset in range(0, len(blocks), BLOCK):
+            if not self._checksums.agrees((start + offset) // BLOCK, crc32(blocks[offset : offset + BLOCK])):
+                raise self._changed()
+
+    def readinto(self, buffer: Any) -> int:
+        position, room = self._position, memoryview(buffer).cast("B")
+        if position >= self._size:
+            return 0
+        if not position % BLOCK and len(room) >= BLOCK:  # which spares a copy
+            count = min(len(room) // BLOCK * BLOCK, self._size - position)
+            self._fill(position, room[:count])
+        else:
+            if not 0 <= position - self._block_start < len(self._block):
+                start = position - position % BLOCK
+                self._fill(start, memoryview(block := bytearray(min(BLOCK, self._size - start))))
+                self._block_start, self._block = start, block
+            piece = memoryview(self._block)[position - self._block_start :][: len(room)]
+            room[: (count := len(piece))] = piece
+        self._position += count
+        return count
