@@ -48,7 +48,8 @@ def _scrubbed(message: str) -> str:
 
 def _diagnosis(error: BaseException) -> tuple[int, str, bool]:
     """An error number, the cause, and whether it will last."""
-    if isinstance(error, FileNotFoundError) and type(error.__cause__).__module__.startswith(("aiohttp", "builtins")):
+    is_of_the_web = isinstance(error.__cause__, OSError) or type(error.__cause__).__module__.startswith("aiohttp")
+    if isinstance(error, FileNotFoundError) and is_of_the_web:
         error = error.__cause__ or error  # the HTTP driver calls every failure a missing file
     if isinstance(status := getattr(error, "status", None) or getattr(error, "code", None), int) and status >= 400:
         lasts = status < 500 and status not in _WORTH_ANOTHER_TRY

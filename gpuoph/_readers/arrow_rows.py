@@ -54,7 +54,12 @@ def _rebuilt(array: Any, where: Where, change: Callable[[Where, Any], Any]) -> A
         sizes = pc.list_value_length(array).fill_null(0)
         starts, values = pc.subtract(pc.cumulative_sum(sizes), sizes), pa.concat_arrays([array.flatten()])
         return type(array).from_arrays(starts, sizes, _rebuilt(values, (*where, 0), change), kind, mask=array.is_null())
-    children = [_rebuilt(child, (*where, number), change) for number, child in enumerate(children_of(array))]
+    children = children_of(array)
+    if pa.types.is_struct(kind):  # what lies under a null is no value of the row
+        children = [
+            null if one.nullable else own for one, own, null in zip(kind, children, array.flatten(), strict=True)
+        ]
+    children = [_rebuilt(child, (*where, number), change) for number, child in enumerate(children)]
     return pa.Array.from_buffers(kind, len(array), array.buffers()[: kind.num_buffers], children=children)
 
 

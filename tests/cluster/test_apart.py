@@ -1,5 +1,6 @@
 """A cluster whose workers share no temporary or working folder, and whose client is not the default one."""
 
+import contextlib
 import gzip
 import os
 import subprocess
@@ -21,7 +22,11 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 @pytest.fixture(scope="module")
 def apart(tmp_path_factory):
-    with LocalCluster(n_workers=0, **LOOPBACK) as cluster, Client(cluster, set_as_default=False) as client:
+    # Not `with Client(...)`, which would make it the current one.
+    with (
+        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        contextlib.closing(Client(cluster, set_as_default=False)) as client,
+    ):
         command = sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"
         flags = "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"
         homes = [tmp_path_factory.mktemp("worker") for _ in range(2)]
@@ -45,7 +50,7 @@ def shards(cli):
 
 def test_the_result_is_that_of_one_process(cli, apart, shards):
     cli("dedup", "in", "-o", "alone/", "--report", "alone.csv")
-    assert deduplicate_files("in", "spread/", report="spread.csv", client=apart).dropped > 300
+    assert deduplicate_files("in", "spread/", report="spread.csv", client=apart, partition_bytes=9000).dropped > 300
     assert files_in("spread") == files_in("alone")
     assert Path("spread.csv").read_text() == Path("alone.csv").read_text()
 
@@ -74,10 +79,18 @@ def test_an_output_that_workers_would_write_where_we_cannot_see_it(cli, apart, s
 
 
 def test_an_error_in_a_worker_is_one_message(apart, tmp_path):
-    write_files(tmp_path, {"a.jsonl": jsonl(TEXTS) * 20 + b"{broken\n"})
-    command = [*GPUOPH, "dedup", "a.jsonl", "-o", "b.jsonl", "--scheduler", apart.scheduler.address]
+    def plant():
+        def fail(event, arguments):
+            if event == "open" and str(arguments[0]).endswith("planted.jsonl"):
+                raise RuntimeError("planted")
+
+        sys.addaudithook(fail)
+
+    apart.run(plant)
+    write_files(tmp_path, {"planted.jsonl": jsonl(TEXTS)})
+    command = [*GPUOPH, "dedup", "planted.jsonl", "-o", "b.jsonl", "--scheduler", apart.scheduler.address]
     said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
-    assert (said.count("\n"), "line 32001" in said) == (1, True)
+    assert (said.count("\n"), "RuntimeError: planted" in said) == (1, True)
 
 
 def test_a_cluster_without_workers(cli, shards):

@@ -15,7 +15,7 @@ import polars.testing
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, given, reject, settings
 from hypothesis import strategies as st
 
 from tests.helpers import peak_megabytes, sentence, write_jsonl
@@ -65,7 +65,12 @@ def nested(inner):
 def tables(draw, kinds):
     chosen = draw(st.lists(st.recursive(st.sampled_from(kinds), nested, max_leaves=3), min_size=1, max_size=4))
     columns = [pa.array(draw(st.lists(st.none() | values, min_size=6, max_size=6)), kind) for kind, values in chosen]
-    return pa.table({"text": TEXTS} | {f"c{number}": column for number, column in enumerate(columns)})
+    table = pa.table({"text": TEXTS} | {f"c{number}": column for number, column in enumerate(columns)})
+    try:
+        table.validate(full=True)
+    except pa.ArrowInvalid:  # as PyArrow builds an empty dictionary under a null
+        reject()
+    return table
 
 
 def stored_types(path):
