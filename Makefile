@@ -3,14 +3,20 @@ FILE ?= examples/baskets.svm
 OUT ?= sig.parquet
 CUDA ?= 12
 BIN := .venv/bin
+SLOW := backends cluster io/test_urls.py test_package.py writers
 
-.PHONY: run test lint gpu-report
+.PHONY: run test test-fast lint gpu-report
 
 run: .venv/installed-base
 	$(BIN)/gpuoph hash "$(FILE)" -o "$(OUT)"
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-fast: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(addprefix --ignore tests/,$(SLOW))
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -24,6 +30,12 @@ gpu-report: .venv/installed-cuda$(CUDA)
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit("gpuoph needs Python 3.11 or later: set PYTHON=" * (sys.version_info < (3, 11)) or 0)'
 	$(PYTHON) -m venv .venv
+
+# uv installs the test tools' hundred packages several times as fast as pip.
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --editable ".[dev]"
+	touch $@
 
 .PRECIOUS: .venv/installed-%
 .venv/installed-%: pyproject.toml | $(BIN)/pip

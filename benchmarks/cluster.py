@@ -14,15 +14,14 @@ from distributed import get_task_stream
 
 from gpuoph._cluster import deduplication, linking, partitions, session
 from gpuoph._cluster.connection import client_for
-from gpuoph._jobs import matching
-from gpuoph._readers import finding, formats, reading
-from gpuoph._search.corpus import Search
-from gpuoph._text_rule import Shingling
+from gpuoph._jobs.stages.job import open_job
+from gpuoph._readers.reader import ReadOptions
+from gpuoph._search.options import SearchOptions
 from gpuoph.dask import deduplicate_files
 
 WORDS = 500
 IN_A_SHARD = 5000
-PARALLEL_STEPS = "band_keys", "stars_in", "linked_rows", "drops_in_groups", "run_pack"
+PARALLEL_STEPS = "band_keys", "links_in", "linked_rows", "drops_in_groups", "run_pack"
 
 
 class Run(NamedTuple):
@@ -60,11 +59,11 @@ def seconds_in_parallel_steps(tasks: list[dict[str, Any]]) -> float:
 
 def run(shards: list[Path], output: Path, n_workers: int) -> Run:
     with client_for(n_workers, None, None) as client:
-        deduplicate_files(shards[:4], f"{output}/")
+        deduplicate_files(shards[:4], f"{output}/", client=client)
         shutil.rmtree(output)
-        with get_task_stream() as stream:
+        with get_task_stream(client) as stream:
             start = time.perf_counter()
-            cleaned = deduplicate_files(shards, f"{output}/")
+            cleaned = deduplicate_files(shards, f"{output}/", client=client)
             seconds = time.perf_counter() - start
         require(cleaned.dropped * 10 == cleaned.rows == len(shards) * IN_A_SHARD, "every tenth row is a duplicate")
         shutil.rmtree(output)
@@ -81,13 +80,13 @@ def run(shards: list[Path], output: Path, n_workers: int) -> Run:
 
 def handed_on(shard: Path) -> list[float]:
     """What the tasks hand to each other, in bytes a document."""
-    readers = formats.open_all(finding.find([shard]), reading.ReadOptions(needs_ids=True))
-    plan = session.without_readers(matching.plan([], readers, Search(), Shingling()))
-    cuts = partitions.cuts(readers, 2**40)
-    keys, _ = linking.band_keys(cuts, 0, plan)
-    stars = linking.stars_in(keys)
-    rows = deduplication.linked_rows(cuts, stars, 0, 1, plan)
-    sizes = shard.stat().st_size, keys.memory_usage(deep=True).sum(), stars.nbytes, rows.memory_usage(deep=True).sum()
+    opened = open_job(shard, None, SearchOptions(), ReadOptions(needs_names=True))
+    plan = session.without_readers(opened)
+    splits = partitions.splits(opened.inputs, 2**40)
+    keys, _ = linking.band_keys(splits, 0, plan)
+    links = linking.links_in(keys)
+    rows = deduplication.linked_rows(splits, links, 0, 1, plan)
+    sizes = shard.stat().st_size, keys.memory_usage(deep=True).sum(), links.nbytes, rows.memory_usage(deep=True).sum()
     return [float(size / IN_A_SHARD) for size in sizes]
 
 

@@ -16,7 +16,7 @@ from typing import Any
 from common import GPUOPH, SHAPES, print_table, processor, read_rows, run_process
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE_1_0 = "0a05c4c"
+LAST_RELEASE = "1a9d4ae"
 _TIMER = """
 import pickle, sys, time, gpuoph
 data, code, times = pickle.load(open(sys.argv[1], "rb")), compile(sys.argv[2], "job", "eval"), []
@@ -76,7 +76,7 @@ def rows(release: Path, path: Path) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("texts", type=Path, help="a JSON Lines file")
-    parser.add_argument("--commit", default=RELEASE_1_0)
+    parser.add_argument("--commit", default=LAST_RELEASE)
     arguments = parser.parse_args()
     print(processor())
     with checked_out(arguments.commit) as release:

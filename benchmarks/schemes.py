@@ -14,9 +14,9 @@ import scipy.sparse
 from common import COLUMNS, SHAPES, best_seconds, print_table, processor, require
 
 import gpuoph
-from gpuoph import _backends
 from gpuoph._api.hashers import hashing_of
-from gpuoph._readers.conversion import as_sets
+from gpuoph._backends import registry
+from gpuoph._readers.memory.conversion import as_sets
 
 KS = 32, 128, 512, 1024, 4096
 CHECKED_ROWS = 3
@@ -134,11 +134,11 @@ def on_device(n_ids: int | None) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backend", action="append", choices=_backends.NAMES, help="only this back end")
+    parser.add_argument("--backend", action="append", choices=registry.NAMES, help="only this back end")
     parser.add_argument("--ids", type=int, help="ids in each shape")
     arguments = parser.parse_args()
-    for backend in arguments.backend or _backends.NAMES:
-        if reason := _backends.why_missing(backend):
+    for backend in arguments.backend or registry.NAMES:
+        if reason := registry.why_missing(backend):
             print(f"{backend}: left out: {reason}")
         elif backend == "cuda":
             on_device(arguments.ids)

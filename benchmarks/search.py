@@ -13,12 +13,13 @@ from common import best_seconds, print_table, processor, read_rows, require
 from release import RELEASE_1_0, ROOT, checked_out, timed_in
 
 import gpuoph
-from gpuoph._jobs import matching
-from gpuoph._readers.opening import open_data
-from gpuoph._readers.reading import ReadOptions
+from gpuoph._backends import registry
+from gpuoph._jobs.stages.collect import collect
+from gpuoph._jobs.stages.job import open_job
+from gpuoph._jobs.stages.read import Batches
+from gpuoph._readers.reader import ReadOptions
 from gpuoph._search import joins
-from gpuoph._search.corpus import Search
-from gpuoph._text_rule import Shingling
+from gpuoph._search.options import SearchOptions
 
 
 def texts(count: int, n_shared: int, n_own: int) -> Any:
@@ -88,17 +89,16 @@ def exact_joins(baskets: list[Any]) -> Iterator[list[object]]:
 
 def two_threads(inputs: dict[str, tuple[Any, float]]) -> Iterator[list[object]]:
     """The join alone, from ranking to unsorted pairs."""
-    from gpuoph import _backends
     from gpuoph._base import threads
 
     for title, (data, threshold) in inputs.items():
-        plan = matching.plan([], open_data(data, ReadOptions()), Search(threshold=threshold), Shingling())
-        corpus = matching.read_corpus(plan)[0]
-        join = corpus.join(*joins.places_in(corpus, 0))
+        opened = open_job(data, None, SearchOptions(threshold=threshold), ReadOptions())
+        corpus = collect(opened, Batches(opened.readers)).corpus
+        join = corpus.join(*joins.candidates_in(corpus, 0))
 
         def run(n_threads: int, join: Any = join) -> None:
             with threads.Limit(n_threads):
-                _backends.load("cpu").similar_pairs(join, False)
+                registry.load("cpu").similar_pairs(join, False)
 
         one, two = best_seconds({count: functools.partial(run, count) for count in (1, 2)}, repeats=3).values()
         yield [title, one, two, one / two]

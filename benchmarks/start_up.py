@@ -3,14 +3,12 @@
 import os
 import sys
 import tempfile
-import time
 import timeit
 from pathlib import Path
 
-from common import GPUOPH, print_table, processor, require, run_process, write_documents
+from common import GPUOPH, print_table, processor, run_process, write_documents
 
 import gpuoph
-from gpuoph._cli import warming
 
 SMALL_FILE = Path(__file__).parents[1] / "examples" / "baskets.svm"
 LARGE_HASH = """
@@ -37,18 +35,12 @@ def first_and_later_dedup(folder: Path) -> list[tuple[str, float]]:
         (*GPUOPH, "dedup", source, "-q", "-o", folder / "kept"),
         str(folder / "own"),
     )
-    start = time.perf_counter()
-    first = run_process(*command).seconds
-    while not warming.is_done():
-        require(time.perf_counter() - start < 120, "the loops get compiled")
-        time.sleep(0.1)
-    compiled, later = time.perf_counter() - start, min(run_process(*command).seconds for _ in range(3))
+    first, second, *later = (run_process(*command).seconds for _ in range(5))
     del os.environ["GPUOPH_CACHE_DIR"]
     return [
         ("The first gpuoph dedup of 11 MB, s", first),
-        ("From its start until its loops are compiled, s", compiled),
-        ("A later one, s", later),
-        ("The first, times as long", first / later),
+        ("The second, which compiles, s", second),
+        ("A later one, s", min(later)),
     ]
 
 

@@ -11,7 +11,7 @@ from sklearn.datasets import load_svmlight_file
 
 import gpuoph
 from gpuoph._base import threads
-from gpuoph._readers import finding, formats, reading
+from gpuoph._readers import finding, formats, reader
 
 SAMPLE_BYTES = 20_000_000
 
@@ -33,7 +33,7 @@ def sample(binary: bool, size: int) -> bytes:
 
 def parse(path: Path) -> None:
     with threads.Limit(1):
-        for job in formats.open_reader(finding.find([path])[0], reading.ReadOptions(backend="cpu")).jobs():
+        for job in formats.open_reader(finding.find([path])[0], reader.ReadOptions(backend="cpu")).lazy_batches():
             job()
 
 

@@ -7,16 +7,15 @@ from gpuoph._base import old_pickles as _old_pickles
 
 if _typing.TYPE_CHECKING:
     from gpuoph import estimators, theory
-    from gpuoph._api.hashers import KPermutationHasher, OnePermutationHasher, WeightedHasher
-    from gpuoph._api.loading import load
+    from gpuoph._api.hashers import KPermutationHasher, OnePermutationHasher, WeightedHasher, load
     from gpuoph._api.search import deduplicate, find_contained, nearest_neighbors, similar_pairs
     from gpuoph._base.errors import BackendError, DataWarning, FormatError
+    from gpuoph._core.scheme import EMPTY, Scheme
+    from gpuoph._core.sets import Sets
+    from gpuoph._hashing.signatures import PackedSignatures, Signatures, concatenate
+    from gpuoph._jobs.stages.drops import Deduplication
     from gpuoph._readers.files import Files
-    from gpuoph._scheme import EMPTY, Scheme
     from gpuoph._search.index import LSHIndex, Matches
-    from gpuoph._search.verdicts import Deduplication
-    from gpuoph._sets import Sets
-    from gpuoph._signatures import PackedSignatures, Signatures, concatenate
 
 __version__ = "1.1.0"
 
@@ -50,25 +49,25 @@ __all__ = [
 _HOMES = {
     "BackendError": "_base.errors",
     "DataWarning": "_base.errors",
-    "Deduplication": "_search.verdicts",
-    "EMPTY": "_scheme",
+    "Deduplication": "_jobs.stages.drops",
+    "EMPTY": "_core.scheme",
     "Files": "_readers.files",
     "FormatError": "_base.errors",
     "KPermutationHasher": "_api.hashers",
     "LSHIndex": "_search.index",
     "Matches": "_search.index",
     "OnePermutationHasher": "_api.hashers",
-    "PackedSignatures": "_signatures",
-    "Scheme": "_scheme",
-    "Sets": "_sets",
-    "Signatures": "_signatures",
+    "PackedSignatures": "_hashing.signatures",
+    "Scheme": "_core.scheme",
+    "Sets": "_core.sets",
+    "Signatures": "_hashing.signatures",
     "WeightedHasher": "_api.hashers",
     "_new": "_base.pickling",
-    "concatenate": "_signatures",
+    "concatenate": "_hashing.signatures",
     "deduplicate": "_api.search",
     "find_contained": "_api.search",
     "nearest_neighbors": "_api.search",
-    "load": "_api.loading",
+    "load": "_api.hashers",
     "similar_pairs": "_api.search",
 }
 

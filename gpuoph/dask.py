@@ -6,28 +6,28 @@ A rerun skips the parts that are finished, if their input and scheme are unchang
 
 import dataclasses
 import os
-from collections.abc import Iterable
 from typing import Any
 
-from gpuoph._api import sides
 from gpuoph._api.hashers import Hasher, OnePermutationHasher, hashing_of
-from gpuoph._base.errors import InputError, InputTypeError, warn_of_data, without_secrets
-from gpuoph._cluster import engine as _engine
+from gpuoph._api.types import Column, Paths
+from gpuoph._base.docs import documented
+from gpuoph._base.errors import InputError, InputTypeError, Notes, warn_of_data
+from gpuoph._cluster import deduplication as _deduplication
 from gpuoph._cluster import hashing as _hashing
 from gpuoph._cluster import partitions as _partitions
 from gpuoph._cluster import session as _session
-from gpuoph._hashers import Hashing
-from gpuoph._io.output import require_distinct, require_writable
+from gpuoph._core.text_rules import Shingling
+from gpuoph._hashing.hashers import Hashing
 from gpuoph._io.places import Place, locate, shown
-from gpuoph._jobs import cleaning, duplicates
-from gpuoph._jobs.preference import Preference
-from gpuoph._jobs.records import Outputs
-from gpuoph._jobs.steps import template_of
-from gpuoph._readers import finding, formats
+from gpuoph._jobs import deduplication
+from gpuoph._jobs.stages.job import open_job
+from gpuoph._jobs.stages.read import template_of
+from gpuoph._jobs.stages.write import Outputs, require_possible
+from gpuoph._readers import finding
 from gpuoph._readers.files import Files
-from gpuoph._readers.reading import ReadOptions, files_among
-from gpuoph._search.corpus import Search
-from gpuoph._text_rule import Shingling
+from gpuoph._readers.formats import registry
+from gpuoph._readers.reader import ReadOptions
+from gpuoph._search.options import SearchOptions
 
 __all__ = ["Cleaned", "Summary", "deduplicate_files", "hash_collection", "hash_files"]
 
@@ -38,7 +38,20 @@ def __dir__() -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Summary:
-    """The rows and the parts in the folder, and how many of the parts an earlier run had finished."""
+    """What a folder of parts holds.
+
+    Attributes
+    ----------
+    rows, parts : int
+    skipped : int
+        The parts that an earlier run had finished.
+
+    Examples
+    --------
+    >>> from gpuoph.dask import Summary
+    >>> Summary(rows=9, parts=1, skipped=0).rows
+    9
+    """
 
     rows: int
     parts: int
@@ -47,7 +60,21 @@ class Summary:
 
 @dataclasses.dataclass(frozen=True)
 class Cleaned:
-    """The rows that were read, and how many of them were kept and dropped, or only marked."""
+    """What a job did with the records of some files.
+
+    Attributes
+    ----------
+    rows : int
+        All that were read.
+    kept, dropped : int
+        With `mark`, the dropped ones are marked and written too.
+
+    Examples
+    --------
+    >>> from gpuoph.dask import Cleaned
+    >>> Cleaned(rows=3, kept=2, dropped=1).kept
+    2
+    """
 
     rows: int
     kept: int
@@ -68,8 +95,9 @@ def _settings(hasher: Hasher | None, shingling: Shingling) -> Hashing:
     return hashing_of(hasher or OnePermutationHasher()).for_texts(shingling)
 
 
+@documented
 def hash_files(
-    paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    paths: Paths,
     output: str | os.PathLike[str],
     hasher: Hasher | None = None,
     *,
@@ -77,7 +105,7 @@ def hash_files(
     unit: str = "word",
     text_rule: int = 1,
     format: str | None = None,
-    column: Any = None,
+    column: Column = None,
     id_column: str | None = None,
     label_column: str | None = None,
     encoding: str | None = None,
@@ -89,9 +117,27 @@ def hash_files(
     partition_bytes: int = _partitions.PARTITION_BYTES,
     client: Any = None,
 ) -> Summary:
-    """Hash files or folders, read as `gpuoph hash` reads them, on `client` or on Dask's current scheduler.
+    """Hash files to a folder of signatures, on a Dask cluster.
 
-    Parquet, and an uncompressed file with a record to a line, is cut every `partition_bytes`. Any other is one part.
+    Parquet, and an uncompressed file with a record to a line, is cut into partitions. Any other file is one part.
+
+    Parameters
+    ----------
+    paths : paths or URLs
+        Files, folders or patterns.
+    $parts $shingle $stored_rule $column $reading $partition_bytes $client
+
+    Returns
+    -------
+    Summary
+
+    $bad_data
+
+    Examples
+    --------
+    $a_file
+    >>> gpuoph.dask.hash_files("a.jsonl", "parts")
+    Summary(rows=2, parts=1, skipped=0)
     """
     from dask import delayed
 
@@ -111,16 +157,16 @@ def hash_files(
         quotes=quotes,
         one_based=one_based,
         on_error=on_error,
-        needs_ids=True,
+        needs_names=True,
         keeps_signatures=True,
         backend=hashing.backend,
         weighted=hashing.is_weighted,
     )
-    readers = formats.open_all(found, options.for_unit(unit).with_columns(column))
+    readers = registry.open_all(found, options.for_unit(unit).with_columns(column))
     readers = [reader for reader in readers if not reader.is_empty] or readers[:1]
     template_of(readers, hashing)
-    session = _session.on(client, partition_bytes, warn_of_data)
-    numbered = list(enumerate(cut.reader for cut in _partitions.cuts(readers, partition_bytes)))
+    session = _session.Session(client, warn_of_data, partition_bytes)
+    numbered = list(enumerate(split.reader for split in _partitions.splits(readers, partition_bytes)))
     size = session.size_for(sum(map(_partitions.cost_of, readers)))
     packs = _partitions.packed(numbered, lambda pair: _partitions.cost_of(pair[1]), size)
 
@@ -143,6 +189,7 @@ def _settled(blocks: list[Any], options: ReadOptions, session: _session.Session)
     return dataclasses.replace(options, wants=options.wants or "texts")
 
 
+@documented
 def hash_collection(
     collection: Any,
     output: str | os.PathLike[str],
@@ -151,10 +198,29 @@ def hash_collection(
     shingle: int = 5,
     unit: str = "word",
     text_rule: int = 1,
-    column: Any = None,
+    column: Column = None,
     client: Any = None,
 ) -> Summary:
-    """Hash a Dask Series or Bag of texts, sets or records, a DataFrame, or a dense or sparse 2-D Array."""
+    """Hash a Dask collection to a folder of signatures.
+
+    Parameters
+    ----------
+    collection : Dask Series, Bag, DataFrame or 2-D Array
+        Of texts, sets or records.
+    $parts $shingle $stored_rule $column $client
+
+    Returns
+    -------
+    Summary
+
+    $bad_data
+
+    Examples
+    --------
+    >>> import dask.array, gpuoph
+    >>> gpuoph.dask.hash_collection(dask.array.eye(4, chunks=2), "parts").rows
+    4
+    """
     from dask import delayed
 
     hashing = _settings(hasher, Shingling(shingle, unit, text_rule))
@@ -166,7 +232,7 @@ def hash_collection(
     else:
         blocks = collection.to_delayed()
     options = ReadOptions(keeps_signatures=True, backend=hashing.backend, weighted=hashing.is_weighted)
-    session = _session.on(client, _partitions.PARTITION_BYTES, warn_of_data)
+    session = _session.Session(client, warn_of_data)
     options = _settled(blocks, options.for_unit(unit).with_columns(column), session)
 
     def tasks(folder: Place) -> list[Any]:
@@ -178,13 +244,14 @@ def hash_collection(
     return _summary(_hashing.write_parts(output, tasks, session, []))
 
 
+@documented
 def deduplicate_files(
-    paths: Files | str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    paths: Files | Paths,
     output: str | os.PathLike[str],
     threshold: float = 0.8,
     *,
-    against: Files | str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None = None,
-    against_column: Any = None,
+    against: Files | Paths | None = None,
+    against_column: Column = None,
     priority: str | None = None,
     mark: bool = False,
     report: str | os.PathLike[str] | None = None,
@@ -192,7 +259,7 @@ def deduplicate_files(
     components: bool = False,
     exhaustive: bool = False,
     weighted: bool = False,
-    column: Any = None,
+    column: Column = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
@@ -204,11 +271,36 @@ def deduplicate_files(
     client: Any = None,
     **reading: Any,
 ) -> Cleaned:
-    """`gpuoph dedup` on `client` or on Dask's current scheduler, with the records of a single process.
+    """Copy files without their near-duplicates, on a Dask cluster. The result is that of a single process.
 
-    `output` is a file, or a folder if it exists or is a str that ends in a slash; then the workers write a shard for
-    each input. `mark`, `report` and `review` are the command's flags, `reading` is the keywords of `gpuoph.Files`, and
-    the rest is as for `gpuoph.deduplicate`.
+    Parameters
+    ----------
+    paths : Files, or paths or URLs
+    output : path or URL
+        A file. If it is a folder, or a str that ends in a slash, each input gets an output there.
+    $threshold
+    against : Files, or paths or URLs, optional
+        Other data, an index or signatures, whose rows are already had.
+    priority : str, optional
+        Which duplicate to keep: "longest", a column's name for its highest value, or "min:" and a name.
+    mark : bool, default False
+        Drop nothing, and add its verdict to every record.
+    report, review : path or URL, optional
+        A CSV of the dropped rows, and an HTML page that shows them.
+    $components $exhaustive $column $against_column $shingle $latest_rule $k $backend $partition_bytes $client
+    **reading : keywords of `gpuoph.Files`
+
+    Returns
+    -------
+    Cleaned
+
+    $bad_data
+
+    Examples
+    --------
+    $a_file
+    >>> gpuoph.dask.deduplicate_files("a.jsonl", "kept.jsonl")
+    Cleaned(rows=2, kept=1, dropped=1)
     """
     if not isinstance(priority, str | None):
         raise InputTypeError(
@@ -217,12 +309,10 @@ def deduplicate_files(
     if reading and isinstance(paths, Files):
         raise InputTypeError(f"give {', '.join(reading)} to the Files, which has input settings of its own")
     ours, other = (one if isinstance(one, Files | None) else Files(one, **reading) for one in (paths, against))
-    outputs = Outputs(os.fspath(output), report and os.fspath(report), review and os.fspath(review), mark)  # type: ignore[arg-type]
-    outputs.check()
-    _engine.require_files(outputs)
-    for name in outputs.files:
-        require_writable(name)
-    search = Search(
+    notes = Notes()
+    outputs = Outputs(os.fspath(output), report and os.fspath(report), review and os.fspath(review), mark, notes)  # type: ignore[arg-type]
+    _session.require_files(outputs.kept)
+    search = SearchOptions(
         threshold=threshold,
         k=k,
         seed=seed,
@@ -231,19 +321,13 @@ def deduplicate_files(
         exhaustive=exhaustive,
         components=components,
         weighted=weighted,
+        shingle=shingle,
+        unit=unit,
+        text_rule=text_rule,
     )
-    notes: list[str] = []
-
-    def notify(note: str) -> None:
-        if (note := without_secrets(note)) not in notes:
-            notes.append(note)
-            warn_of_data(note)
-
-    preference, texts = Preference.of(priority), sides.Texts(shingle, unit, text_rule)
-    options = ReadOptions(priority_column=preference.column, needs_ids=True, copies_records=True, notify=notify)
-    plan = sides.plan(sides.Side(ours, column), sides.Side(other, against_column), search, texts, options)
-    plan = duplicates.preferring(plan, preference)
-    require_distinct([outputs.kept, *outputs.files], [reader.source.path for reader in files_among(plan.readers)])
-    cleaning.require_possible(plan, outputs)
-    decision = cleaning.deduplicate(plan, outputs, notes, _engine.on(client, notify, partition_bytes))
+    options = ReadOptions(needs_names=True, copies_records=True, notify=notes).with_columns(column, against_column)
+    job = open_job(ours, other, search, options, priority)
+    require_possible(job, outputs)
+    stages = _deduplication.Stages(_session.Session(client, notes, partition_bytes))
+    decision = deduplication.deduplicate(job, outputs, stages)
     return Cleaned(decision.n_rows, decision.n_rows - len(decision.drops), len(decision.drops))

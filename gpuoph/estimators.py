@@ -9,13 +9,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gpuoph import _backends, _sized
-from gpuoph._backends import choosing, patience
+from gpuoph._backends import dispatch
 from gpuoph._base.arrays import Array, HostArray, namespace, on_device, row_slices, to_device, to_host
+from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
-from gpuoph._scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width
-from gpuoph._signatures import (
+from gpuoph._core.scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width
+from gpuoph._hashing import sized
+from gpuoph._hashing.signatures import (
+    AnySignatures,
     PackedSignatures,
     SignatureBatch,
     Signatures,
@@ -27,6 +30,7 @@ from gpuoph._signatures import (
 
 __all__ = ["containment", "match_counts", "pairwise", "r_bbit", "r_mat", "r_mat0", "r_minwise", "r_sized"]
 
+_REUSED_ENOUGH = 64  # times that each row is compared, for an upload to pay
 _LARGE_UNIVERSE = 2**24
 _MOST_SURPRISE = 30  # in log likelihood: a true size goes beyond it less than once in 10^12 rows
 
@@ -35,51 +39,150 @@ def __dir__() -> list[str]:
     return __all__
 
 
+@documented
 def match_counts(a: Signatures, b: Signatures, *, backend: str = "auto") -> tuple[Array, Array]:
-    """(N_mat, N_emp): the number of bins that hold equal values, and the number that are empty in both."""
+    """(N_mat, N_emp): the number of bins that hold equal values, and the number that are empty in both.
+
+    Parameters
+    ----------
+    $pair $backend
+
+    Returns
+    -------
+    matched, empty : array of int
+
+    $other_scheme
+
+    Examples
+    --------
+    $sig
+    >>> [count.shape for count in gpuoph.estimators.match_counts(sig[0], sig)]
+    [(2,), (2,)]
+    """
     return _match_counts(a, b, False, backend)
 
 
+@documented
 def r_mat(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
     """The paper's unbiased estimate of R: N_mat / (k - N_emp).
 
-    >>> from gpuoph import OnePermutationHasher
-    >>> sig = OnePermutationHasher(k=4, permutation=range(16)).hash([[2, 4, 7, 13], [0, 6, 13]])
-    >>> r_mat(sig[0], sig[1]).round(3).tolist()
-    [0.333]
+    Parameters
+    ----------
+    $pair $backend
+
+    Returns
+    -------
+    array of float
+
+    $other_scheme
+
+    Examples
+    --------
+    $sig
+    >>> gpuoph.estimators.r_mat(sig[0], sig[1]).round(1).tolist()
+    [0.8]
     """
     return _r_mat(a, b, False, backend)
 
 
+@documented
 def r_mat0(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
-    """N_mat / sqrt((k - N_emp(a)) (k - N_emp(b))): the inner product that zero coding gives a linear model."""
+    """N_mat / sqrt((k - N_emp(a)) (k - N_emp(b))): the inner product that zero coding gives a linear model.
+
+    Parameters
+    ----------
+    $pair $backend
+
+    Returns
+    -------
+    array of float
+
+    $other_scheme
+
+    Examples
+    --------
+    $sig
+    >>> gpuoph.estimators.r_mat0(sig[0], sig[1]).round(1).tolist()
+    [0.8]
+    """
     return _r_mat0(a, b, False, backend)
 
 
+@documented
 def r_minwise(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
-    """The classic estimate of R, N_mat / k, for k-permutation or densified signatures."""
+    """The classic estimate of R, N_mat / k, for k-permutation or densified signatures.
+
+    Parameters
+    ----------
+    $pair $backend
+
+    Returns
+    -------
+    array of float
+
+    $other_scheme
+
+    Examples
+    --------
+    $sig
+    >>> gpuoph.estimators.r_minwise(sig[0].densify(), sig[1].densify()).round(1).tolist()
+    [0.8]
+    """
     return _r_minwise(a, b, False, backend)
 
 
+@documented
 def r_bbit(a: PackedSignatures, b: PackedSignatures, *, backend: str = "auto") -> Array:
     """An estimate of R from `low_bits`: (N_agree - c N_both) / ((1 - c) (k - N_emp)).
 
     N_both bins are filled in both rows and N_agree of them agree; c, about 2^-b, is the chance that different values
     do. It is unbiased while the sets are a small part of the universe, and so it can fall below 0.
+
+    Parameters
+    ----------
+    a, b : PackedSignatures
+        Row i of `a` is compared with row i of `b`. A single row is compared with every row of the other.
+    $backend
+
+    Returns
+    -------
+    array of float
+
+    $other_scheme
+
+    Examples
+    --------
+    $sig
+    >>> gpuoph.estimators.r_bbit(sig[0].low_bits(8), sig[1].low_bits(8)).round(1).tolist()
+    [0.8]
     """
     return _r_bbit(a, b, False, backend)
 
 
-def r_sized(a: Signatures, b: Signatures, size_a: Any, size_b: Any) -> Array:
+@documented
+def r_sized(a: Signatures, b: Signatures, size_a: ArrayLike, size_b: ArrayLike) -> Array:
     """An estimate of R that also uses the sets' sizes, and where in their bins the minima lie.
 
-    It is the mean of R over all intersections, each weighted by its likelihood: not unbiased, but closer than `r_mat`.
+    It is the mean of R over all intersections, each weighted by its likelihood: not unbiased, but closer than
+    `r_mat`.
     A size is the number of different ids, for each row or for all. It is computed on the host.
 
-    >>> from gpuoph import OnePermutationHasher
-    >>> sig = OnePermutationHasher(k=128).hash([range(100), range(10, 1010)])
-    >>> r_sized(sig[0], sig[1], 100, 1000).round(2).tolist()
-    [0.09]
+    Parameters
+    ----------
+    $pair
+    size_a, size_b : int or array of int
+
+    Returns
+    -------
+    array of float
+
+    $other_scheme
+
+    Examples
+    --------
+    $sig
+    >>> gpuoph.estimators.r_sized(sig[0], sig[1], 900, 900).round(1).tolist()
+    [0.8]
     """
     require_comparable(a, b, Signatures)
     require_aligned(a, b)
@@ -98,7 +201,7 @@ def r_sized(a: Signatures, b: Signatures, size_a: Any, size_b: Any) -> Array:
             _require_likely(f"size_{name}", own, size[rows], rows.start, bin_width(scheme))
         if (both := (sizes[0][rows] > 0) & (sizes[1][rows] > 0)).any():
             arrays = (array[both] for array in (minima[0], minima[1], sizes[0][rows], sizes[1][rows]))
-            result[rows][both] = _sized.mean_resemblance(_sized.Evidence.of(*arrays))
+            result[rows][both] = sized.mean_resemblance(sized.Evidence.of(*arrays))
     return to_device(result) if on_device(a.values) or on_device(b.values) else result
 
 
@@ -127,10 +230,27 @@ def _require_likely(name: str, minima: HostArray, sizes: HostArray, first_row: i
         )
 
 
+@documented
 def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
     """An estimate of |A & B| / |A|: among the bins where A holds the union's minimum, the share where B does too.
 
     It is NaN where there is no such bin, as when A is empty or tiny beside B.
+
+    Parameters
+    ----------
+    $pair $backend
+
+    Returns
+    -------
+    array of float
+
+    $other_scheme
+
+    Examples
+    --------
+    $sig
+    >>> gpuoph.estimators.containment(sig[0], sig[1]).round(1).tolist()
+    [0.9]
     """
     matched, _ = match_counts(a, b, backend=backend)
     require_minima(a, "containment")
@@ -138,24 +258,41 @@ def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array
     return _ratio(matched, held_by_a)
 
 
-def pairwise(a: Any, b: Any = None, estimator: Callable[..., Any] = r_mat, *, backend: str = "auto") -> Any:
-    """A len(a) x len(b) array of `estimator` for every row of `a` against every row of `b` (by default, of `a`)."""
+@documented
+def pairwise(
+    a: AnySignatures, b: AnySignatures | None = None, estimator: Callable[..., Any] = r_mat, *, backend: str = "auto"
+) -> Any:
+    """A len(a) x len(b) array of `estimator` for every row of `a` against every row of `b` (by default, of `a`).
+
+    Parameters
+    ----------
+    a, b : Signatures or PackedSignatures
+    estimator : function, default r_mat
+        One of this module.
+    $backend
+
+    Returns
+    -------
+    array, shape (len(a), len(b))
+
+    $other_scheme
+
+    Examples
+    --------
+    $sig
+    >>> gpuoph.estimators.pairwise(sig).round(1).tolist()
+    [[1.0, 0.8], [0.8, 1.0]]
+    """
     b = a if b is None else b
     require_comparable(a, b, PackedSignatures if estimator is r_bbit else SignatureBatch)
-    if backend == "auto" and estimator in (match_counts, *_CROSSED) and _is_worth_uploading(a, b):
+    is_on_host = not on_device(array_of(a)) and not on_device(array_of(b))
+    if is_on_host and estimator in (match_counts, *_CROSSED) and min(len(a), len(b)) >= _REUSED_ENOUGH:
         _pairwise(a[:1], b[:1], estimator, "numpy")  # so that a fault of the arguments is not blamed on the GPU
-        try:
-            return _pairwise(a, b, estimator, "cuda")
-        except Exception as error:  # CuPy's errors share no base class
-            choosing.warn_of_gpu(error)
+        work = array_of(a).size * len(b) // 8
+        found = dispatch.Gpu(backend).attempt("sets", work, lambda cuda: _pairwise(a, b, estimator, "cuda"))
+        if found is not None:
+            return found
     return _pairwise(a, b, estimator, backend)
-
-
-def _is_worth_uploading(a: SignatureBatch, b: SignatureBatch) -> bool:
-    """Each row must be used many times over."""
-    if on_device(array_of(a)) or on_device(array_of(b)) or min(len(a), len(b)) < 64:
-        return False
-    return patience.gpu_is_worth_starting(array_of(a).size * len(b) // 8)
 
 
 def _pairwise(a: Any, b: Any, estimator: Callable[..., Any], backend: str) -> Any:
@@ -172,11 +309,11 @@ def _pairwise(a: Any, b: Any, estimator: Callable[..., Any], backend: str) -> An
     return result
 
 
-def _job(a: SignatureBatch, b: SignatureBatch, cross: bool, backend: str) -> _backends.Job:
+def _job(a: SignatureBatch, b: SignatureBatch, cross: bool, backend: str) -> dispatch.Placement:
     if not cross:
         require_aligned(a, b)
     repeats = min(len(a), len(b)) if cross else 1
-    return _backends.Job(backend, None, array_of(a), array_of(b), ns_per_element=repeats)
+    return dispatch.Placement(backend, None, array_of(a), array_of(b), ns_per_element=repeats)
 
 
 def _match_counts(a: Signatures, b: Signatures, cross: bool, backend: str) -> tuple[Array, Array]:

@@ -2,6 +2,8 @@
 
 from typing import Any, Self
 
+from gpuoph._base.docs import documented
+
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils.validation import validate_data
@@ -11,9 +13,9 @@ except ImportError as error:
 from gpuoph._api.hashers import Hasher, KPermutationHasher, OnePermutationHasher, WeightedHasher
 from gpuoph._base import arguments, foreign
 from gpuoph._base.arrays import on_device
-from gpuoph._features import CODINGS
-from gpuoph._scheme import KINDS, MAX_BITS, ONE_PERMUTATION, WEIGHTED
-from gpuoph._sets import Sets
+from gpuoph._core.scheme import KINDS, MAX_BITS, ONE_PERMUTATION, WEIGHTED
+from gpuoph._core.sets import Sets
+from gpuoph._hashing.features import CODINGS
 
 __all__ = ["OPHTransformer"]
 
@@ -22,22 +24,28 @@ def __dir__() -> list[str]:
     return __all__
 
 
+@documented
 class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Swap a wide binary matrix for one of k x 2^b columns, whose rows' inner products estimate resemblance.
 
     Only the pattern of non-zeros counts, unless the kind is "weighted". Nothing is learnt, so `transform` works
     without `fit`, batch by batch.
 
-    Args:
-        k: The number of bins, and the most non-zeros in a row of the output.
-        b: The bits kept of each bin, from 1 to 16.
-        empty: "zero" leaves an empty bin's columns at zero; "random" sets a pseudo-random one.
-        seed: Decides the features, for good.
-        kind: "one-permutation", "k-permutation" for classic b-bit MinHash, or "weighted" to let values count.
-        n_permutations: For the one-permutation kind, how many permutations share the k bins.
-        backend: "auto", "cuda", "cpu" or "numpy".
-        n_threads: CPU threads; every core by default.
+    Parameters
+    ----------
+    k : int, default 512
+        The number of bins, and the most non-zeros in a row of the output.
+    $bits $empty
+    seed : int, default 0
+        Decides the features, in every release.
+    kind : {"one-permutation", "k-permutation", "weighted"}, default "one-permutation"
+    n_permutations : int, default 1
+        For the one-permutation kind, how many permutations share the k bins.
+    $backend $n_threads
 
+    Examples
+    --------
+    >>> from gpuoph.sklearn import OPHTransformer
     >>> OPHTransformer(k=4, b=2).fit_transform([[0, 1, 1], [1, 0, 0]]).shape
     (2, 16)
     """
@@ -85,13 +93,49 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return int(self.k) << int(self.b)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the parameters, and note the width of X."""
+        """Check the parameters, and note the width of X.
+
+        Parameters
+        ----------
+        X : sparse or dense matrix, or Sets
+        y : ignored
+
+        Returns
+        -------
+        self
+
+        $bad_arguments
+
+        Examples
+        --------
+        >>> from gpuoph.sklearn import OPHTransformer
+        >>> OPHTransformer().fit([[0, 1, 1]]).n_features_in_
+        3
+        """
         self._hasher()
         self._validated(X, reset=True)
         return self
 
     def transform(self, X: Any) -> Any:
-        """A CSR matrix whose rows have unit length. X is a sparse or dense matrix, or `gpuoph.Sets`."""
+        """Hash the rows, and expand their signatures to features.
+
+        Parameters
+        ----------
+        X : sparse or dense matrix, or Sets
+
+        Returns
+        -------
+        CSR matrix, shape (rows, k x 2^b)
+            Its rows have unit length.
+
+        $bad_arguments
+
+        Examples
+        --------
+        >>> from gpuoph.sklearn import OPHTransformer
+        >>> OPHTransformer(k=4, b=2).transform([[0, 1, 1]]).shape
+        (1, 16)
+        """
         signatures = self._hasher().hash(self._validated(X, reset=False))
         return signatures.expand(self.b, self.empty, backend=self.backend, n_threads=self.n_threads)
 

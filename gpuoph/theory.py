@@ -11,9 +11,11 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuoph._base import arguments
 from gpuoph._base.arrays import HostArray, row_slices, to_host
+from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
 
 __all__ = [
@@ -71,18 +73,50 @@ def _filled_mean(f: int, k: int, D: int | None) -> float:
     return -k * math.expm1(_log_all_empty(1, f, k, D))
 
 
+@documented
 def empty_bins_mean(f: int, k: int, D: int | None = None) -> float:
     """E(N_emp) = k times the product over j < f of (D (1 - 1/k) - j) / (D - j). Lemma 1.
 
-    >>> round(empty_bins_mean(f=4, k=4, D=16), 4)
+    Parameters
+    ----------
+    $f $D
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.empty_bins_mean(f=4, k=4, D=16), 4)
     1.0879
     """
     f, k, D = _checked(f, k, D)
     return k * math.exp(_log_all_empty(1, f, k, D))
 
 
+@documented
 def empty_bins_variance(f: int, k: int, D: int | None = None) -> float:
-    """Var(N_emp) = k P1 (1 - P1) + k (k - 1) (P2 - P1^2), where Pm is the chance that m bins are empty. Lemma 1."""
+    """Var(N_emp) = k P1 (1 - P1) + k (k - 1) (P2 - P1^2), where Pm is the chance that m bins are empty. Lemma 1.
+
+    Parameters
+    ----------
+    $f $D
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.empty_bins_variance(f=4, k=4, D=16), 4)
+    0.3659
+    """
     f, k, D = _checked(f, k, D)
     log_one = _log_all_empty(1, f, k, D)
     if f < 2 or log_one < _LOG_OF_NOTHING:
@@ -98,8 +132,26 @@ def empty_bins_variance(f: int, k: int, D: int | None = None) -> float:
     return max(0.0, k * one * (-math.expm1(log_one) + (k - 1) * one * math.expm1(log_ratio)))
 
 
+@documented
 def empty_bins_mean_approx(f: int, k: int, D: int | None = None) -> float:
-    """E(N_emp) for sparse data: k (1 - 1/k)^f, and with D its first correction, of order f^2 / (k D). Lemma 2."""
+    """E(N_emp) for sparse data: k (1 - 1/k)^f, and with D its first correction, of order f^2 / (k D). Lemma 2.
+
+    Parameters
+    ----------
+    $f $D
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.empty_bins_mean_approx(f=4, k=4, D=16), 4)
+    1.0908
+    """
     f, k, D = _checked(f, k, D)
     correction = 0.0
     if D is not None and k > 1:
@@ -107,8 +159,26 @@ def empty_bins_mean_approx(f: int, k: int, D: int | None = None) -> float:
     return empty_bins_mean(f, k) * math.exp(correction)
 
 
+@documented
 def empty_bins_variance_approx(f: int, k: int) -> float:
-    """Var(N_emp) for sparse data, which is the variable-length scheme's. Lemma 2."""
+    """Var(N_emp) for sparse data, which is the variable-length scheme's. Lemma 2.
+
+    Parameters
+    ----------
+    $f
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.empty_bins_variance_approx(f=4, k=4), 4)
+    0.4138
+    """
     return empty_bins_variance(f, k)
 
 
@@ -142,56 +212,199 @@ def _pmf_by_steps(f: int, k: int, D: int | None) -> HostArray:
     return pmf
 
 
+@documented
 def empty_bins_pmf(f: int, k: int, D: int | None = None) -> HostArray:
-    """An array of Pr(N_emp = j) for j from 0 to k. Lemma 3."""
+    """An array of Pr(N_emp = j) for j from 0 to k. Lemma 3.
+
+    Parameters
+    ----------
+    $f $D
+
+    Returns
+    -------
+    ndarray of float, shape (k + 1,)
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> theory.empty_bins_pmf(f=2, k=2).tolist()
+    [0.5, 0.5, 0.0]
+    """
     f, k, D = _checked(f, k, D)
     return (_pmf_by_series if f > k and empty_bins_mean(f, k, D) < 1 else _pmf_by_steps)(f, k, D)
 
 
+@documented
 def matched_bins_mean(a: int, f: int, k: int, D: int | None = None) -> float:
-    """E(N_mat) = R (k - E(N_emp)). Lemma 4."""
+    """E(N_mat) = R (k - E(N_emp)). Lemma 4.
+
+    Parameters
+    ----------
+    $a $f $D
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.matched_bins_mean(a=2, f=4, k=4, D=16), 4)
+    1.456
+    """
     return _resemblance(a, f) * _filled_mean(*_checked(f, k, D))
 
 
+@documented
 def matched_bins_variance(a: int, f: int, k: int, D: int | None = None) -> float:
     """Var(N_mat). Lemma 4, rearranged: the M = k - N_emp minima are drawn from the union without replacement, so
 
     Var(N_mat) = R (1 - R) E(M (f - M)) / (f - 1) + R^2 Var(M).
+
+    Parameters
+    ----------
+    $a $f $D
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.matched_bins_variance(a=2, f=4, k=4, D=16), 4)
+    0.325
     """
     r, mean, variance = _resemblance(a, f), _filled_mean(*_checked(f, k, D)), empty_bins_variance(f, k, D)
     return r * (1 - r) * max(0.0, mean * (f - mean) - variance) / max(1, f - 1) + r * r * variance
 
 
+@documented
 def matched_empty_covariance(a: int, f: int, k: int, D: int | None = None) -> float:
-    """Cov(N_mat, N_emp). Lemma 5, which comes to -R Var(N_emp)."""
+    """Cov(N_mat, N_emp). Lemma 5, which comes to -R Var(N_emp).
+
+    Parameters
+    ----------
+    $a $f $D
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.matched_empty_covariance(a=2, f=4, k=4, D=16), 4)
+    -0.1829
+    """
     return -_resemblance(a, f) * empty_bins_variance(f, k, D)
 
 
+@documented
 def r_mat_variance(a: int, f: int, k: int, D: int | None = None) -> float:
-    """Var(r_mat) = R (1 - R) (f E(1 / (k - N_emp)) - 1) / (f - 1). Lemma 6."""
+    """Var(r_mat) = R (1 - R) (f E(1 / (k - N_emp)) - 1) / (f - 1). Lemma 6.
+
+    Parameters
+    ----------
+    $a $f $D
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.r_mat_variance(a=2, f=4, k=4, D=16), 4)
+    0.0368
+    """
     r, pmf = _resemblance(a, f), empty_bins_pmf(f, k, D)
     filled = k - np.arange(k)
     return r * (1 - r) * float(pmf[:-1] @ ((f - filled) / filled)) / max(1, f - 1)
 
 
+@documented
 def r_mat_variance_approx(a: int, f: int, k: int, D: int | None = None) -> float:
-    """Var(r_mat) with 1 / (k - E(N_emp)) for E(1 / (k - N_emp)): a close lower bound. Lemma 6."""
+    """Var(r_mat) with 1 / (k - E(N_emp)) for E(1 / (k - N_emp)): a close lower bound. Lemma 6.
+
+    Parameters
+    ----------
+    $a $f $D
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.r_mat_variance_approx(a=2, f=4, k=4, D=16), 4)
+    0.0311
+    """
     r = _resemblance(a, f)
     return r * (1 - r) * max(0.0, f / _filled_mean(*_checked(f, k, D)) - 1) / max(1, f - 1)
 
 
+@documented
 def variance_ratio(f: int, k: int) -> float:
-    """g(f; k): about Var(r_mat) over the R (1 - R) / k of k permutations. It is at most 1. Lemma 7."""
+    """g(f; k): about Var(r_mat) over the R (1 - R) / k of k permutations. It is at most 1. Lemma 7.
+
+    Parameters
+    ----------
+    $f
+
+    Returns
+    -------
+    float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> round(theory.variance_ratio(f=4, k=4), 4)
+    0.6171
+    """
     f, k, _ = _checked(f, k, None, fewest=2)
     return k * (f / _filled_mean(f, k, None) - 1) / (f - 1)
 
 
+@documented
 def required_k(error: float, resemblance: float = 0.5, confidence: float = 0.95, f: int | None = None) -> int:
-    """The smallest k at which `r_mat` is within `error` of R with this confidence, by the normal approximation.
+    """The smallest k at which `r_mat` is close enough to the true similarity, by the normal approximation.
 
-    A resemblance of 0.5 is the worst case. Stating the size f of the unions can lower the answer by up to half.
+    Parameters
+    ----------
+    error : float
+        How far off an estimate may be.
+    resemblance : float, default 0.5
+        The true similarity. The default is the worst case.
+    confidence : float, default 0.95
+    f : int, optional
+        The size of the unions. Stating it can lower the answer by up to half.
 
-    >>> required_k(0.05)
+    Returns
+    -------
+    int
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> theory.required_k(0.05)
     385
     """
     error = arguments.fraction("error", error)
@@ -205,11 +418,31 @@ def required_k(error: float, resemblance: float = 0.5, confidence: float = 0.95,
     return high
 
 
-def confidence_interval(matched: Any, empty: Any, k: int, confidence: float = 0.95) -> tuple[Any, Any]:
+@documented
+def confidence_interval(matched: ArrayLike, empty: ArrayLike, k: int, confidence: float = 0.95) -> tuple[Any, Any]:
     """(low, high) for R, from the counts that `estimators.match_counts` gives, as numbers or arrays.
 
     It is Clopper and Pearson's interval for `matched` of k - `empty` trials. Bins sample without replacement, so it
     covers R somewhat more often than stated.
+
+    Parameters
+    ----------
+    matched, empty : int or array of int
+    k : int
+        The number of bins.
+    confidence : float, default 0.95
+
+    Returns
+    -------
+    low, high : float or array of float
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> from gpuoph import theory
+    >>> [round(float(end), 2) for end in theory.confidence_interval(matched=100, empty=3, k=128)]
+    [0.72, 0.87]
     """
     from scipy.special import betaincinv
 

@@ -29,7 +29,7 @@ __device__ inline u64 mix(u64 word) {
   return word ^ (word >> 31);
 }
 
-// Laid out as PERMUTATION in gpuoph/_plans.py, which explains the fields.
+// Laid out as PERMUTATION in gpuoph/_core/plans.py, which explains the fields.
 struct Permutation {
   u64 bin_fraction;
   u32 bin_whole, n_bins, bin_width, minus_width, bin_shift, variable;

@@ -1,4 +1,4 @@
-// Fill each empty bin from the first filled one in the donor order (Donors in gpuoph/_seeding.py).
+// Fill each empty bin from the first filled one in the donor order (Donors in gpuoph/_core/seeds.py).
 // Probing takes about k / filled steps a bin, which blows up for a row with few ids. Such a row lists its filled bins
 // instead and picks the one with the earliest step, at `filled` steps a bin.
 // Launch: 1-D blocks of at most 8 whole warps, any grid; a warp a row.

@@ -10,7 +10,7 @@
 
 constexpr u32 CHUNK = 16;  // bytes a lane: the widest load, and about three rounds of 32 English words a window
 constexpr u32 WINDOW = CHUNK * WARP;
-constexpr u32 WORD_KIND = 2, SOLO_KIND = 3, PAGE = 128;  // as in gpuoph/_text_rule.py
+constexpr u32 WORD_KIND = 2, SOLO_KIND = 3, PAGE = 128;  // as in gpuoph/_core/text_rules.py
 
 struct __align__(16) Windows {
   // This window and the one before, so that a token is read from global memory only once. The first chunk comes again

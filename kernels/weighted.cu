@@ -5,7 +5,7 @@
 //
 // Launch: 1-D blocks of whole warps, any grid. `all_ranks` has k words of all ones for each warp, and is left so. It is
 // in global memory, where a 64-bit atomicMin is one instruction.
-// Compiled for OFFSET and ID, WEIGHT (float or double), and STRIPS and GAP_BITS from gpuoph/_plans.py.
+// Compiled for OFFSET and ID, WEIGHT (float or double), and STRIPS and GAP_BITS from gpuoph/_core/plans.py.
 
 constexpr u64 NO_DART = ~0ull;
 constexpr u64 MANY_DARTS = 8ull << GAP_BITS;  // from here on, a round of the whole warp beats a lane's steps

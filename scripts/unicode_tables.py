@@ -1,4 +1,4 @@
-"""Write gpuoph/_unicode14/ from the Unicode 14 database of Python 3.11.
+"""Write gpuoph/_core/unicode14/ from the Unicode 14 database of Python 3.11.
 
 The tables are part of the scheme, so they never change: a newer Python knows more characters, and would give some
 texts other signatures.
@@ -9,7 +9,7 @@ import unicodedata
 
 import numpy as np
 
-from gpuoph import _text_rule
+from gpuoph._core import text_rules
 
 # Scripts written without spaces between words.
 UNSPACED = [
@@ -50,16 +50,16 @@ def kind_of(code: int, marks_are_tokens: bool) -> int:
     character = chr(code)
     category = unicodedata.category(character)
     if code in IDEOGRAPHIC_PLANES:
-        return _text_rule.SOLO
+        return text_rules.SOLO
     if character.isspace():
-        return _text_rule.SPACE
+        return text_rules.SPACE
     is_selector = any(low <= code <= high for low, high in VARIATION_SELECTORS)
     if (category[0] in "LNM" or character == "_") and not is_selector:
-        return _text_rule.SOLO if any(low <= code <= high for low, high in UNSPACED) else _text_rule.WORD
+        return text_rules.SOLO if any(low <= code <= high for low, high in UNSPACED) else text_rules.WORD
     if marks_are_tokens:
-        return _text_rule.SOLO
-    is_symbol = character in _text_rule.ASCII_SYMBOLS or (category[0] == "S" and category != "Sk" and code > 127)
-    return _text_rule.SYMBOL if is_symbol else _text_rule.OTHER
+        return text_rules.SOLO
+    is_symbol = character in text_rules.ASCII_SYMBOLS or (category[0] == "S" and category != "Sk" and code > 127)
+    return text_rules.SYMBOL if is_symbol else text_rules.OTHER
 
 
 def composing_pairs() -> dict[int, int]:
@@ -82,7 +82,7 @@ def tables(rule: int, is_code: bool) -> dict[str, np.ndarray]:
 
     pairs = composing_pairs()
     seconds = {pair % 2**21 for pair in pairs} | {*range(0x1161, 0x1176), *range(0x11A8, 0x11C3)}
-    records = np.zeros(0x110000, _text_rule.CHARACTER)
+    records = np.zeros(0x110000, text_rules.CHARACTER)
     for code in range(0x110000):
         character = chr(code)
         folded = character.casefold() if rule == 1 and not is_code else character
@@ -90,7 +90,7 @@ def tables(rule: int, is_code: bool) -> dict[str, np.ndarray]:
         assigned = unicodedata.category(character) != "Cn"
         records[code] = *mappings, kind_of(code, is_code), unicodedata.combining(character), code in seconds, assigned
     distinct, pages = np.unique(
-        records.view(np.uint8).reshape(0x110000 // _text_rule.PAGE, -1), axis=0, return_inverse=True
+        records.view(np.uint8).reshape(0x110000 // text_rules.PAGE, -1), axis=0, return_inverse=True
     )
     return {
         "pages": pages.astype(np.uint16).ravel(),
@@ -104,6 +104,6 @@ def tables(rule: int, is_code: bool) -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     if unicodedata.unidata_version != "14.0.0":
         sys.exit("run this with Python 3.11")
-    for rule in _text_rule.RULES:
+    for rule in text_rules.RULES:
         for is_code in (False, True):
-            np.savez_compressed(_text_rule.tables_path(rule, is_code), **tables(rule, is_code))
+            np.savez_compressed(text_rules.tables_path(rule, is_code), **tables(rule, is_code))

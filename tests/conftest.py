@@ -13,7 +13,8 @@ from typing import NamedTuple
 import hypothesis
 import pytest
 
-from gpuoph import OnePermutationHasher, _backends, _cli
+from gpuoph import OnePermutationHasher, _cli
+from gpuoph._backends import registry
 from tests import emulator
 from tests.emulator.engine import Fault
 from tests.helpers import ROOT
@@ -31,7 +32,7 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    absent = {"cuda": _backends.why_missing("cuda"), "emulated": emulator.cuda is None}
+    absent = {"cuda": registry.why_missing("cuda"), "emulated": emulator.cuda is None}
     elsewhere = [item for item in items if any(absent.get(mark.name) for mark in item.iter_markers())]
     config.hook.pytest_deselected(items=elsewhere)
     items[:] = [item for item in items if item not in elsewhere]

@@ -1,9 +1,10 @@
 """Every example runs: the docstrings', and each page's `python` and `console` blocks in order, beside examples/."""
 
-import ast
 import doctest
-import importlib
+import inspect
 import os
+import pkgutil
+import pydoc
 import re
 import shutil
 import socket
@@ -15,10 +16,10 @@ import pytest
 
 import gpuoph
 from gpuoph._cli.app import app
+from tests import interface
 from tests.helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_EXAMPLES = [path for path in (ROOT / "gpuoph").rglob("*.py") if ">>> " in path.read_text()]
 
 
 def blocks(page, language):
@@ -32,14 +33,31 @@ def beside_examples(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
-@pytest.mark.parametrize("path", sorted(WITH_EXAMPLES), ids=lambda path: path.stem)
-def test_docstrings(path):
-    """From the source, because doctest passes over what says that it lives in `gpuoph`."""
-    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
-    kinds, runner = (ast.Module, ast.ClassDef, ast.FunctionDef), doctest.DocTestRunner()
-    for node in (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kinds)):
-        runner.run(doctest.DocTestParser().get_doctest(ast.get_docstring(node) or "", vars(module), path.stem, None, 0))
-    assert (runner.failures, runner.tries) == (0, path.read_text().count(">>> "))
+def public_objects():
+    """Those that take arguments, and classes."""
+    for path in interface.names():
+        value = pkgutil.resolve_name(path)
+        if inspect.isclass(value) or (inspect.isroutine(value) and "__" not in path):
+            yield path
+
+
+@pytest.mark.parametrize("path", list(public_objects()))
+def test_every_public_name_has_a_whole_docstring_whose_example_runs(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    value = pkgutil.resolve_name(path)
+    text, is_error = inspect.getdoc(value), inspect.isclass(value) and issubclass(value, Exception)
+    described = {
+        name for names in re.findall(r"^([\w, *]+) : ", text, re.M) for name in names.replace("*", "").split(", ")
+    }
+    parameters = set() if is_error else set(inspect.signature(value).parameters) - {"self"}
+    assert parameters <= described
+    assert inspect.isclass(value) or inspect.signature(value).return_annotation is None or "Returns\n---" in text
+    assert "$" not in text
+    assert value.__name__ in inspect.getsource(value)
+    assert text.partition("\n")[0] in pydoc.render_doc(value)
+    runner = doctest.DocTestRunner()
+    runner.run(doctest.DocTestParser().get_doctest(text, {}, path, None, 0))
+    assert (runner.failures, runner.tries > 0) == (0, True)
 
 
 @pytest.mark.usefixtures("beside_examples")

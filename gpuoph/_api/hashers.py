@@ -1,28 +1,44 @@
 """The hashers: sets in, signatures out."""
 
 import dataclasses
+import os
 from collections.abc import Iterator, Sized
-from typing import Any
+from typing import Any, cast
 
-from gpuoph import _backends, _plans
+from numpy.typing import ArrayLike
+
+from gpuoph._api.types import Column, Data
+from gpuoph._backends import registry
 from gpuoph._base import arguments, destination, old_pickles, pickling, threads
+from gpuoph._base.arrays import stack_rows
+from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
-from gpuoph._hashers import Hashing, plan_for
-from gpuoph._jobs.signatures import signatures_of
-from gpuoph._readers import opening
-from gpuoph._readers.conversion import as_sets
+from gpuoph._core import plans
+from gpuoph._core.scheme import K_PERMUTATION, WEIGHTED, Scheme, rounded_universe
+from gpuoph._core.text_rules import Shingling
+from gpuoph._hashing.hashers import Hashing, plan_for
+from gpuoph._hashing.signatures import (
+    AnySignatures,
+    PackedSignatures,
+    Signatures,
+    from_layout,
+    no_rows,
+    require_comparable,
+)
+from gpuoph._jobs.hashing import signatures_of
+from gpuoph._readers import finding, opening
 from gpuoph._readers.files import as_files
-from gpuoph._readers.reading import ReadOptions, held_by
-from gpuoph._scheme import K_PERMUTATION, WEIGHTED, Scheme, rounded_universe
-from gpuoph._signatures import Signatures
-from gpuoph._text_rule import Shingling
+from gpuoph._readers.memory.conversion import as_sets
+from gpuoph._readers.reader import ReadOptions, held_by
+from gpuoph._store import signature_file
 
 
+@documented
 class Hasher:
     """What the hashers share. A hasher is safe to share between threads and to pickle."""
 
     def __init__(self, hashing: Hashing, n_threads: int | None) -> None:
-        _backends.require(hashing.backend)
+        registry.require(hashing.backend)
         self._hashing, self._n_threads = hashing, threads.checked(n_threads)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,13 +76,27 @@ class Hasher:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: k={self.k}, seed={self.seed}, backend={self._hashing.backend!r}>"
 
-    def hash(self, X: Any, *, column: Any = None, out: Any = None) -> Signatures:
-        """Hash each row of a sparse matrix, a dense 2-D array, `Sets`, a list of collections, or a table of them.
+    def hash(self, X: Data, *, column: Column = None, out: Any = None) -> Signatures:
+        """Hash each row of a matrix, or each of some sets.
 
-        A matrix row is the set of its columns with a non-zero stored value. A collection holds ints, str or bytes.
-        `column` names a table's column of lists, unless there is an obvious one.
-        Input on a GPU gives signatures on that GPU. With `out`, a contiguous uint32 array of rows x k on the host or
-        the GPU, they are written there; after an error its contents are undefined.
+        Parameters
+        ----------
+        X : sparse or dense matrix, Sets, list of collections, table or files
+            A matrix row is the set of its columns that hold a non-zero value. A collection holds ints, str or bytes.
+        $column $out
+
+        Returns
+        -------
+        Signatures
+            On the GPU if the input or `out` is there.
+
+        $bad_data
+
+        Examples
+        --------
+        >>> import gpuoph
+        >>> gpuoph.OnePermutationHasher(k=64).hash([{1, 2, 3}, {"cat", "dog"}]).values.shape
+        (2, 64)
         """
         if column is not None or opening.needs_a_reader(X):
             return self._read(X, ReadOptions(wants="sets").with_columns(column), self._hashing, out)
@@ -83,26 +113,32 @@ class Hasher:
 
     def hash_text(
         self,
-        texts: Any,
+        texts: Data,
         shingle: int = 5,
         unit: str = "word",
         *,
-        column: Any = None,
+        column: Column = None,
         text_rule: int = 1,
         out: Any = None,
     ) -> Signatures:
-        """Hash each text's set of shingles: its runs of `shingle` tokens. Blank or missing text is an empty row.
+        """Hash each text's set of shingles. A blank or missing text is an empty row.
 
-        Args:
-            texts: A list or a column of str; or a DataFrame, an Arrow table or stream, a Hugging Face Dataset or a
-                list of dicts.
-            unit: A token is a "word", a "char", or for "code" a word in its own letter case or a symbol. With "token"
-                the rows are sequences of token ids.
-            column: A name, a path such as "messages.content", or a list of them, which make one text. Guessed by
-                default.
-            text_rule: 2 also ignores invisible characters and a few variant letters. Signatures match only under one
-                rule.
-            out: As for `hash`.
+        Parameters
+        ----------
+        texts : list or column of str, table or files
+        $shingle $column $stored_rule $out
+
+        Returns
+        -------
+        Signatures
+
+        $bad_data
+
+        Examples
+        --------
+        >>> import gpuoph
+        >>> gpuoph.OnePermutationHasher(k=64).hash_text(["to be or not to be"], shingle=2).values.shape
+        (1, 64)
         """
         hashing = self._hashing.for_texts(Shingling(shingle, unit, text_rule))
         return self._read(texts, ReadOptions(wants="texts").for_unit(unit).with_columns(column), hashing, out)
@@ -130,24 +166,36 @@ def hashing_of(hasher: Hasher) -> Hashing:
     return hasher._hashing  # noqa: SLF001 - the one way in, which a public attribute would export for good
 
 
+@documented
 @pickling.public
 class OnePermutationHasher(Hasher):
     """Permute the ids once, cut the positions into k bins, and keep each bin's smallest.
 
-    Args:
-        k: The number of bins.
-        seed: Decides the permutation, for good: equal arguments give equal signatures in every release.
-        n_features: Permute only this many ids, rounded up to a power of two. By default the universe is 2^32 and
-            larger ids are hashed into it.
-        permutation: The permutation as an array, with id i at position permutation[i]. With n_permutations = m, an
-            array of m rows.
-        n_permutations: Use m permutations of k / m bins each, which leaves fewer bins empty.
-        bins: "fixed" for equal bins, or "variable" for the paper's bins of random length.
-        backend: "auto", "cuda", "cpu" or "numpy". All give the same bits.
-        lookup: "array" reads the permutation from an array, "computed" computes it, and "auto" chooses.
-        n_threads: CPU threads; every core by default.
+    A hasher can be shared by threads, and pickled.
 
-    >>> OnePermutationHasher(k=4, permutation=range(16)).hash([[2, 4, 7, 13]]).values.tolist()
+    Parameters
+    ----------
+    $k
+    n_features : int, optional
+        Permute only this many ids, rounded up to a power of two. By default there are 2^32, and larger ids are
+        hashed into them.
+    permutation : array, optional
+        The permutation itself, with id i at position permutation[i]. For several permutations, a row for each.
+    n_permutations : int, default 1
+        Share the bins between this many permutations, which leaves fewer bins empty.
+    bins : {"fixed", "variable"}, default "fixed"
+        Equal bins, or the paper's bins of random length.
+    $backend
+    lookup : {"auto", "array", "computed"}, default "auto"
+        Whether an id's position is read from an array or computed. The result is the same.
+    $n_threads
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> gpuoph.OnePermutationHasher(k=4, permutation=range(16)).hash([[2, 4, 7, 13]]).values.tolist()
     [[2, 0, 4294967295, 1]]
     """
 
@@ -156,7 +204,7 @@ class OnePermutationHasher(Hasher):
         k: int = 256,
         seed: int = 0,
         n_features: int | None = None,
-        permutation: Any = None,
+        permutation: ArrayLike | None = None,
         n_permutations: int = 1,
         bins: str = "fixed",
         backend: str = "auto",
@@ -169,25 +217,40 @@ class OnePermutationHasher(Hasher):
         if n_features is not None:
             scheme = dataclasses.replace(scheme, universe=rounded_universe(n_features))
         if permutation is not None:
-            array = _plans.checked_permutations(permutation, scheme.n_permutations)
+            array = plans.checked_permutations(permutation, scheme.n_permutations)
             if n_features not in (None, array.shape[1]):
                 raise InputError(f"n_features={n_features} contradicts a permutation of length {array.shape[1]}")
             if lookup == "computed":
                 raise InputError("lookup='computed' cannot be used with a permutation given as an array")
-            scheme = dataclasses.replace(scheme, universe=array.shape[1], permutation_digest=_plans.digest_of(array))
+            scheme = dataclasses.replace(scheme, universe=array.shape[1], permutation_digest=plans.digest_of(array))
         stated_universe = None if n_features is None and permutation is None else scheme.universe
         super().__init__(Hashing(scheme, plan_for(scheme, lookup, array), backend, stated_universe), n_threads)
 
 
+@documented
 @pickling.public
 class KPermutationHasher(Hasher):
-    """Classic MinHash, the baseline: the smallest position under each of k permutations, at k times the work."""
+    """Classic MinHash: the smallest position under each of k permutations. It is the baseline, and is slower.
+
+    Parameters
+    ----------
+    $k $backend $n_threads
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> gpuoph.KPermutationHasher(k=8).hash([[1, 2, 3]]).values.shape
+    (1, 8)
+    """
 
     def __init__(self, k: int = 256, seed: int = 0, backend: str = "auto", n_threads: int | None = None) -> None:
         scheme = Scheme(kind=K_PERMUTATION, k=k, seed=seed, n_permutations=k)
         super().__init__(Hashing(scheme, plan_for(scheme), backend), n_threads)
 
 
+@documented
 @pickling.public
 class WeightedHasher(Hasher):
     """Signatures that agree in a bin with probability sum(min) / sum(max) of two rows' weights, as `r_mat` estimates.
@@ -195,12 +258,55 @@ class WeightedHasher(Hasher):
     The weights are a matrix's values or a dict's. An item of a list, or a shingle of a text, weighs as many as the
     times that it occurs. A row costs about k log k steps and a few for each entry, whatever its scale.
 
-    >>> from gpuoph.estimators import r_mat
-    >>> sig = WeightedHasher(k=4096).hash([{"a": 1, "b": 2.5}, {"a": 1, "b": 0.75}])
-    >>> r_mat(sig[0], sig[1]).round(1).tolist()
+    Parameters
+    ----------
+    $k $backend $n_threads
+
+    $bad_arguments
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> sig = gpuoph.WeightedHasher(k=4096).hash([{"a": 1, "b": 2.5}, {"a": 1, "b": 0.75}])
+    >>> gpuoph.estimators.r_mat(sig[0], sig[1]).round(1).tolist()
     [0.5]
     """
 
     def __init__(self, k: int = 256, seed: int = 0, backend: str = "auto", n_threads: int | None = None) -> None:
         scheme = Scheme(kind=WEIGHTED, k=k, seed=seed)
         super().__init__(Hashing(scheme, plan_for(scheme), backend), n_threads)
+
+
+@documented
+@pickling.public
+def load(path: str | os.PathLike[str]) -> Signatures | PackedSignatures:
+    """Open the signatures that `save`, `gpuoph hash` or `gpuoph.dask` wrote.
+
+    Parameters
+    ----------
+    path : path or URL
+        A file, or a folder of parts.
+
+    Returns
+    -------
+    Signatures or PackedSignatures
+
+    Raises
+    ------
+    FormatError
+        If the file is damaged or was altered.
+
+    Examples
+    --------
+    $sig
+    >>> sig.save("sig.parquet")
+    >>> len(gpuoph.load("sig.parquet"))
+    2
+    """
+    files = [source.seekable() for source in finding.find([os.path.join(".", path) if path == "-" else path])]
+    layout, *others = (signature_file.read_layout(source) for source in files)
+    for other in others:
+        require_comparable(no_rows(layout), no_rows(other), type(no_rows(layout)))
+    blocks = (block.array for source in files for block in signature_file.read_blocks(source, with_fields=False))
+    array = stack_rows(blocks, layout.width)
+    return cast(AnySignatures, from_layout(layout, array if array.flags.writeable else array.copy()))

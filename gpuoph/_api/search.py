@@ -1,30 +1,31 @@
 """The four questions of search: pairs, duplicates, containment and neighbours."""
 
-from typing import Any
+import dataclasses
 
-from gpuoph._api import sides
-from gpuoph._api.sides import Side, Texts
+from gpuoph._api.types import Column, Data, Other, Priority
 from gpuoph._base import arguments, pickling, threads
 from gpuoph._base.arrays import HostArray
+from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputTypeError
-from gpuoph._jobs import containment, duplicates, matching, neighbors, pairs
-from gpuoph._jobs.preference import Preference
-from gpuoph._readers.reading import ReadOptions
-from gpuoph._search.corpus import Search
+from gpuoph._jobs import decontamination, deduplication, neighbors, pairs
+from gpuoph._jobs.stages.drops import Deduplication
+from gpuoph._jobs.stages.job import open_exact_job, open_job
+from gpuoph._readers.reader import ReadOptions
 from gpuoph._search.joins import sorted_pairs
-from gpuoph._search.verdicts import Deduplication
+from gpuoph._search.options import SearchOptions
 
 
+@documented
 @pickling.public
 def similar_pairs(
-    data: Any,
+    data: Data,
     threshold: float = 0.8,
     *,
-    against: Any = None,
+    against: Other = None,
     exhaustive: bool = False,
     weighted: bool = False,
-    column: Any = None,
-    against_column: Any = None,
+    column: Column = None,
+    against_column: Column = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
@@ -34,22 +35,33 @@ def similar_pairs(
     backend: str = "auto",
     n_threads: int | None = None,
 ) -> tuple[HostArray, HostArray, HostArray]:
-    """(left, right, similarity) for the pairs of rows at or above the threshold, sorted, with left < right.
+    """Find the pairs of rows whose Jaccard similarity reaches a threshold.
 
-    With `against`, the pairs are of a row of `data`, on the left, and a row of that. With exhaustive=True no pair can
-    be missed, at the cost of joining all rows and not only those that share a band. With weighted=True the
-    similarity is sum(min) / sum(max) of the weights that `WeightedHasher` takes.
+    Each pair is checked exactly, so none is false.
 
-    `data` is anything that `hash_text` or `hash` takes, and `column`, `shingle` and `unit` are as for `hash_text`.
-    Texts follow rule 2 unless `text_rule` says otherwise. Similarities are exact Jaccard, so no pair is false; a pair
-    exactly at the threshold is missed about once in 2,000, and closer pairs far less. With estimate=True they are
-    `r_mat` instead, and `data` may be Signatures.
+    Parameters
+    ----------
+    $data $threshold
+    against : the same as `data`, or an index or signatures, optional
+        Find pairs of a row of `data` and a row of this. With an index or signatures, similarities are estimates.
+    $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
 
-    >>> [array.tolist() for array in similar_pairs([[1, 2, 3, 4], [9], [1, 2, 3, 4, 5]])]
+    Returns
+    -------
+    left, right : ndarray of int
+        The rows of each pair, in order. Without `against`, left < right.
+    similarity : ndarray of float
+
+    $bad_data
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> [array.tolist() for array in gpuoph.similar_pairs([[1, 2, 3, 4], [9], [1, 2, 3, 4, 5]])]
     [[0], [2], [0.8]]
     """
     with threads.Limit(n_threads):
-        search = Search(
+        search = SearchOptions(
             threshold=threshold,
             k=k,
             seed=seed,
@@ -57,24 +69,28 @@ def similar_pairs(
             estimate=estimate,
             exhaustive=exhaustive,
             weighted=weighted,
+            shingle=shingle,
+            unit=unit,
+            text_rule=text_rule,
         )
-        both, texts = (Side(data, column), Side(against, against_column)), Texts(shingle, unit, text_rule)
-        left, right, similarity = pairs.find(sides.plan(*both, search, texts, ReadOptions())).pairs
+        job = open_job(data, against, search, ReadOptions().with_columns(column, against_column))
+        left, right, similarity = pairs.find(job).pairs
         return left, right, similarity
 
 
+@documented
 @pickling.public
 def deduplicate(
-    data: Any,
+    data: Data,
     threshold: float = 0.8,
     *,
-    against: Any = None,
-    against_column: Any = None,
-    priority: Any = None,
+    against: Other = None,
+    against_column: Column = None,
+    priority: Priority = None,
     components: bool = False,
     exhaustive: bool = False,
     weighted: bool = False,
-    column: Any = None,
+    column: Column = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
@@ -84,20 +100,34 @@ def deduplicate(
     backend: str = "auto",
     n_threads: int | None = None,
 ) -> Deduplication:
-    """Drop each row that is at or above the threshold to an earlier row that is kept, or to a row of `against`.
+    """Decide which rows to keep, so that no two kept rows are similar.
 
-    `priority` says which rows count as earlier: "longest", a column's name or an array for the highest number or date,
-    or "min:" and a name for the lowest. `against` may be an index or signatures, with which similarities are estimates.
+    A row is dropped if it reaches the threshold with an earlier row that is kept, or with a row of `against`.
 
-    With components=True only the first row of each connected group is kept, however far apart the ends of a chain
-    are. `against_column` is for an `against` whose columns are not those of `data`. The other arguments are those of
-    `similar_pairs`.
+    Parameters
+    ----------
+    $data $threshold
+    against : the same as `data`, or an index or signatures, optional
+        Rows that are already had. With an index or signatures, similarities are estimates.
+    priority : str or array, optional
+        Which rows count as earlier: "longest", a column's name or an array for the highest number or date, or
+        "min:" and a name for the lowest.
+    $components $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
 
-    >>> deduplicate(["cat", "dog", "Cat!"]).duplicate_of.tolist()
+    Returns
+    -------
+    Deduplication
+
+    $bad_data
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> gpuoph.deduplicate(["cat", "dog", "Cat!"]).duplicate_of.tolist()
     [-1, -1, 0]
     """
     with threads.Limit(n_threads):
-        search = Search(
+        search = SearchOptions(
             threshold=threshold,
             k=k,
             seed=seed,
@@ -106,77 +136,115 @@ def deduplicate(
             exhaustive=exhaustive,
             components=components,
             weighted=weighted,
+            shingle=shingle,
+            unit=unit,
+            text_rule=text_rule,
         )
-        preference, texts = Preference.of(priority), Texts(shingle, unit, text_rule)
-        options = ReadOptions(priority_column=preference.column)
-        plan = sides.plan(Side(data, column), Side(against, against_column), search, texts, options)
-        decision = duplicates.decide(duplicates.preferring(plan, preference))
-        duplicates.check(plan, decision)
+        job = open_job(data, against, search, ReadOptions().with_columns(column, against_column), priority)
+        decision = deduplication.deduplicate(job)
         return decision.drops.as_result(decision.n_rows)
 
 
+@documented
 @pickling.public
 def find_contained(
-    items: Any,
-    documents: Any,
+    items: Data,
+    documents: Data,
     threshold: float = 0.8,
     *,
-    column: Any = None,
-    against_column: Any = None,
+    column: Column = None,
+    against_column: Column = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
     backend: str = "auto",
     n_threads: int | None = None,
 ) -> tuple[HostArray, HostArray, HostArray]:
-    """(item, document, containment), sorted, wherever at least the threshold's share of an item is in a document.
+    """Find the documents that contain most of an item, such as a benchmark's question.
 
-    It is exact, and the documents stream past the items once. `column` is for whichever side has it, and
-    `against_column` for the items alone. The rest is as for `similar_pairs`.
+    The search is exact, and reads the documents once.
 
-    >>> [array.tolist() for array in find_contained([[1, 2], [8, 9]], [[5], [1, 2, 3, 4, 5, 6, 7]])]
+    Parameters
+    ----------
+    items, documents : texts, sets, tables or files
+        Anything that `deduplicate` takes as data.
+    threshold : float, default 0.8
+        The share of an item's shingles that must be in a document.
+    $column $against_column $shingle $latest_rule $backend $n_threads
+
+    Returns
+    -------
+    item, document : ndarray of int
+        The rows of each match, in order.
+    containment : ndarray of float
+
+    $bad_data
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> [array.tolist() for array in gpuoph.find_contained([[1, 2], [8, 9]], [[5], [1, 2, 3, 4, 5, 6, 7]])]
     [[0], [1], [1.0]]
     """
     if items is None or documents is None:
         raise InputTypeError("items and documents must be texts or sets, got None")
     with threads.Limit(n_threads):
-        search, texts = Search(threshold=threshold, backend=backend, exhaustive=True), Texts(shingle, unit, text_rule)
-        readers, others = sides.open_both(Side(documents, column), Side(items, against_column), search, texts)
-        plan = matching.plan(others, readers, search, texts.shingling)
-        result = containment.scan(plan)
-        containment.check(plan, result)
-        found = result.found
+        search = SearchOptions(
+            threshold=threshold, backend=backend, exhaustive=True, shingle=shingle, unit=unit, text_rule=text_rule
+        )
+        job = open_exact_job(documents, items, search, ReadOptions().with_columns(column, against_column))
+        found = decontamination.decontaminate(job).found
         item, document, share = sorted_pairs(found.item, found.document, found.containment)
         return item, document, share
 
 
+@documented
 @pickling.public
 def nearest_neighbors(
-    data: Any,
+    data: Data,
     n: int = 10,
-    queries: Any = None,
+    queries: Data | None = None,
     *,
-    column: Any = None,
-    against_column: Any = None,
+    column: Column = None,
+    against_column: Column = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
     backend: str = "auto",
     n_threads: int | None = None,
 ) -> tuple[HostArray, HostArray]:
-    """(neighbors, similarity): for each row, or each of `queries`, the n most similar rows of `data`, exactly.
+    """Find each row's most similar rows, exactly.
 
-    They are best first, and the earlier first among equals. A row is left out of its own list. Where fewer than n
-    share anything with it, -1 and 0 fill up. `against_column` is for the queries. The rest is as for `similar_pairs`.
+    Parameters
+    ----------
+    $data
+    n : int, default 10
+        How many neighbours to list.
+    queries : the same as `data`, optional
+        The rows to find neighbours for. By default they are those of `data`, each left out of its own list.
+    $column $against_column $shingle $latest_rule $backend $n_threads
 
-    >>> nearest_neighbors([[1, 2, 3], [2, 3], [3, 4], [9]], n=2)[0].tolist()
+    Returns
+    -------
+    neighbors : ndarray of int, shape (queries, n)
+        Rows of `data`, the best first, and the earlier first among equals. Where fewer than n share anything with a
+        query, -1 fills up.
+    similarity : ndarray of float, shape (queries, n)
+
+    $bad_data
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> gpuoph.nearest_neighbors([[1, 2, 3], [2, 3], [3, 4], [9]], n=2)[0].tolist()
     [[1, 2], [0, 2], [1, 0], [-1, -1]]
     """
     if data is None:
         raise InputTypeError("data must be texts or sets, got None")
     n = arguments.integer("n", n, 1, 2**31 - 1)
     with threads.Limit(n_threads):
-        search, texts = Search(backend=backend, exhaustive=True), Texts(shingle, unit, text_rule)
-        readers, asking = sides.open_both(Side(data, column), Side(queries, against_column), search, texts)
-        both = (readers, asking) if asking else ([], readers)
-        return neighbors.find(matching.plan(*both, search, texts.shingling), n)
+        search = SearchOptions(backend=backend, exhaustive=True, shingle=shingle, unit=unit, text_rule=text_rule)
+        job = open_exact_job(data, queries, search, ReadOptions().with_columns(column, against_column))
+        if job.against:  # the queries are what is looked for
+            job = dataclasses.replace(job, against=job.inputs, inputs=job.against)
+        return neighbors.find(job, n)

@@ -12,10 +12,10 @@ import numpy as np
 
 from gpuoph._base.arrays import Array, HostArray
 from gpuoph._base.strings import Strings
-from gpuoph._plans import SetPlan, WeightedPlan
-from gpuoph._seeding import Donors
-from gpuoph._sets import DeviceSets, SetBatch
-from gpuoph._text_rule import Shingling
+from gpuoph._core.plans import SetPlan, WeightedPlan
+from gpuoph._core.seeds import Donors
+from gpuoph._core.sets import DeviceSets, SetBatch
+from gpuoph._core.text_rules import Shingling
 
 LINE_PADDING = 32
 NO_QID = -1
@@ -82,11 +82,11 @@ class Join(NamedTuple):
     groups: HostArray  # for each place; a group's places are together
     is_fixed: HostArray  # for each place; these come first in their group, and are not compared with each other
     offsets: HostArray  # for each row
-    members: HostArray  # each row's ids, which may repeat, or with `estimate` its bins
+    elements: HostArray  # each row's ids, which may repeat, or with `estimate` its bins
     weights: HostArray | None  # beside the ids, which are then sorted and do not repeat
     estimate: bool
     threshold: float
-    release: Callable[[], None]  # hands back the memory of the members read so far
+    release: Callable[[], None]  # hands back the memory of the elements read so far
     new_growing: Callable[[Any], Growing]  # for a dtype
 
 

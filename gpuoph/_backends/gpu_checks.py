@@ -12,11 +12,11 @@ from gpuoph._backends.checks import Check, Place
 from gpuoph._backends.contract import Rows, Sequences, Taken
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._base.strings import from_tokens
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan
-from gpuoph._scheme import EMPTY, K_PERMUTATION, Scheme
-from gpuoph._seeding import Stream, draw
-from gpuoph._sets import DeviceSets, SetBatch
-from gpuoph._text_rule import Shingling
+from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan
+from gpuoph._core.scheme import EMPTY, K_PERMUTATION, Scheme
+from gpuoph._core.seeds import Stream, draw
+from gpuoph._core.sets import DeviceSets, SetBatch
+from gpuoph._core.text_rules import Shingling
 
 _WORDS = "a", "The", "x_1", "characteristically", "caf\u00e9", "\u6587\u5b57", "\U00020000", "\u201cq\u201d", "+=", "\n"
 

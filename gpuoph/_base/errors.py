@@ -6,6 +6,7 @@ Once Dask is imported, a pickled exception names this module, so it must keep it
 import re
 import sys
 import warnings
+from collections.abc import Callable
 
 from gpuoph._base.pickling import public
 
@@ -17,7 +18,14 @@ _NAME_A_CONTAINER = "abfs", "abfss", "az", "wasb", "wasbs", "oci"  # as in conta
 
 @public
 class BackendError(RuntimeError):
-    """A back end cannot run here, or failed its check against NumPy."""
+    """A back end cannot run here, or failed its check against NumPy.
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> issubclass(gpuoph.BackendError, RuntimeError)
+    True
+    """
 
 
 class InputError(ValueError):
@@ -30,12 +38,26 @@ class InputTypeError(TypeError):
 
 @public
 class FormatError(InputError):
-    """A file cannot be read as what it should be."""
+    """A file cannot be read as what it should be.
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> issubclass(gpuoph.FormatError, ValueError)
+    True
+    """
 
 
 @public
 class DataWarning(UserWarning):
-    """Something about the data makes a result suspect, or had to be guessed. The message says what to do about it."""
+    """Something about the data makes a result suspect, or had to be guessed. The message says what to do about it.
+
+    Examples
+    --------
+    >>> import gpuoph, warnings
+    >>> with warnings.catch_warnings(action="error", category=gpuoph.DataWarning):
+    ...     result = gpuoph.deduplicate(["stop at any doubt"])
+    """
 
 
 def warn_of_data(message: str) -> None:
@@ -44,6 +66,18 @@ def warn_of_data(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpuoph":
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(without_secrets(message)), DataWarning, stacklevel=level)
+
+
+class Notes(list[str]):
+    """What a job has told the user, each thing once. Calling it with a new note shows that."""
+
+    def __init__(self, show: Callable[[str], None] = warn_of_data) -> None:
+        self._show = show
+
+    def __call__(self, note: str) -> None:
+        if (note := without_secrets(note)) not in self:
+            self.append(note)
+            self._show(note)
 
 
 def counted(count: int, noun: str) -> str:

@@ -14,12 +14,19 @@ _PUBLIC_NOW = {
     "gpuoph._files": (),
     "gpuoph._files.signature_file": ("load",),
     "gpuoph._hashers": ("KPermutationHasher", "OnePermutationHasher"),
+    "gpuoph._plans": (),
+    "gpuoph._scheme": ("Scheme",),
+    "gpuoph._sets": ("Sets",),
+    "gpuoph._signatures": ("PackedSignatures", "Signatures", "concatenate"),
     "gpuoph._search.duplicates": ("Deduplication", "deduplicate", "similar_pairs"),
     "gpuoph._text": (),
     "gpuoph._text.strings": (),
 }
-_ELSEWHERE = {("gpuoph._text.strings", "Strings"): "gpuoph._base.strings"}
-_STILL_THERE = ("gpuoph._hashers",)  # such a module calls `find` from its own __getattr__
+_ELSEWHERE = {
+    ("gpuoph._plans", "KPermutationPlan"): "gpuoph._core.plans",
+    ("gpuoph._plans", "OnePermutationPlan"): "gpuoph._core.plans",
+    ("gpuoph._text.strings", "Strings"): "gpuoph._base.strings",
+}
 
 
 def find(module: str, name: str) -> Any:
@@ -31,9 +38,8 @@ def find(module: str, name: str) -> Any:
 
 def stand_in_for_old_modules() -> None:
     for name in _PUBLIC_NOW:
-        if name not in _STILL_THERE:
-            sys.modules[name] = module = types.ModuleType(name)
-            vars(module)["__getattr__"] = functools.partial(find, name)
+        sys.modules[name] = module = types.ModuleType(name)
+        vars(module)["__getattr__"] = functools.partial(find, name)
 
 
 def slots(state: Any, **renamed: str) -> dict[str, Any]:

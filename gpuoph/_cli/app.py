@@ -30,9 +30,9 @@ def app() -> None:
 @options.group(Variant)
 def hash_(**arguments: Any) -> None:
     """Hash sets or texts to signatures in Parquet."""
-    from gpuoph._cli import signing
+    from gpuoph._cli import hashing
 
-    signing.hash_(**arguments)
+    hashing.hash_(**arguments)
 
 
 @app.command()
@@ -44,9 +44,9 @@ def hash_(**arguments: Any) -> None:
 @options.group(Variant)
 def features(**arguments: Any) -> None:
     """Write b-bit features for a linear model."""
-    from gpuoph._cli import signing
+    from gpuoph._cli import hashing
 
-    signing.features(**arguments)
+    hashing.features(**arguments)
 
 
 @app.command()
@@ -57,9 +57,9 @@ def features(**arguments: Any) -> None:
 @options.group(Common)
 def pairs(**arguments: Any) -> None:
     """List the similar pairs, with exact similarities."""
-    from gpuoph._cli import matching
+    from gpuoph._cli import search
 
-    matching.pairs(**arguments)
+    search.pairs(**arguments)
 
 
 @app.command()
@@ -72,9 +72,9 @@ def pairs(**arguments: Any) -> None:
 @options.group(Common)
 def dedup(**arguments: Any) -> None:
     """Drop near-duplicates, keeping one of each."""
-    from gpuoph._cli import matching
+    from gpuoph._cli import search
 
-    matching.dedup(**arguments)
+    search.dedup(**arguments)
 
 
 @app.command()
@@ -87,9 +87,9 @@ def dedup(**arguments: Any) -> None:
 @options.group(Common)
 def decontaminate(**arguments: Any) -> None:
     """Drop the documents that contain an item of a benchmark, which --against names."""
-    from gpuoph._cli import decontamination
+    from gpuoph._cli import search
 
-    decontamination.decontaminate(**arguments)
+    search.decontaminate(**arguments)
 
 
 @app.command()
@@ -126,6 +126,6 @@ def search(**arguments: Any) -> None:
 @click.option("--debug", is_flag=True, expose_value=False, help="Give the traceback of an error.")
 def doctor() -> None:
     """List the back ends, and check each that is present."""
-    from gpuoph._cli import diagnosis
+    from gpuoph._cli import doctor
 
-    sys.exit(0 if diagnosis.all_is_well() else 1)
+    sys.exit(0 if doctor.all_is_well() else 1)

@@ -7,10 +7,10 @@ from gpuoph._base import arguments
 from gpuoph._base.errors import InputError, counted
 from gpuoph._cli.options import Common
 from gpuoph._cli.run import Run
+from gpuoph._core.scheme import WEIGHTED
 from gpuoph._jobs import indexing
-from gpuoph._readers import formats
-from gpuoph._readers.reading import ReadOptions
-from gpuoph._scheme import WEIGHTED
+from gpuoph._readers.formats import registry
+from gpuoph._readers.reader import ReadOptions
 from gpuoph._search.index import LSHIndex, restored
 from gpuoph._store import index_file
 
@@ -39,7 +39,7 @@ def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, c
         target = _open_or_create(folder, shape, common.backend)
         readers, before = run.open(inputs, _options_for(run, target)), len(target)
         run.require_agreement(target.scheme, "the index was")
-        indexing.extend(target, readers, run.hashing, use_ids=not no_ids)
+        indexing.extend(target, readers, run.hashing, use_names=not no_ids)
         if len(target) > before or not index_file.is_index(folder):
             target.save(folder)
         added = counted(len(target) - before, "row")
@@ -55,7 +55,7 @@ def search(
         if index_file.is_part_of(output, folder):
             raise InputError(f"{output} is both the index and the output; write to another file")
         run.expect_outputs(output)
-        formats.require_fitting_name(output, "csv", [".csv"])
+        registry.require_fitting_name(output, "csv", [".csv"])
         readers = run.open(queries, _options_for(run, target))
         run.require_agreement(target.scheme, "the index was")
         found = indexing.write_matches(target, readers, run.hashing, indexing.Wanted(threshold, top_k), output)

@@ -1,30 +1,27 @@
 """One run of a command: its inputs, its scheme, and what it tells the user."""
 
 import dataclasses
-import itertools
+import logging
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+from gpuoph._backends import dispatch
 from gpuoph._base import threads
-from gpuoph._base.errors import InputError, printable, without_secrets
-from gpuoph._cli import warming
+from gpuoph._base.errors import InputError, Notes, printable, without_secrets
 from gpuoph._cli.options import Against, Common, Variant
-from gpuoph._hashers import hashing_for
-from gpuoph._io import places
+from gpuoph._core.scheme import ONE_PERMUTATION, WEIGHTED, Scheme, rounded_universe
+from gpuoph._core.text_rules import LATEST_RULE
+from gpuoph._hashing.hashers import hashing_for
 from gpuoph._io.output import require_distinct, require_writable
-from gpuoph._jobs import matching
-from gpuoph._jobs.matching import Matching
-from gpuoph._jobs.remembered import Store
-from gpuoph._jobs.steps import template_of
-from gpuoph._readers import finding, formats
-from gpuoph._readers.reading import FileReader, Reader, ReadOptions, files_among, held_by
-from gpuoph._scheme import ONE_PERMUTATION, WEIGHTED, Scheme, rounded_universe
-from gpuoph._search.corpus import Search
-from gpuoph._store import index_file
-from gpuoph._text_rule import LATEST_RULE
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.read import template_of
+from gpuoph._readers import files, finding
+from gpuoph._readers.formats import registry
+from gpuoph._readers.reader import FileReader, Reader, ReadOptions, files_among, held_by
+from gpuoph._search.options import SearchOptions
 
 _SECONDS_BEFORE_BAR = 0.2
 
@@ -40,8 +37,7 @@ class Run:
     ) -> None:
         """`stores` is whether signatures are kept or met, so that the defaults must be those of every release."""
         self._common, self._started, self._limit = common, time.perf_counter(), threads.Limit(common.threads)
-        self.notes: list[str] = []
-        self._said: set[str] = set()
+        self.notes = Notes(lambda note: print(f"gpuoph: note: {printable(note)}", file=sys.stderr))
         self._bar: Any = None
         self._bytes_before: dict[int, int] = {}
         self._total_bytes = 0
@@ -66,11 +62,11 @@ class Run:
             **shared,
             header=not common.no_header,
             quotes=not common.no_quotes,
-            needs_ids=True,
+            needs_names=True,
             keeps_signatures=stores,
             copies_records=copies_records,
             on_command_line=True,
-            notify=self.notify,
+            notify=self.notes,
             progress=self.progress,
         ).for_unit(self.hashing.shingling.unit)
 
@@ -79,45 +75,50 @@ class Run:
             if scheme and getattr(scheme, name) != value:
                 raise InputError(f"{owner} made with {name} {getattr(scheme, name)}, but {name} {value} was asked for")
 
-    def expect_outputs(self, *files: str | None, file_or_folder: str | None = None) -> None:
+    def expect_outputs(self, *outputs: str, are_checked_later: bool = False) -> None:
         """Fail before the work, not after it."""
-        self._outputs = [output for output in (*files, file_or_folder) if output]
-        for output in files:
-            if output and output != "-":
-                require_writable(output)
+        self._outputs = outputs
+        for output in () if are_checked_later else set(outputs) - {"-"}:
+            require_writable(output)
 
     def open(self, names: Sequence[str], options: ReadOptions | None = None) -> list[FileReader]:
-        """May be called again for more inputs."""
         found = finding.find(names)
         require_distinct(self._outputs, [source.path for source in found])
-        readers = formats.open_all(found, options or self.options)
+        return self.watch(registry.open_all(found, options or self.options))
+
+    def watch(self, readers: list[FileReader]) -> list[FileReader]:
+        """Before the readers are read."""
         if held_by(readers) == "signatures":
             self.require_agreement(template_of(readers, self.hashing).scheme, "the signatures were")
         if self._common.backend == "auto" and held_by(readers) == "texts":
-            warming.spare_the_wait(sum(4 * reader.estimated_ids() for reader in readers))
+            dispatch.expect_text(sum(4 * reader.estimated_ids() for reader in readers))
         for reader in readers:
             self._bytes_before[id(reader)] = self._total_bytes
             self._total_bytes += reader.source.size
         return readers
 
-    def open_against(self, against: Against) -> list[Store]:
-        options = self.options.for_against(against.against_column)
-        stores: list[Store] = []
-        for are_indexes, group in itertools.groupby(against.against, index_file.is_index):
-            names = list(group)
-            for output in self._outputs if are_indexes else ():
-                if any(index_file.is_part_of(output, name) for name in names):
-                    raise InputError(f"{output} is both the index and the output; write to another file")
-            stores += map(places.portable, names) if are_indexes else self.open(names, options)
-        return stores
+    def search(self, **settings: Any) -> SearchOptions:
+        scheme, rule = self.scheme, self._common.text_rule
+        shared: dict[str, Any] = {
+            "k": scheme.k,
+            "seed": scheme.seed,
+            "shingle": scheme.shingle,
+            "unit": scheme.unit,
+            "text_rule": rule,
+        }
+        return SearchOptions(**shared | settings, backend=self.hashing.backend, weighted=self.hashing.is_weighted)
 
-    def plan(self, inputs: Sequence[str], against: Against, search: Search, priority: str | None = None) -> Matching:
-        others = self.open_against(against)
-        ours = self.open(inputs, dataclasses.replace(self.options, priority_column=priority))
-        planned = matching.plan(others, ours, search, self.hashing.shingling)
-        if planned.remembered:
-            self.require_agreement(planned.remembered.scheme, "the other side's signatures were")
-        return planned
+    def job(
+        self, open_: Callable[..., Job], inputs: Sequence[str], against: Against, search: SearchOptions, **more: Any
+    ) -> Job:
+        options = self.options.with_columns(self.options.column, against.against_column)
+        job = open_(
+            files.named(inputs), files.named(against.against) if against.against else None, search, options, **more
+        )
+        self.watch(files_among(job.readers))
+        if job.stored:
+            self.require_agreement(job.stored.scheme, "the other side's signatures were")
+        return job
 
     def say(self, line: str) -> None:
         """Part of the summary."""
@@ -127,22 +128,18 @@ class Run:
 
     def __enter__(self) -> Self:
         self._limit.__enter__()
+        logging.getLogger("gpuoph").disabled = self._common.quiet
         self._show_warning, warnings.showwarning = warnings.showwarning, self._show_as_note
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._end_bar()
         warnings.showwarning = self._show_warning
+        logging.getLogger("gpuoph").disabled = False
         self._limit.__exit__()
 
     def _show_as_note(self, message: Warning | str, *place: Any, **more: Any) -> None:
-        self.notify(str(message))
-
-    def notify(self, message: str) -> None:
-        if (message := without_secrets(message)) not in self._said:
-            self._said.add(message)
-            self.notes.append(message)
-            print(f"gpuoph: note: {printable(message)}", file=sys.stderr)
+        self.notes(str(message))
 
     def progress(self, reader: Any) -> None:
         if self._bar is None:
@@ -156,7 +153,9 @@ class Run:
             self._bar = progress.Progress(*columns, console=screen, transient=True, redirect_stdout=False)
             self._bar.add_task("", total=self._total_bytes)
             self._bar.start()
-        self._bar.update(self._bar.task_ids[0], completed=self._bytes_before[id(reader)] + reader.source.bytes_read)
+        self._bar.update(
+            self._bar.task_ids[0], completed=self._bytes_before.get(id(reader), 0) + reader.source.bytes_read
+        )
 
     def _end_bar(self) -> None:
         if self._bar is not None:

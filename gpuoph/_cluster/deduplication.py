@@ -16,58 +16,62 @@ from dask import delayed
 
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, offsets_from
-from gpuoph._batch import PRIORITY
-from gpuoph._cluster import frames, groups, linking, partitions
-from gpuoph._cluster.groups import Context
-from gpuoph._cluster.partitions import Cut
+from gpuoph._cluster import frames, linking, partitions, verifying
+from gpuoph._cluster.linking import PartitionSummary
+from gpuoph._cluster.partitions import Split
 from gpuoph._cluster.session import Session, without_readers
-from gpuoph._jobs import drops, duplicates, matching
-from gpuoph._jobs.drops import Decision
-from gpuoph._jobs.matching import Matching
-from gpuoph._readers.reading import Job, Reader, files_among, ready
-from gpuoph._seeding import mix
+from gpuoph._cluster.verifying import Context
+from gpuoph._core.seeds import mix
+from gpuoph._hashing.batch import PRIORITY
+from gpuoph._jobs import deduplication
+from gpuoph._jobs.stages import drops
+from gpuoph._jobs.stages.collect import signed_batches
+from gpuoph._jobs.stages.drops import Decision, Drops
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.read import Batches
+from gpuoph._readers.reader import LazyBatch, Reader, files_among, ready
 
-FEWEST_IN_A_SLAB = 2000  # rows: for fewer, joining is quicker than sharing out
+FEWEST_IN_A_SLICE = 2000  # rows: for fewer, joining is quicker than sharing out
 
 
 class _Giant(NamedTuple):
-    """A group that is cut into slabs, in order of preference."""
+    """A group that is split into slices, in order of preference."""
 
     group: int
-    buckets: range
+    targets: range
 
 
-def _large_groups(stars: HostArray, fewest: int) -> tuple[list[tuple[int, int]], int]:
-    firsts, sizes = np.unique(stars[:, 0], return_counts=True)
-    return list(zip(firsts[sizes >= fewest].tolist(), sizes[sizes >= fewest].tolist(), strict=True)), len(stars)
+def _large_groups(links: HostArray, fewest: int) -> tuple[list[tuple[int, int]], int]:
+    firsts, sizes = np.unique(links[:, 0], return_counts=True)
+    return list(zip(firsts[sizes >= fewest].tolist(), sizes[sizes >= fewest].tolist(), strict=True)), len(links)
 
 
-def _giants(large: list[tuple[int, int]], slab_rows: int, first_bucket: int) -> list[_Giant]:
+def _giants(large: list[tuple[int, int]], slice_rows: int, first_partition: int) -> list[_Giant]:
     giants = []
     for group, size in large:
-        if (n_slabs := size // slab_rows) > 1:
-            giants.append(_Giant(group, range(first_bucket, first_bucket + n_slabs)))
-            first_bucket += n_slabs
+        if (n_slices := size // slice_rows) > 1:
+            giants.append(_Giant(group, range(first_partition, first_partition + n_slices)))
+            first_partition += n_slices
     return giants
 
 
-def _by_partition(stars: HostArray, count: int) -> list[HostArray]:
-    return np.split(stars, stars[:, 1].searchsorted(np.arange(1, count) << 32))
+def _by_partition(links: HostArray, count: int) -> list[HostArray]:
+    return np.split(links, links[:, 1].searchsorted(np.arange(1, count) << 32))
 
 
 class _Picked(Reader):
     """Only the wanted rows of a partition, so that the others are not shingled again."""
 
-    def __init__(self, cuts: list[Cut], wanted: HostArray) -> None:
-        self._readers, self._wanted = [partitions.portable(cut.reader).reader for cut in cuts], wanted
+    def __init__(self, splits: list[Split], wanted: HostArray) -> None:
+        self._readers, self._wanted = [partitions.portable(split.reader).reader for split in splits], wanted
         telling = next(reader for reader in self._readers if reader.holds)
         super().__init__(telling.options)
         self.holds, self.template = telling.holds, telling.template
 
-    def jobs(self) -> Iterator[Job]:
+    def lazy_batches(self) -> Iterator[LazyBatch]:
         start = 0
         for reader in self._readers:
-            for batch in (job() for job in reader.jobs()):
+            for batch in (job() for job in reader.lazy_batches()):
                 first, end = self._wanted.searchsorted([start, start + len(batch)])
                 if first < end:
                     yield ready(batch[self._wanted[first:end] - start])
@@ -78,47 +82,47 @@ class _Picked(Reader):
                 return
 
 
-def linked_rows(cuts: list[Cut], stars: HostArray, first_row: int, n_buckets: int, plan: Matching) -> Any:
-    wanted, pieces, done = stars[:, 1] & 0xFFFFFFFF, [], 0
+def linked_rows(splits: list[Split], links: HostArray, first_row: int, n_partitions: int, job: Job) -> Any:
+    wanted, pieces, done = links[:, 1] & 0xFFFFFFFF, [], 0
     if not len(wanted):
-        return frames.frame(groups.COLUMNS)
-    plain = dataclasses.replace(plan.search, exhaustive=True)  # which spares the hashing
-    own_plan = dataclasses.replace(plan, inputs=[_Picked(cuts, wanted)], search=plain, remembered=None)
+        return frames.frame(verifying.COLUMNS)
+    plain = dataclasses.replace(job.search, exhaustive=True)  # which spares the hashing
+    own, batches = dataclasses.replace(job, search=plain, stored=None), Batches([_Picked(splits, wanted)])
     with threads.Limit(1):
-        for _, piece, facts in matching.pieces(own_plan, duplicates.inspection(plan)):
+        for _, (piece, facts) in signed_batches(own, batches, deduplication.inspection(job)):
             span, done = slice(done, done + facts.n_rows), done + facts.n_rows
             priorities = np.zeros(facts.n_rows, PRIORITY) if facts.priorities is None else facts.priorities
             columns = (
-                (mix(stars[span, 0].astype(np.uint64)) % n_buckets).astype(np.int64),
-                stars[span, 0],
+                (mix(links[span, 0].astype(np.uint64)) % n_partitions).astype(np.int64),
+                links[span, 0],
                 first_row + wanted[span],
-                np.array(plan.search.as_bytes(piece.compared), object),
+                np.array(job.search.as_bytes(piece.compared), object),
                 np.array([b""] * facts.n_rows if facts.names is None else list(facts.names), object),
                 np.zeros(facts.n_rows, np.uint32) if facts.symbols is None else facts.symbols,
                 *(priorities[field] for field in PRIORITY.names or ()),
             )
             pieces.append(columns)
-    return frames.frame(groups.COLUMNS, *pieces)
+    return frames.frame(verifying.COLUMNS, *pieces)
 
 
 def _ranks_in(rows: Any, giants: list[_Giant]) -> Any:
     return rows.loc[rows["group"].isin([giant.group for giant in giants]), ["group", "row", *(PRIORITY.names or ())]]
 
 
-def _slabs(ranks: list[Any], giants: list[_Giant], context: Context, starts: list[int]) -> list[Any]:
-    """For each partition, the buckets of its rows that are in a giant group, by row."""
-    every, buckets = pd.concat(ranks), []
+def _slices(ranks: list[Any], giants: list[_Giant], context: Context, starts: list[int]) -> list[Any]:
+    """For each partition, the targets of its rows that are in a giant group, by row."""
+    every, targets = pd.concat(ranks), []
     for giant in giants:
-        rows = groups.in_order(every[every["group"] == giant.group], context)["row"].to_numpy()
-        buckets.append(pd.Series(giant.buckets.start + np.arange(len(rows)) * len(giant.buckets) // len(rows), rows))
-    by_row = pd.concat(buckets).sort_index()
+        rows = verifying.in_order(every[every["group"] == giant.group], context)["row"].to_numpy()
+        targets.append(pd.Series(giant.targets.start + np.arange(len(rows)) * len(giant.targets) // len(rows), rows))
+    by_row = pd.concat(targets).sort_index()
     return [by_row.loc[start : end - 1] for start, end in itertools.pairwise(starts)]
 
 
-def _redirected(rows: Any, buckets: Any) -> Any:
-    changed = rows["bucket"].to_numpy().copy()
-    changed[rows["row"].to_numpy().searchsorted(buckets.index)] = buckets.to_numpy()
-    return rows.assign(bucket=changed)
+def _redirected(rows: Any, targets: Any) -> Any:
+    changed = rows["partition"].to_numpy().copy()
+    changed[rows["row"].to_numpy().searchsorted(targets.index)] = targets.to_numpy()
+    return rows.assign(partition=changed)
 
 
 def _join(linked: list[Any], giants: list[_Giant], context: Any, starts: list[int], method: str) -> list[Any]:
@@ -126,57 +130,83 @@ def _join(linked: list[Any], giants: list[_Giant], context: Any, starts: list[in
     n_plain = len(linked)
     if giants:
         sent = delayed(giants, traverse=False)
-        slabs = delayed(_slabs)([delayed(_ranks_in)(rows, sent) for rows in linked], sent, context, starts)
-        linked = [delayed(_redirected)(rows, slabs[number]) for number, rows in enumerate(linked)]
-    buckets = frames.dealt(linked, groups.COLUMNS, "bucket", giants[-1].buckets.stop if giants else n_plain, method)
-    found = [delayed(groups.drops_in_groups)(rows, context) for rows in buckets[:n_plain]]
+        slices = delayed(_slices)([delayed(_ranks_in)(rows, sent) for rows in linked], sent, context, starts)
+        linked = [delayed(_redirected)(rows, slices[number]) for number, rows in enumerate(linked)]
+    targets = frames.dealt(
+        linked, verifying.COLUMNS, "partition", giants[-1].targets.stop if giants else n_plain, method
+    )
+    found = [delayed(verifying.drops_in_groups)(rows, context) for rows in targets[:n_plain]]
     for giant in giants:
-        found += groups.drops_in_slabs([buckets[number] for number in giant.buckets], context)
-    return [delayed(list)([delayed(len)(rows) for rows in buckets]), *found]
+        found += verifying.drops_in_slices([targets[number] for number in giant.targets], context)
+    return [delayed(list)([delayed(len)(rows) for rows in targets]), *found]
 
 
-def decide(session: Session, plan: Matching) -> Decision:
-    packs, shared = session.partitions_of(files_among(plan.readers)), delayed(without_readers(plan), traverse=False)
-    sent = [delayed(cuts, traverse=False) for cuts in packs]
-    with dask.config.set({"dataframe.convert-string": False}):  # members are bytes, not text
-        stars, arrived, surveys = linking.survey(sent, shared, session.shuffle_method)
-        stars, *rest = dask.persist(stars, arrived, *surveys, scheduler=session.client)
-        (large, n_linked), arrived, *surveys = session.compute(
-            delayed(_large_groups)(stars, 2 * FEWEST_IN_A_SLAB), *rest
-        )
-        frames.require_all(sum(survey.n_keys for survey in surveys), arrived)
-        counts = [0] * len(plan.readers)
-        for cuts, survey in zip(packs, surveys, strict=True):
-            for cut, count in zip(cuts, survey.counts, strict=True):
-                counts[cut.file_number] += count
-            partitions.note_checksums(files_among(plan.readers), cuts, survey.checksums)
-            for note in survey.notes:
-                plan.options.notify(note)
-        plan.preference.require_comparable(set().union(*(survey.priority_kinds for survey in surveys)))
-        n_against, starts = (
-            sum(counts[: len(plan.against)]),
-            offsets_from(np.array([sum(one.counts) for one in surveys])).tolist(),
-        )
+class _Linked(NamedTuple):
+    links: Any  # on the workers
+    n_linked: int
+    large_groups: list[tuple[int, int]]
+    summaries: list[PartitionSummary]
 
-        # Every slab meets every earlier one, so they are as few as will fill the workers and fit in their memory.
-        row_bytes = sum(partitions.cost_of(cut.reader) for cuts in packs for cut in cuts) / max(1, starts[-1])
-        slab_rows = max(
-            FEWEST_IN_A_SLAB, min(n_linked // (2 * session.n_threads), int(4 * session.partition_bytes / row_bytes))
+
+class Stages(deduplication.Stages):
+    workers: Session
+
+    def __init__(self, session: Session) -> None:
+        self.workers = session
+
+    def read(self, job: Job) -> list[list[Split]]:
+        self._packs, self._job = (
+            self.workers.partitions_of(files_among(job.readers)),
+            delayed(without_readers(job), traverse=False),
         )
-        giants = [] if plan.search.components else _giants(large, slab_rows, len(packs))
-        own = delayed(_by_partition)(stars, len(packs))
+        return self._packs
+
+    def sign(self, job: Job, batches: list[list[Split]]) -> list[Any]:
+        sent = (delayed(splits, traverse=False) for splits in batches)
+        return [delayed(linking.band_keys, nout=2)(splits, number, self._job) for number, splits in enumerate(sent)]
+
+    def link(self, job: Job, signed: list[Any]) -> _Linked:
+        session = self.workers
+        links, arrived = linking.link([keys for keys, _ in signed], session.shuffle_method)
+        links, *rest = dask.persist(links, arrived, *(summary for _, summary in signed), scheduler=session.client)
+        (large, n_linked), arrived, *summaries = session.compute(
+            delayed(_large_groups)(links, 2 * FEWEST_IN_A_SLICE), *rest
+        )
+        frames.require_all(sum(summary.n_keys for summary in summaries), arrived)
+        self._counts = [0] * len(job.readers)
+        for splits, summary in zip(self._packs, summaries, strict=True):
+            for split, count in zip(splits, summary.counts, strict=True):
+                self._counts[split.file_number] += count
+            partitions.note_checksums(files_among(job.readers), splits, summary.checksums)
+            for note in summary.notes:
+                job.options.notify(note)
+        job.preference.require_comparable(set().union(*(summary.priority_kinds for summary in summaries)))
+        return _Linked(links, n_linked, large, summaries)
+
+    def verify(self, job: Job, signed: list[Any], candidates: _Linked) -> tuple[list[Drops], list[PartitionSummary]]:
+        session, packs = self.workers, self._packs
+        starts = offsets_from(np.array([sum(one.counts) for one in candidates.summaries])).tolist()
+        # Every slice meets every earlier one, so they are as few as will fill the workers and fit in their memory.
+        row_bytes = sum(partitions.cost_of(split.reader) for splits in packs for split in splits) / max(1, starts[-1])
+        fitting = min(candidates.n_linked // (2 * session.n_threads), int(4 * session.partition_bytes / row_bytes))
+        giants = (
+            []
+            if job.search.components
+            else _giants(candidates.large_groups, max(FEWEST_IN_A_SLICE, fitting), len(packs))
+        )
+        own = delayed(_by_partition)(candidates.links, len(packs))
         linked = [
-            delayed(linked_rows)(delayed(cuts, traverse=False), own[number], starts[number], len(packs), shared)
-            for number, cuts in enumerate(packs)
+            delayed(linked_rows)(delayed(splits, traverse=False), own[number], starts[number], len(packs), self._job)
+            for number, splits in enumerate(packs)
         ]
-        context = delayed(Context)(shared, n_against)
+        context = delayed(Context)(self._job, sum(self._counts[: len(job.against)]))
         arrived, *found = session.compute(*_join(linked, giants, context, starts, session.shuffle_method))
-        frames.require_all(n_linked, arrived)
+        frames.require_all(candidates.n_linked, arrived)
+        for summary, start in zip(candidates.summaries, starts, strict=False):
+            found += [dataclasses.replace(one, rows=one.rows + start) for one in summary.stored]
+        return found, candidates.summaries
 
-    remembered = [
-        dataclasses.replace(one, rows=one.rows + start)
-        for survey, start in zip(surveys, starts, strict=False)
-        for one in survey.remembered
-    ]
-    n_empty, has_names = sum(survey.n_empty for survey in surveys), any(survey.has_names for survey in surveys)
-    return Decision(counts, n_against, n_empty, has_names, drops.joined([*found, *remembered]))
+    def choose(self, job: Job, signed: list[Any], verified: tuple[list[Drops], list[PartitionSummary]]) -> Decision:
+        found, summaries = verified
+        n_empty, has_names = sum(one.n_empty for one in summaries), any(one.has_names for one in summaries)
+        return Decision(self._counts, sum(self._counts[: len(job.against)]), n_empty, has_names, drops.joined(found))

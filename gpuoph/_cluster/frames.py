@@ -1,8 +1,10 @@
 """Arrays as the data frames that Dask's shuffle moves."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -17,10 +19,22 @@ def frame(columns: dict[str, Any], *pieces: Sequence[Any]) -> Any:
     return pd.DataFrame({name: pd.Series(array, dtype=columns[name]) for name, array in joined.items()}, copy=False)
 
 
+@contextlib.contextmanager
+def _table(frames: list[Any], columns: dict[str, Any]) -> Iterator[Any]:
+    with dask.config.set({"dataframe.convert-string": False}):  # elements are bytes, not text
+        yield dd.from_delayed(frames, frame(columns), verify_meta=False)
+
+
 def shuffled(frames: list[Any], columns: dict[str, Any], on: str, method: str) -> list[Any]:
     """Rows with equal values end in one frame."""
-    table = dd.from_delayed(frames, frame(columns), verify_meta=False)
-    return list(table.shuffle(on, ignore_index=True, shuffle_method=method).to_delayed())
+    with _table(frames, columns) as table:
+        return list(table.shuffle(on, ignore_index=True, shuffle_method=method).to_delayed())
+
+
+def dealt(frames: list[Any], columns: dict[str, Any], on: str, count: int, method: str) -> list[Any]:
+    """Rows with the value i end in frame i."""
+    with _table(frames, columns) as table:
+        return list(table.set_index(on, divisions=list(range(count + 1)), shuffle_method=method).to_delayed())
 
 
 def require_all(n_sent: int, arrived: Sequence[int]) -> None:
@@ -28,9 +42,3 @@ def require_all(n_sent: int, arrived: Sequence[int]) -> None:
         raise BackendError(
             f"Dask's shuffle was given {n_sent:,} rows and handed on {sum(arrived):,}; nothing was written"
         )
-
-
-def dealt(frames: list[Any], columns: dict[str, Any], on: str, count: int, method: str) -> list[Any]:
-    """Rows with the value i end in frame i."""
-    table = dd.from_delayed(frames, frame(columns), verify_meta=False)
-    return list(table.set_index(on, divisions=list(range(count + 1)), shuffle_method=method).to_delayed())

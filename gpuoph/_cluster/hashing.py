@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 from gpuoph._base import strings, threads
 from gpuoph._base.arrays import HostArray, dense
 from gpuoph._base.errors import BackendError, FormatError
-from gpuoph._batch import Batch
 from gpuoph._cluster.partitions import portable
 from gpuoph._cluster.session import Session, places_of
-from gpuoph._hashers import Hashing
+from gpuoph._hashing.batch import Batch
+from gpuoph._hashing.hashers import Hashing
 from gpuoph._io.places import Place, locate, shown
 from gpuoph._io.sources import Source
-from gpuoph._jobs.signatures import write_signatures
-from gpuoph._jobs.steps import template_of
+from gpuoph._jobs.hashing import write_signatures
+from gpuoph._jobs.stages.read import template_of
 from gpuoph._readers import opening
-from gpuoph._readers.reading import FileReader, Reader, ReadOptions
-from gpuoph._readers.selection import WHOLE_RECORD, Selection
+from gpuoph._readers.reader import FileReader, Reader, ReadOptions
+from gpuoph._readers.records import WHOLE_RECORD, Selection
 from gpuoph._store import parts, signature_file
 
 
@@ -59,7 +59,7 @@ def _bytes_of(source: Source) -> Iterator[bytes]:
 
 def _from_file(reader: FileReader, number: int, folder: Place, hashing: Hashing) -> Part:
     own, notes = portable(reader)
-    settings = template_of([reader], hashing).scheme, reader.FORMAT, reader.column, reader.has_ids, reader.options
+    settings = template_of([reader], hashing).scheme, reader.FORMAT, reader.column, reader.has_names, reader.options
     part = _part(
         folder, number, settings, _bytes_of(reader.source), lambda path: write_signatures([own], hashing, path)
     )
@@ -113,7 +113,7 @@ def from_memory(data: Any, number: int, folder: Place, hashing: Hashing, options
         opened.holds = options.wants
         return opened
 
-    arrays = [array for job in reader().jobs() for array in _arrays_in(job(), options.weighted)]
+    arrays = [array for job in reader().lazy_batches() for array in _arrays_in(job(), options.weighted)]
     settings = hashing.scheme_for(str(options.wants)), [(array.dtype.str, len(array)) for array in arrays]
     content = (dense(array).data for array in arrays)
     part = _part(folder, number, settings, content, lambda path: write_signatures([reader()], hashing, path))
@@ -125,7 +125,7 @@ def write_parts(
 ) -> list[Part]:
     """The folder opens as it did before until every new part is there."""
     folder = locate(output).absolute()
-    with session.reaching(places_of(readers), folder, shown(output)):
+    with session.seeing(places_of(readers), folder, shown(output)):
         parts.begin(folder)
         finished = [part for some in session.compute(*tasks(folder)) for part in some]
     if lost := {part.name for part in finished} - {path.name for path in folder.iterdir()}:

@@ -15,54 +15,61 @@ from scipy.sparse.csgraph import connected_components
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray
 from gpuoph._cluster import frames, partitions
-from gpuoph._cluster.partitions import Cut
+from gpuoph._cluster.partitions import Split
+from gpuoph._core.seeds import mix
 from gpuoph._io.checksums import Checksums
-from gpuoph._jobs import drops, duplicates, matching
-from gpuoph._jobs.drops import Drops
-from gpuoph._jobs.matching import Facts, Matching
-from gpuoph._search.corpus import Piece
-from gpuoph._seeding import mix
+from gpuoph._jobs import deduplication
+from gpuoph._jobs.stages import drops
+from gpuoph._jobs.stages.collect import RowFacts, signed_batches
+from gpuoph._jobs.stages.drops import Drops
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.read import Batches
+from gpuoph._search.corpus import Signed
 
 _KEYS = {"key": np.uint64, "address": np.int64}
 _FAN_IN = 8
 
 
-class Survey(NamedTuple):
+class PartitionSummary(NamedTuple):
     """All that the client learns of a partition."""
 
-    counts: list[int]  # for each cut
+    counts: list[int]  # for each split
     n_empty: int
     has_names: bool
     priority_kinds: set[int]
-    remembered: list[Drops]  # whose rows count within the partition
+    stored: list[Drops]  # whose rows count within the partition
     notes: list[str]
-    checksums: list[Checksums]  # for each cut
+    checksums: list[Checksums]  # for each split
     n_keys: int = 0
 
 
-def _read(cuts: list[Cut], plan: Matching, survey: Survey) -> Iterator[tuple[int, Piece, Facts]]:
+def _read(splits: list[Split], job: Job, survey: PartitionSummary) -> Iterator[tuple[int, Signed, RowFacts]]:
     with threads.Limit(1):  # Dask's own threads and processes fill the cores
-        for number, cut in enumerate(cuts):
-            reader, own = partitions.portable(cut.reader)
-            for _, piece, facts in matching.pieces(
-                dataclasses.replace(plan, inputs=[reader]), duplicates.inspection(plan)
-            ):
+        for number, split in enumerate(splits):
+            reader, own = partitions.portable(split.reader)
+            for _, (piece, facts) in signed_batches(job, Batches([reader]), deduplication.inspection(job)):
                 yield number, piece, facts
             reader.source.require_unchanged()
             survey.notes.extend(own)
             survey.checksums.append(reader.source.checksums)
 
 
-def band_keys(cuts: list[Cut], number: int, plan: Matching) -> tuple[Any, Survey]:
-    survey, pieces, n_rows, n_empty, has_names = Survey([0] * len(cuts), 0, False, set(), [], [], []), [], 0, 0, False
-    for cut_number, piece, facts in _read(cuts, plan, survey):
+def band_keys(splits: list[Split], number: int, job: Job) -> tuple[Any, PartitionSummary]:
+    survey, pieces, n_rows, n_empty, has_names = (
+        PartitionSummary([0] * len(splits), 0, False, set(), [], [], []),
+        [],
+        0,
+        0,
+        False,
+    )
+    for cut_number, piece, facts in _read(splits, job, survey):
         bands, rows = piece.keys.nonzero()
         pieces.append((piece.keys[bands, rows] + mix(bands.astype(np.uint64)), rows + (number << 32 | n_rows)))
-        if facts.sightings:
-            found = drops.from_sightings(facts.sightings, facts.names)
-            survey.remembered.append(dataclasses.replace(found, rows=found.rows + n_rows))
+        if facts.matches:
+            found = drops.from_stored_matches(facts.matches, facts.names)
+            survey.stored.append(dataclasses.replace(found, rows=found.rows + n_rows))
         if facts.priorities is not None:
-            survey.priority_kinds.update(duplicates.kinds_in(facts.priorities))
+            survey.priority_kinds.update(deduplication.kinds_in(facts.priorities))
         survey.counts[cut_number] += facts.n_rows
         n_rows, n_empty, has_names = (
             n_rows + facts.n_rows,
@@ -73,7 +80,7 @@ def band_keys(cuts: list[Cut], number: int, plan: Matching) -> tuple[Any, Survey
     return keys, survey._replace(n_empty=n_empty, has_names=has_names, n_keys=len(keys))
 
 
-def stars_of(*links: HostArray) -> HostArray:
+def merged_links(*links: HostArray) -> HostArray:
     """The same components with one link a row: (its component's first row, the row), in order of row."""
     addresses, numbers = np.unique(np.concatenate(links), return_inverse=True)
     edges = numbers.reshape(-1, 2).T
@@ -82,17 +89,16 @@ def stars_of(*links: HostArray) -> HostArray:
     return np.column_stack([addresses[np.unique(labels, return_index=True)[1][labels]], addresses])
 
 
-def stars_in(keys: Any) -> HostArray:
+def links_in(keys: Any) -> HostArray:
     shared = keys[keys.duplicated("key", keep=False)]
     firsts = shared.groupby("key", sort=False)["address"].transform("min")
-    return stars_of(np.column_stack([firsts, shared["address"]]).astype(np.int64))
+    return merged_links(np.column_stack([firsts, shared["address"]]).astype(np.int64))
 
 
-def survey(packs: list[Any], plan: Any, method: str) -> tuple[Any, Any, list[Any]]:
-    """The stars of the whole corpus, how many keys came through the shuffle, and each partition's Survey, delayed."""
-    surveyed = [delayed(band_keys, nout=2)(cuts, number, plan) for number, cuts in enumerate(packs)]
-    shuffled = frames.shuffled([keys for keys, _ in surveyed], _KEYS, "key", method)
-    stars = [delayed(stars_in)(keys) for keys in shuffled]
-    while len(stars) > 1:
-        stars = [delayed(stars_of)(*stars[first : first + _FAN_IN]) for first in range(0, len(stars), _FAN_IN)]
-    return stars[0], delayed(list)([delayed(len)(keys) for keys in shuffled]), [one for _, one in surveyed]
+def link(keys: list[Any], method: str) -> tuple[Any, Any]:
+    """The links of the whole corpus, and how many keys came through the shuffle, delayed."""
+    shuffled = frames.shuffled(keys, _KEYS, "key", method)
+    links = [delayed(links_in)(own) for own in shuffled]
+    while len(links) > 1:
+        links = [delayed(merged_links)(*links[first : first + _FAN_IN]) for first in range(0, len(links), _FAN_IN)]
+    return links[0], delayed(list)([delayed(len)(own) for own in shuffled])

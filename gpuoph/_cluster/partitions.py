@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 from gpuoph._io.checksums import Checksums
-from gpuoph._readers.reading import FileReader, ignore
+from gpuoph._readers.reader import FileReader, ignore
 
 PARTITION_BYTES = 64 << 20
 _FILE_COST = 1 << 14  # opening a file takes about as long as reading this many bytes
@@ -28,26 +28,26 @@ def portable(reader: FileReader, span: tuple[int, int] | None = None) -> Portabl
     return Portable(twin, notes)
 
 
-class Cut(NamedTuple):
+class Split(NamedTuple):
     """A file, or a span of one."""
 
     file_number: int
     reader: FileReader
 
 
-def cuts(readers: Sequence[FileReader], size: int) -> list[Cut]:
+def splits(readers: Sequence[FileReader], size: int) -> list[Split]:
     return [
-        Cut(number, portable(reader, span).reader)
+        Split(number, portable(reader, span).reader)
         for number, reader in enumerate(readers)
         for span in reader.spans(size)
     ]
 
 
-def note_checksums(readers: Sequence[FileReader], cuts: Sequence[Cut], seen: Sequence[Checksums]) -> None:
+def note_checksums(readers: Sequence[FileReader], splits: Sequence[Split], seen: Sequence[Checksums]) -> None:
     """What a worker has read is what every later reading must find."""
-    for cut, checksums in zip(cuts, seen, strict=True):
-        cut.reader.source.require_same_as(checksums)
-        readers[cut.file_number].source.require_same_as(checksums)
+    for split, checksums in zip(splits, seen, strict=True):
+        split.reader.source.require_same_as(checksums)
+        readers[split.file_number].source.require_same_as(checksums)
 
 
 def cost_of(reader: FileReader) -> int:

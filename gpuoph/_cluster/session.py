@@ -1,4 +1,4 @@
-"""What every job on a cluster does: cut the work up, and bring back what the workers had to say."""
+"""What every job on a cluster does: split the work up, and bring back what the workers had to say."""
 
 import contextlib
 import dataclasses
@@ -13,25 +13,32 @@ from dask import delayed
 from dask.utils import parse_timedelta
 from distributed import default_client
 
-from gpuoph._base import arguments
-from gpuoph._base.errors import BackendError
+from gpuoph._base import arguments, threads
+from gpuoph._base.errors import BackendError, InputError
 from gpuoph._cluster import partitions
-from gpuoph._cluster.partitions import Cut
-from gpuoph._io.output import nearest_folder, probe_in
-from gpuoph._io.places import Place
-from gpuoph._jobs.matching import Matching
-from gpuoph._readers.reading import FileReader, Reader
+from gpuoph._cluster.partitions import PARTITION_BYTES, Split
+from gpuoph._io.output import is_stream, nearest_folder, probe_in
+from gpuoph._io.places import Place, locate, shown
+from gpuoph._jobs.stages import shards
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.workers import Task, Workers
+from gpuoph._readers.reader import FileReader, Reader, files_among
+from gpuoph._store import index_file
 
 SECONDS_FOR_A_WORKER = 60
 
 
-@dataclasses.dataclass
-class Session:
-    client: Any  # None for Dask's current scheduler
-    n_threads: int
-    partition_bytes: int
-    notify: Callable[[str], None]
-    probe: tuple[Place, str] | None = None  # a file beside the output, and the output's name
+class Session(Workers):
+    """`client` is None for Dask's current scheduler."""
+
+    def __init__(self, client: Any, notify: Callable[[str], None], partition_bytes: int = PARTITION_BYTES) -> None:
+        if client is None:
+            with contextlib.suppress(ValueError):
+                client = default_client()
+        self.client, self.notify = client, notify
+        self.n_threads = max(1, sum(client.nthreads().values()) if client else os.cpu_count() or 1)
+        self.partition_bytes = arguments.integer("partition_bytes", partition_bytes, 1)
+        self.probe: tuple[Place, str] | None = None  # a file beside the output, and the output's name
 
     @property
     def shuffle_method(self) -> str:
@@ -41,9 +48,9 @@ class Session:
     def size_for(self, total: int) -> int:
         return partitions.size_for(total, self.n_threads, self.partition_bytes)
 
-    def partitions_of(self, readers: Sequence[FileReader]) -> list[list[Cut]]:
+    def partitions_of(self, readers: Sequence[FileReader]) -> list[list[Split]]:
         size = self.size_for(sum(map(partitions.cost_of, readers)))
-        return partitions.packed(partitions.cuts(readers, size), lambda cut: partitions.cost_of(cut.reader), size)
+        return partitions.packed(partitions.splits(readers, size), lambda split: partitions.cost_of(split.reader), size)
 
     def _await(self, future: Any) -> None:
         """Dask itself waits for ever for a worker."""
@@ -75,8 +82,25 @@ class Session:
                 future.result()
         return list(self.client.gather(futures))
 
+    def run(self, tasks: Sequence[Task]) -> list[Any]:
+        def cost(task: Task) -> int:
+            return sum(map(partitions.cost_of, task.readers))
+
+        sent = [task._replace(readers=[partitions.portable(one).reader for one in task.readers]) for task in tasks]
+        packs = partitions.packed(sent, cost, self.size_for(sum(map(cost, sent))))
+        results = self.compute(*(delayed(functools.partial(_run_pack, pack, self.probe))() for pack in packs))
+        return [result for pack in results for result in pack]
+
+    def reaching(self, job: Job, output: str) -> contextlib.AbstractContextManager[None]:
+        stores = job.stored.stores if job.stored else []
+        inputs = places_of(files_among([*job.readers, *(one for one in stores if isinstance(one, Reader))]))
+        inputs += [(locate(one) / index_file.FILE_NAME, shown(one)) for one in stores if isinstance(one, str)]
+        folder = locate(output).resolve()
+        folder = folder if shards.is_folder(output, files_among(job.inputs)) else folder.parent
+        return self.seeing(inputs, folder, shown(output))
+
     @contextlib.contextmanager
-    def reaching(self, inputs: Sequence[tuple[Place, str]], folder: Place, output: str) -> Iterator[None]:
+    def seeing(self, inputs: Sequence[tuple[Place, str]], folder: Place, output: str) -> Iterator[None]:
         """Raises unless the workers see those inputs, and the very folder that we do. Each has a name for errors."""
         with probe_in(nearest_folder(folder), output) as probe:
             self.probe = (probe, output) if probe else None
@@ -97,31 +121,29 @@ def unreachable(inputs: Sequence[tuple[Place, str]], probe: tuple[Place, str] | 
     return next((f"a worker cannot see {name}; {way_out}" for place, name in inputs if not place.exists()), None)
 
 
-def require_reach(probe: tuple[Place, str] | None) -> None:
-    """For a task that writes, since its worker may have joined after the job began."""
-    if cause := unreachable((), probe):
-        raise BackendError(cause)
-
-
 def places_of(readers: Sequence[FileReader]) -> list[tuple[Place, str]]:
     """One file of each folder. A worker makes its own copy of what the client had to unpack or download."""
     sources = (reader.source.original for reader in readers if not reader.source.original.fill)
     return list({source.path.parent: (source.path, source.name) for source in sources}.values())
 
 
-def on(client: Any, partition_bytes: int, notify: Callable[[str], None]) -> Session:
-    if client is None:
-        with contextlib.suppress(ValueError):
-            client = default_client()
-    n_threads = sum(client.nthreads().values()) if client else os.cpu_count() or 1
-    return Session(client, max(1, n_threads), arguments.integer("partition_bytes", partition_bytes, 1), notify)
+def require_files(output: str) -> None:
+    if is_stream(output) and not os.path.isdir(output):
+        raise InputError("workers write the records, so with a cluster the outputs must be files or a folder")
 
 
-def without_readers(plan: Matching) -> Matching:
-    """The plan as workers get it. They open an index or signatures for themselves."""
-    known = plan.remembered
+def _run_pack(tasks: list[Task], probe: tuple[Place, str] | None) -> list[Any]:
+    if cause := unreachable((), probe):  # this worker may have joined after the job began
+        raise BackendError(cause)
+    with threads.Limit(1):  # Dask's own threads and processes fill the cores
+        return [task.run() for task in tasks]
+
+
+def without_readers(job: Job) -> Job:
+    """The job as workers get it. They open an index or signatures for themselves."""
+    known = job.stored
     if known:
         stores = [partitions.portable(one).reader if isinstance(one, FileReader) else one for one in known.stores]
         known = dataclasses.replace(known, stores=stores)
     nobody: list[Reader] = []
-    return dataclasses.replace(plan, against=nobody, inputs=nobody, remembered=known)
+    return dataclasses.replace(job, against=nobody, inputs=nobody, stored=known)

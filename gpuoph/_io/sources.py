@@ -214,7 +214,7 @@ def _decompress(source: Source, path: str) -> None:
         _copy_stream(file, path)
 
 
-def spooled(name: str, stream: BinaryIO) -> Source:
+def copied_from_pipe(name: str, stream: BinaryIO) -> Source:
     """Recognising a format, naming a bad line and de-duplicating all read twice, which a pipe does not allow."""
     return Source.of_copy(name, functools.partial(_copy_stream, stream), can_repeat=False)
 

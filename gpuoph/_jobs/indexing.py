@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuoph._base.errors import InputError, counted
-from gpuoph._batch import Batch
-from gpuoph._hashers import Hashing, hashing_for
+from gpuoph._core.scheme import require_same
+from gpuoph._core.text_rules import takes_texts
+from gpuoph._hashing.batch import Batch
+from gpuoph._hashing.hashers import Hashing, hashing_for
 from gpuoph._io.output import whole_compressed_file
-from gpuoph._jobs.steps import hashed, template_of
-from gpuoph._readers.reading import Reader, held_by
-from gpuoph._scheme import require_same
+from gpuoph._jobs.stages.read import Batches, template_of
+from gpuoph._jobs.stages.sign import sign
+from gpuoph._readers.reader import Reader, held_by
 from gpuoph._search.index import LSHIndex, segments_of
 from gpuoph._search.segment import rows_held
-from gpuoph._text_rule import takes_texts
 from gpuoph._writers import report_file
 
 
@@ -34,26 +35,26 @@ def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) ->
             batch = dataclasses.replace(batch, signatures=batch.signatures.densify())
         return batch  # type: ignore[no-any-return]
 
-    for _, batch in hashed(readers, hashing, finish):
+    for _, batch in sign(Batches(readers), hashing, finish):
         assert batch.signatures is not None
         require_same(scheme or batch.signatures.scheme, batch.signatures.scheme)
         yield batch
 
 
-def extend(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, use_ids: bool) -> None:
+def extend(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, use_names: bool) -> None:
     """A row that the index already has, under the same id, is passed over, so that a rerun changes nothing."""
     if index.scheme is None and any(reader.holds for reader in readers):
         index.add(template_of(readers, hashing))
     before, n_known = list(segments_of(index)), 0
     for batch in batches_for(index, readers, hashing):
         if (
-            use_ids
+            use_names
             and batch.names is not None
             and (known := rows_held(before, batch.signatures.values, batch.names)).any()
         ):
             batch, n_known = batch[np.flatnonzero(~known)], n_known + int(known.sum())
         try:
-            index.add(batch.signatures, batch.names if use_ids else None)
+            index.add(batch.signatures, batch.names if use_names else None)
         except InputError as error:
             raise InputError(f"{error}; keys are the rows' ids (see --id-column), or numbers with --no-ids") from None
     if n_known:
@@ -73,10 +74,10 @@ class Found(NamedTuple):
 
 
 def write_matches(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, wanted: Wanted, output: str) -> Found:
-    has_ids = any(reader.has_ids for reader in readers)
+    has_names = any(reader.has_names for reader in readers)
     n_queries = n_matches = 0
     with whole_compressed_file(output) as file:
-        file.write(b"query,key,similarity,query_id\n" if has_ids else b"query,key,similarity\n")
+        file.write(b"query,key,similarity,query_id\n" if has_names else b"query,key,similarity\n")
         for batch in batches_for(index, readers, hashing):
             if wanted.top_k:
                 found = index.top_k(batch.signatures, wanted.top_k)
@@ -84,7 +85,7 @@ def write_matches(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, 
                 found = index.query(batch.signatures, wanted.threshold)
             query, key, similarity = (array[found.similarity >= (wanted.threshold or 0)] for array in found)
             columns: report_file.Columns = {"query": query + n_queries, "key": key, "similarity": similarity}
-            if has_ids:
+            if has_names:
                 columns["query_id"] = np.full(len(query), "", object) if batch.names is None else (batch.names, query)
             report_file.write(file, columns, header=False)
             n_queries, n_matches = n_queries + len(batch), n_matches + len(query)

@@ -6,13 +6,15 @@ import numpy as np
 
 from gpuoph._base import strings
 from gpuoph._base.strings import Strings
-from gpuoph._batch import Batch
+from gpuoph._hashing.batch import Batch
 from gpuoph._io.output import whole_compressed_file
-from gpuoph._jobs import remembered, steps, suspicions
-from gpuoph._jobs.matching import Matching, read_corpus
-from gpuoph._jobs.remembered import Remembered, Sightings
-from gpuoph._jobs.signing import Wants
-from gpuoph._search.joins import Pairs, pairs_in
+from gpuoph._jobs.stages import doubts, stored
+from gpuoph._jobs.stages.collect import collect
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.read import Batches
+from gpuoph._jobs.stages.sign import SETS, sign
+from gpuoph._jobs.stages.stored import StoredMatches, StoredRows
+from gpuoph._search.joins import Pairs, candidates_in, pairs_in
 from gpuoph._writers import report_file
 
 
@@ -22,32 +24,31 @@ class Found(NamedTuple):
     more_columns: report_file.Columns
 
 
-def _with_remembered(matching: Matching, known: Remembered) -> Found:
-    def finish(batch: Batch) -> tuple[int, Sightings, Strings]:
-        found = known.sightings(batch, only_first=False)
+def _with_stored(job: Job, known: StoredRows) -> Found:
+    def finish(batch: Batch) -> tuple[int, StoredMatches, Strings]:
+        found = known.matches(batch, only_first=False)
         return len(batch), found, strings.blank(len(found.rows)) if batch.names is None else batch.names[found.rows]
 
     n_rows, parts, names = 0, [], []
-    for _, (count, found, own) in steps.run(
-        matching.inputs, matching.hashing, steps.Steps(finish, wants=Wants(signatures=False, sets=True))
-    ):
+    for _, (count, found, own) in sign(Batches(job.inputs), job.hashing, finish, SETS):
         parts.append(found.after(n_rows))
         names.append(own)
         n_rows += count
-    whole = remembered.joined(parts)
+    whole = stored.joined(parts)
     every = np.arange(len(whole.rows))
     columns: report_file.Columns = {"similarity_is": (strings.from_tokens(["estimate"]), np.zeros_like(every))}
-    if known.has_names or any(reader.has_ids for reader in matching.inputs):
+    if known.has_names or any(reader.has_names for reader in job.inputs):
         columns |= {"left_id": (strings.joined(names), every), "right_id": (whole.names, every)}
     return Found(Pairs(whole.rows, whole.numbers, whole.similarity), n_rows, columns)
 
 
-def find(matching: Matching) -> Found:
-    if matching.remembered:
-        return _with_remembered(matching, matching.remembered)
-    corpus, rows = read_corpus(matching)
-    suspicions.check_rows(matching, rows.n_empty, sum(rows.counts))
-    pairs = pairs_in(corpus, rows.n_against if matching.against else None)
+def find(job: Job) -> Found:
+    if job.stored:
+        return _with_stored(job, job.stored)
+    corpus, rows = collect(job, Batches(job.readers))
+    doubts.check_rows(job, rows.n_empty, sum(rows.counts))
+    candidates = candidates_in(corpus, rows.n_against, across=bool(job.against))
+    pairs = pairs_in(corpus, candidates, rows.n_against if job.against else None)
     if (names := rows.names()) is None:
         return Found(pairs, len(corpus), {})
     return Found(

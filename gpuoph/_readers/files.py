@@ -2,30 +2,45 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from gpuoph._base import pickling
+from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError
 from gpuoph._io.places import shown
-from gpuoph._readers import finding, formats
-from gpuoph._readers.reading import FileReader, ReadOptions
+from gpuoph._readers import finding
+from gpuoph._readers.formats import registry
+from gpuoph._readers.reader import FileReader, ReadOptions
 
 Name = str | os.PathLike[str]
 
 
+@documented
 @pickling.public
 class Files:
-    """Files, folders or patterns, here or at URLs, which are read a batch at a time whenever they are given as data.
+    """Files to use as data. They are read a batch at a time, whenever they are given to a function.
 
-    The keywords are the command line's input flags.
+    Parameters
+    ----------
+    *paths : paths or URLs
+        Files, folders or patterns.
+    $column $reading
+
+    $bad_arguments
+
+    Examples
+    --------
+    $a_file
+    >>> gpuoph.deduplicate(gpuoph.Files("*.jsonl", column="text")).keep.tolist()
+    [True, False]
     """
 
     def __init__(
         self,
         *paths: Name | Iterable[Name],
         format: str | None = None,
-        column: Any = None,
+        column: str | int | Sequence[str | int] | None = None,
         id_column: str | None = None,
         label_column: str | None = None,
         encoding: str | None = None,
@@ -63,6 +78,13 @@ class Files:
         return f"Files({', '.join(repr(shown(path)) for path in self.paths[:3])}{', ...' * (len(self.paths) > 3)})"
 
 
+def named(paths: Iterable[str]) -> Files:
+    """Files with no settings of their own, which are read as the job's options say."""
+    files = Files(paths)
+    files.__setstate__(files.__getstate__() | {"settings": {}})
+    return files
+
+
 def as_files(data: Any) -> Files | None:
     """A str is never taken for a path, since it could be a text."""
     if isinstance(data, os.PathLike) or (isinstance(data, list | tuple) and data and isinstance(data[0], os.PathLike)):
@@ -72,9 +94,9 @@ def as_files(data: Any) -> Files | None:
 
 def open_files(files: Files, options: ReadOptions, paths: Iterable[str] | None = None) -> list[FileReader]:
     """All of them, or some `paths` with their settings."""
-    settings = files.__getstate__()["settings"]
+    settings = {"column": ()} | files.__getstate__()["settings"]
     if settings["column"] and options.column not in ((), settings["column"]) and not options.column_is_optional:
         raise InputError(f"{options.column_option} contradicts the column that Files was given")
     is_optional = options.column_is_optional and not settings["column"]
     own = settings | {"column": settings["column"] or options.column, "column_is_optional": is_optional, "choices": {}}
-    return formats.open_all(finding.find(files.paths if paths is None else paths), dataclasses.replace(options, **own))
+    return registry.open_all(finding.find(files.paths if paths is None else paths), dataclasses.replace(options, **own))

@@ -11,9 +11,10 @@ from typing import Any
 from gpuoph._base.errors import FormatError, some_of, warn_of_data
 from gpuoph._io import shard_folder
 from gpuoph._io.places import Name, Place, locate, shown
-from gpuoph._io.sources import Source, downloaded, spooled
+from gpuoph._io.sources import Source, copied_from_pipe, downloaded
 from gpuoph._io.url import Url
-from gpuoph._readers import data_sets, refusals
+from gpuoph._readers.formats import refusals
+from gpuoph._readers.formats.arrow import data_sets
 from gpuoph._store import parts
 
 _MARKERS = "_success", "_metadata", "_common_metadata", "_temporary", "_spark_metadata", "__macosx", parts.LIST_NAME
@@ -92,7 +93,7 @@ def find(names: Iterable[Name]) -> list[Source]:
     for given in names:
         name, path = shown(given), locate(given)
         if name == "-":
-            sources.append(spooled("standard input", sys.stdin.buffer))
+            sources.append(copied_from_pipe("standard input", sys.stdin.buffer))
         elif isinstance(path, Url):
             sources += _at_url(path)
         elif path.is_dir():
@@ -103,5 +104,5 @@ def find(names: Iterable[Name]) -> list[Source]:
             sources += _matching(path)
         else:
             with path.open("rb") as pipe:
-                sources.append(spooled(name, pipe))
+                sources.append(copied_from_pipe(name, pipe))
     return sources

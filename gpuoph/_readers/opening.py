@@ -8,12 +8,13 @@ import numpy as np
 
 from gpuoph._base import foreign, strings
 from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
-from gpuoph._readers import files, memory, tables
-from gpuoph._readers.conversion import as_sequences, as_sets
-from gpuoph._readers.reading import Reader, ReadOptions
-from gpuoph._readers.survey import SAMPLE_ROWS
-from gpuoph._sets import Sets
-from gpuoph._signatures import PackedSignatures, Signatures
+from gpuoph._core.sets import Sets
+from gpuoph._hashing.signatures import PackedSignatures, Signatures
+from gpuoph._readers import files
+from gpuoph._readers.columns.survey import SAMPLE_ROWS
+from gpuoph._readers.memory import sequences, tables
+from gpuoph._readers.memory.conversion import as_sequences, as_sets
+from gpuoph._readers.reader import Reader, ReadOptions
 
 _NO_OPTIONS = ReadOptions()
 
@@ -65,10 +66,10 @@ def _open_rows(data: Any, options: ReadOptions) -> Reader:
     if options.wants != "texts" and isinstance(data, Iterator):
         data = list(data)
     is_blank = isinstance(data, list | tuple) and all(map(strings.is_missing, data))
-    if options.wants == "texts" or (not is_blank and not tables.is_table(data) and memory.looks_like_texts(data)):
-        return memory.TextsReader(data, options)
+    if options.wants == "texts" or (not is_blank and not tables.is_table(data) and sequences.looks_like_texts(data)):
+        return sequences.TextsReader(data, options)
     sets = as_sequences(data, options.backend) if options.in_order else as_sets(data, options.backend, options.weighted)
-    reader = memory.SetBatchReader(sets, options, data)
+    reader = sequences.SetBatchReader(sets, options, data)
     reader.holds = None if is_blank else "sets"
     return reader
 
@@ -79,7 +80,7 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
     if isinstance(data, PackedSignatures):
         raise InputTypeError("packed signatures are too coarse to search; pass whole signatures, texts or sets")
     if isinstance(data, Signatures) and options.wants != "texts":
-        return [memory.SignaturesReader(data, options)]
+        return [sequences.SignaturesReader(data, options)]
     if is_table(data, options) or (options.priority_column and tables.is_table(data)):
         return [tables.open_table(data, options)]
     if strings.is_arrow_like(data) and _holds_objects(data):

@@ -3,10 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-from gpuoph import _backends
+from gpuoph._backends import dispatch
 from gpuoph._base.arrays import HostArray, to_host
-from gpuoph._seeding import donors
-from gpuoph._signatures import Signatures
+from gpuoph._core.seeds import donors
+from gpuoph._hashing.signatures import Signatures
 
 # Densified bins are not quite independent, so near a threshold of 1 the formula asks for too few bands.
 _FEWEST_BANDS = 5
@@ -24,7 +24,7 @@ class Banding(NamedTuple):
     def keys(self, signatures: Signatures, backend: str) -> HostArray:
         """uint64, of shape (bands, len(signatures)); 0 for an empty row."""
         scheme = signatures.scheme
-        with _backends.Job(backend, None, signatures.values, ns_per_element=40) as job:
+        with dispatch.Placement(backend, None, signatures.values, ns_per_element=40) as job:
             return to_host(job.backend.band_keys(job.arrays[0], donors(scheme.seed, scheme.k), *self))
 
 

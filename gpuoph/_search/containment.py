@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gpuoph import _backends
+from gpuoph._backends import dispatch
+from gpuoph._core.sets import SetBatch
 from gpuoph._search.corpus import Corpus
 from gpuoph._search.joins import Pairs, sorted_pairs
-from gpuoph._sets import SetBatch
 
 _PYTHON_NS_PER_ID = 1000
 
@@ -18,7 +18,7 @@ class Items:
         self._rows = np.flatnonzero(np.diff(offsets))
         join = corpus.join(self._rows, np.zeros(len(self._rows), np.int32), np.ones(len(self._rows), bool))
         name = corpus.search.backend if len(self._rows) else "numpy"
-        self._search = _backends.for_host(
+        self._search = dispatch.for_host(
             name, _PYTHON_NS_PER_ID * int(offsets[-1] + document_ids // 10)
         ).container_search(join)
 

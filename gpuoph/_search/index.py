@@ -2,22 +2,25 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gpuoph import _backends, estimators
+from gpuoph import estimators
+from gpuoph._backends import registry
 from gpuoph._base import arguments, old_pickles, pickling, threads
 from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
-from gpuoph._scheme import MAX_K, Scheme, require_same
+from gpuoph._core.scheme import MAX_K, Scheme, require_same
+from gpuoph._hashing.signatures import Signatures
 from gpuoph._search import banding
 from gpuoph._search import keys as user_keys
 from gpuoph._search.banding import Banding
 from gpuoph._search.keys import Keys
 from gpuoph._search.segment import Segment, for_saving, tags_of, with_added
-from gpuoph._signatures import Signatures
 from gpuoph._store import index_file
 
 _MISS = 0.005  # the chance that a row exactly at the threshold is no candidate
@@ -25,11 +28,25 @@ _USUAL_K = 256
 _QUERIES_AT_ONCE = 1 << 14
 
 
+@documented
 @pickling.public
 class Matches(NamedTuple):
-    """Parallel arrays: a row of the queries, the key of an indexed row, and their `r_mat`.
+    """What a search of an index found, as parallel arrays: in order of query, then best first, then in order of adding.
 
-    They are sorted by query, then best first, then in the order of adding.
+    Attributes
+    ----------
+    query : ndarray of int
+        A row of the queries.
+    key : ndarray of int or str
+        The key of a row in the index.
+    similarity : ndarray of float
+        Their estimate `r_mat`.
+
+    Examples
+    --------
+    $index
+    >>> index.query(sig).query.tolist()
+    [0, 1]
     """
 
     query: HostArray
@@ -37,24 +54,29 @@ class Matches(NamedTuple):
     similarity: HostArray
 
 
+@documented
 @pickling.public
 class LSHIndex:
     """An index of signatures, which finds the rows that resemble a query without looking at the others.
 
-    Args:
-        threshold: The resemblance that `query` asks for. Unless `bands` and `rows` are given, they are chosen so that
-            99.5% of the rows at the threshold become candidates. It is 0.8 by default, or none with `bands`.
-        bands: The number of hash tables, the paper's L.
-        rows: The bins in each band.
-        bits: How many low bits of each bin count, the paper's b.
-        backend: Where band keys and estimates are computed.
-
     Many threads may add, remove, query and save at once.
 
-    >>> from gpuoph import OnePermutationHasher
-    >>> sig = OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
-    >>> index = LSHIndex(threshold=0.8)
-    >>> index.add(sig, keys=["first", "second"])
+    Parameters
+    ----------
+    threshold : float, optional
+        The similarity that `query` asks for: 0.8 by default, or none if `bands` is given.
+    bands, rows : int, optional
+        The number of hash tables, and the bins in each one's key. By default they are chosen so that 99.5% of the
+        rows at the threshold become candidates.
+    bits : int, default 32
+        How many low bits of each bin count.
+    $backend
+
+    $bad_arguments
+
+    Examples
+    --------
+    $index
     >>> index.query(sig[1]).key.tolist()
     ['second']
     """
@@ -76,7 +98,7 @@ class LSHIndex:
         if bands is not None:
             shape = arguments.integer("bands", bands, 1, MAX_K), arguments.integer("rows", rows, 1, MAX_K)
             self._banding = Banding(*shape, self._bits)
-        self._backend = _backends.require(backend)
+        self._backend = registry.require(backend)
         self._scheme: Scheme | None = None
         self._segments: list[Segment] = []
         self._next_key = 0
@@ -112,8 +134,25 @@ class LSHIndex:
         """The signatures and the keys, 8 bytes for each row and band, and 9 more for each row."""
         return sum(segment.nbytes for segment in self._segments)
 
-    def recall(self, resemblance: Any) -> Any:
-        """The chance that a row at this resemblance, or each in an array of them, becomes a candidate."""
+    def recall(self, resemblance: ArrayLike) -> Any:
+        """The chance that a row of some similarity to a query becomes a candidate.
+
+        Parameters
+        ----------
+        resemblance : float or array
+
+        Returns
+        -------
+        float or array
+
+        $bad_arguments
+
+        Examples
+        --------
+        $index
+        >>> bool(index.recall(0.8) > 0.995)
+        True
+        """
         values = np.asarray(resemblance, np.float64)
         if not ((values >= 0) & (values <= 1)).all():
             raise InputError(f"resemblance must be between 0 and 1, got {resemblance!r}")
@@ -159,8 +198,26 @@ class LSHIndex:
                     raise InputError(f"the key {key!r} is already in the index")
         return keys
 
-    def add(self, signatures: Signatures, keys: Any = None) -> None:
-        """Add rows under unique keys, all integers or all strings. By default rows are numbered from 0 as they come."""
+    def add(self, signatures: Signatures, keys: Iterable[int] | Iterable[str] | int | None = None) -> None:
+        """Add rows.
+
+        Parameters
+        ----------
+        signatures : Signatures
+        keys : ints or strs, optional
+            A new key for each row. By default rows are numbered from 0 as they come.
+
+        Raises
+        ------
+        ValueError
+            If a key is taken, or the scheme is not the index's. Nothing is added then.
+
+        Examples
+        --------
+        $index
+        >>> len(index), "first" in index
+        (2, True)
+        """
         with self._lock:
             self._add(signatures, keys)
 
@@ -178,8 +235,25 @@ class LSHIndex:
                 self._next_key = max(self._next_key, int(new_keys.max()) + 1)
         self._scheme, self._banding = signatures.scheme, chosen
 
-    def remove(self, keys: Any) -> None:
-        """Remove the rows with these keys. An unknown key raises KeyError, and then nothing is removed."""
+    def remove(self, keys: Iterable[int] | Iterable[str] | int) -> None:
+        """Remove rows.
+
+        Parameters
+        ----------
+        keys : int, str, or several
+
+        Raises
+        ------
+        KeyError
+            If a key is not in the index. Nothing is removed then.
+
+        Examples
+        --------
+        $index
+        >>> index.remove("first")
+        >>> len(index)
+        1
+        """
         wanted = user_keys.checked(keys)
         with self._lock:
             found, missing = list(self._find(wanted)), np.ones(len(wanted), bool)
@@ -191,19 +265,74 @@ class LSHIndex:
                 segment.alive[rows] = False
 
     def query(self, signatures: Signatures, threshold: float | None = None) -> Matches:
-        """For each row, the candidates whose `r_mat` reaches the threshold, by default the index's own."""
+        """Find the rows whose estimated similarity to a query reaches the threshold.
+
+        Parameters
+        ----------
+        $queries
+        threshold : float, optional
+            The index's own by default. Below that, rows are more often missed.
+
+        Returns
+        -------
+        Matches
+
+        $other_scheme
+
+        Examples
+        --------
+        $index
+        >>> index.query(sig[0]).key.tolist()
+        ['first']
+        """
         if threshold is not None:
             threshold = arguments.fraction("threshold", threshold, allow_zero=True)
         return self._search(signatures, (self._threshold or 0.0) if threshold is None else threshold)
 
     def candidates(self, signatures: Signatures) -> Matches:
-        """For each row, every indexed row that shares a band with it, however low its estimate."""
+        """Find every row that shares a bucket with a query, however low its estimated similarity.
+
+        Parameters
+        ----------
+        $queries
+
+        Returns
+        -------
+        Matches
+
+        $other_scheme
+
+        Examples
+        --------
+        $index
+        >>> index.candidates(sig[0]).key.tolist()
+        ['first']
+        """
         return self._search(signatures, 0.0)
 
     def top_k(self, signatures: Signatures, k: int, *, exhaustive: bool = False) -> Matches:
-        """For each row, its k best candidates, or fewer if it has fewer.
+        """Find each query's best candidates.
 
-        Rows far below the threshold are seldom candidates. To rank every row, at linear cost, pass exhaustive=True.
+        Parameters
+        ----------
+        $queries
+        k : int
+            The most to list for each query.
+        exhaustive : bool, default False
+            Rank every row, at a cost that grows with the index. Otherwise rows far below the threshold are seldom
+            listed.
+
+        Returns
+        -------
+        Matches
+
+        $other_scheme
+
+        Examples
+        --------
+        $index
+        >>> index.top_k(sig[1], 2, exhaustive=True).key.tolist()
+        ['second', 'first']
         """
         return self._search(signatures, 0.0, arguments.integer("k", k, 1), exhaustive)
 
@@ -235,9 +364,21 @@ class LSHIndex:
         return similarity
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the index to a folder, whole or not at all. Where it was loaded from, only what changed is written.
+        """Write the index to a folder, whole or not at all. Where it was loaded from, only what has changed is written.
 
-        If another writer has saved there since this index was loaded or made, it raises FileExistsError.
+        Parameters
+        ----------
+        path : path or URL
+
+        Raises
+        ------
+        FileExistsError
+            If another writer has saved there since this index was loaded or made, or the folder holds other files.
+
+        Examples
+        --------
+        $index
+        >>> index.save("seen")
         """
         with self._lock:
             segments = for_saving(self._segments)
@@ -248,7 +389,31 @@ class LSHIndex:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, verify: bool = True, backend: str = "auto") -> Self:
-        """Open a saved index, memory-mapped. verify=False skips the checksums, which read all of it once."""
+        """Open a saved index. Its files are mapped into memory, and not read whole.
+
+        Parameters
+        ----------
+        path : path or URL
+        verify : bool, default True
+            Check the checksums, which reads all of it once.
+        $backend
+
+        Returns
+        -------
+        LSHIndex
+
+        Raises
+        ------
+        FormatError
+            If the index is damaged or was altered.
+
+        Examples
+        --------
+        $index
+        >>> index.save("seen")
+        >>> len(gpuoph.LSHIndex.load("seen"))
+        2
+        """
         return restored(cls(backend=backend), path, verify)
 
     def _settings(self) -> dict[str, Any]:

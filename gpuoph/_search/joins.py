@@ -8,17 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuoph import _backends
+from gpuoph._backends import dispatch
 from gpuoph._backends.contract import GpuBackend, HostBackend, Join
 from gpuoph._base.arrays import HostArray, on_device
 from gpuoph._search import small_groups
 from gpuoph._search.corpus import Corpus
-from gpuoph._search.small_groups import Places
-from gpuoph._search.verdicts import Originals
+from gpuoph._search.small_groups import Candidates
 
 _NS_PER_KEY, _NUMPY_NS_PER_KEY = 5, 100
 _PYTHON_NS_PER_ID = 600
 _PYTHON_NS_PER_PAIR = 200  # of a group, at worst for each id of a prefix
+
+
+class Originals(NamedTuple):
+    """For each row, the row that stands for it, which is itself if it is kept, and their similarity."""
+
+    rows: HostArray
+    similarity: HostArray
 
 
 class Pairs(NamedTuple):
@@ -59,37 +65,37 @@ def groups_in(corpus: Corpus) -> HostArray:
         parents = np.arange(len(corpus), dtype=np.int32)
         for band in range(len(pieces[0])):
             keys = np.concatenate([piece[band] for piece in pieces])
-            _backends.for_host(corpus.search.backend, _NUMPY_NS_PER_KEY * len(keys)).link(keys, parents)
+            dispatch.for_host(corpus.search.backend, _NUMPY_NS_PER_KEY * len(keys)).link(keys, parents)
             corpus.release_keys()
     while (parents != (grandparents := parents[parents])).any():
         parents = grandparents
     return parents
 
 
-def places_in(corpus: Corpus, n_fixed: int, across: bool = False, order: HostArray | None = None) -> Places:
+def candidates_in(corpus: Corpus, n_fixed: int, across: bool = False, order: HostArray | None = None) -> Candidates:
     """Of the groups in which there is something to compare. `order` begins with the fixed rows."""
     groups = groups_in(corpus)
     n_fixed_in, n_free_in = (np.bincount(side, minlength=len(groups)) for side in (groups[:n_fixed], groups[n_fixed:]))
     has_work = (n_free_in > 0) & (n_fixed_in > 0 if across else n_fixed_in + n_free_in > 1)
     rows = np.flatnonzero(has_work[groups]) if order is None else order[has_work[groups[order]]]
     rows = rows[np.argsort(groups[rows], kind="stable")]
-    return Places(rows, groups[rows], rows < n_fixed)
+    return Candidates(rows, groups[rows], rows < n_fixed)
 
 
 def backend_for(join: Join, name: str) -> HostBackend:
     if not len(join.rows):
-        return _backends.for_host("numpy", 0)
+        return dispatch.for_host("numpy", 0)
     lengths = join.offsets[join.rows + 1] - join.offsets[join.rows]
     n_earlier = np.arange(len(join.rows)) - join.groups.searchsorted(join.groups)
     worst = _PYTHON_NS_PER_ID * lengths.sum() + _PYTHON_NS_PER_PAIR * (n_earlier * (10 + lengths / 5)).sum()
-    return _backends.for_host(name, int(worst))
+    return dispatch.for_host(name, int(worst))
 
 
-def pairs_in(corpus: Corpus, n_against: int | None = None) -> Pairs:
+def pairs_in(corpus: Corpus, candidates: Candidates, n_against: int | None = None) -> Pairs:
     """With `n_against`, only the pairs of a later row, on the left, with one of that many first rows."""
     across = n_against is not None
     settle = functools.partial(small_groups.similar_pairs, across=across)
-    found, rest = small_groups.on_gpu(corpus, places_in(corpus, n_against or 0, across), settle)
+    found, rest = small_groups.on_gpu(corpus, candidates, settle)
     join = corpus.join(*rest)
     found.append((rest, backend_for(join, corpus.search.backend).similar_pairs(join, across)))
     by_row = [(places.rows[earlier], places.rows[later], similarity) for places, (earlier, later, similarity) in found]
@@ -99,10 +105,10 @@ def pairs_in(corpus: Corpus, n_against: int | None = None) -> Pairs:
     return sorted_pairs(later - n_against, earlier, similarity)
 
 
-def originals_in(corpus: Corpus, n_against: int, order: HostArray | None = None) -> Originals:
-    """The first n_against rows are all kept. Of the others, those that come earlier in `order` are preferred."""
+def originals_in(corpus: Corpus, candidates: Candidates) -> Originals:
+    """The fixed candidates are all kept. Of the others, those that come earlier are preferred."""
     settle = small_groups.components if corpus.search.components else small_groups.survivors
-    found, rest = small_groups.on_gpu(corpus, places_in(corpus, n_against, order=order), settle)
+    found, rest = small_groups.on_gpu(corpus, candidates, settle)
     join = corpus.join(*rest)
     backend = backend_for(join, corpus.search.backend)
     found.append((rest, backend.components(join) if corpus.search.components else backend.survivors(join)))

@@ -10,7 +10,7 @@ from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.strings import Strings
-from gpuoph._seeding import mix
+from gpuoph._core.seeds import mix
 
 Keys: TypeAlias = HostArray | Strings
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpuoph import _backends
+from gpuoph._backends import dispatch
 from gpuoph._backends.contract import Postings, Queries
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._base.errors import InputError
-from gpuoph._sets import SetBatch
+from gpuoph._core.sets import SetBatch
 
 _NUMPY_NS_PER_ENTRY = 30
 _NUMPY_NS_PER_QUERY = 50_000
@@ -47,6 +47,6 @@ def nearest(sets: SetBatch, n_indexed: int, has_queries: bool, n: int, backend: 
     known = SetBatch(offsets_from(is_known)[asked.indptr], asked.ids[is_known])
     queries = Queries(known, np.diff(asked.indptr), np.full(len(asked), -1) if has_queries else np.arange(len(asked)))
     n_entries = int(np.diff(postings.ranks.indptr)[known.ids].sum())
-    return _backends.for_host(backend, _NUMPY_NS_PER_ENTRY * n_entries + _NUMPY_NS_PER_QUERY * len(asked)).nearest(
+    return dispatch.for_host(backend, _NUMPY_NS_PER_ENTRY * n_entries + _NUMPY_NS_PER_QUERY * len(asked)).nearest(
         postings, queries, n
     )

@@ -6,10 +6,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from gpuoph._backends import dispatch
 from gpuoph._backends.contract import GpuBackend, Matches
 from gpuoph._base.arrays import HostArray, ranges, run_edges, spans_of
+from gpuoph._hashing.shingling import normaliser
 from gpuoph._search.corpus import Corpus
-from gpuoph._shingling import normaliser
 
 Result = TypeVar("Result")
 MOST_ROWS = 64  # of a group: all pairs of more would cost more than the host's pruned join
@@ -18,15 +19,15 @@ _ROW_COST = 64  # in items, for its signature
 _NS_PER_ITEM = 10  # of a join on the CPU
 
 
-class Places(NamedTuple):
+class Candidates(NamedTuple):
     """As in a Join."""
 
     rows: HostArray
     groups: HostArray
     is_fixed: HostArray
 
-    def only(self, some: slice | HostArray) -> "Places":
-        return Places(*(array[some] for array in self))
+    def only(self, some: slice | HostArray) -> "Candidates":
+        return Candidates(*(array[some] for array in self))
 
     @property
     def firsts(self) -> HostArray:
@@ -37,7 +38,7 @@ class Places(NamedTuple):
 class Measure:
     """Similarities of the pairs of some whole groups."""
 
-    def __init__(self, corpus: Corpus, places: Places, offsets: HostArray, cuda: GpuBackend) -> None:
+    def __init__(self, corpus: Corpus, places: Candidates, offsets: HostArray, cuda: GpuBackend) -> None:
         self.places, self.threshold = places, corpus.search.threshold
         self._corpus, self._offsets, self._cuda = corpus, offsets, cuda
 
@@ -46,7 +47,7 @@ class Measure:
         rows, corpus = np.sort(self.places.rows), self._corpus
         earlier, later = ranges(self.places.firsts, counts), np.repeat(np.arange(len(counts)), counts)
         pairs = rows.searchsorted(self.places.rows)[np.column_stack([earlier, later])]
-        parts = list(corpus.members.parts(rows, self._offsets))
+        parts = list(corpus.elements.parts(rows, self._offsets))
         return (
             earlier,
             later,
@@ -90,12 +91,12 @@ def components(measure: Measure) -> tuple[HostArray, HostArray]:
 
 def _in_batches(
     corpus: Corpus,
-    places: Places,
+    places: Candidates,
     offsets: HostArray,
     settle: Callable[[Measure], Result],
     budget: int,
     cuda: GpuBackend,
-) -> Iterator[tuple[Places, Result]]:
+) -> Iterator[tuple[Candidates, Result]]:
     edges = run_edges(places.groups)
     costs = np.add.reduceat(offsets[places.rows + 1] - offsets[places.rows] + _ROW_COST, edges[:-1])
     for span in spans_of(costs, budget):
@@ -112,10 +113,10 @@ def _in_batches(
 
 
 def on_gpu(
-    corpus: Corpus, places: Places, settle: Callable[[Measure], Result]
-) -> tuple[list[tuple[Places, Result]], Places]:
+    corpus: Corpus, places: Candidates, settle: Callable[[Measure], Result]
+) -> tuple[list[tuple[Candidates, Result]], Candidates]:
     """The results for the groups that the GPU took, and the places that are left."""
-    if corpus.gpu.backend not in ("auto", "cuda") or corpus.search.compares_weights or not len(places.rows):
+    if not dispatch.may_use_gpu(corpus.gpu.backend) or corpus.search.compares_weights or not len(places.rows):
         return [], places
     offsets, firsts = corpus.offsets(), places.firsts
     lengths = offsets[places.rows + 1] - offsets[places.rows]
@@ -124,7 +125,9 @@ def on_gpu(
         return [], places
     batches = functools.partial(_in_batches, corpus, places.only(is_small), offsets, settle, MOST_ITEMS)
     work = _NS_PER_ITEM * int(lengths[is_small].sum())
-    if not (found := corpus.gpu.attempt("search", work, lambda cuda: list(batches(cuda)), corpus.members.is_on_device)):
+    if not (
+        found := corpus.gpu.attempt("search", work, lambda cuda: list(batches(cuda)), corpus.elements.is_on_device)
+    ):
         return [], places
     is_done = np.zeros(len(corpus), bool)
     for some, _ in found:

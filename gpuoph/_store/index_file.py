@@ -22,10 +22,10 @@ import numpy as np
 
 from gpuoph._base.arrays import HostArray, dense
 from gpuoph._base.errors import FormatError
+from gpuoph._core.scheme import Scheme, as_stored
 from gpuoph._io.output import nearest_folder, probe_in, whole_file, whole_folder
 from gpuoph._io.places import Place, locate, open_locally, shown
 from gpuoph._io.url import Url
-from gpuoph._scheme import Scheme, as_stored
 
 FILE_NAME = "index.gpuoph"
 FORMAT_VERSION = 2

@@ -6,7 +6,7 @@ import pyarrow as pa
 from gpuoph._backends.contract import NO_QID
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, dense
-from gpuoph._batch import Batch
+from gpuoph._hashing.batch import Batch
 
 
 def _starts(batch: Batch) -> list[bytes]:

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpuoph import BackendError, KPermutationHasher, OnePermutationHasher, Sets, _backends, estimators
+from gpuoph import BackendError, KPermutationHasher, OnePermutationHasher, Sets, estimators
+from gpuoph._backends import registry
 
 
 def damaged(**arrays):
@@ -114,7 +115,7 @@ def test_schemes_that_differ_are_not_compared_or_merged(other, difference):
 
 
 def test_a_back_end_that_is_asked_for_and_missing():
-    if _backends.why_missing("cuda") is None:
+    if registry.why_missing("cuda") is None:
         pytest.skip("this machine has a GPU")
     with pytest.raises(BackendError, match=r"cuda back end cannot run.*pip install"):
         OnePermutationHasher(backend="cuda")

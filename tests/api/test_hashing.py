@@ -5,10 +5,10 @@ import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 
-from gpuoph import EMPTY, KPermutationHasher, OnePermutationHasher, Sets, _backends
-from gpuoph._backends import checks
+from gpuoph import EMPTY, KPermutationHasher, OnePermutationHasher, Sets
+from gpuoph._backends import checks, registry
 from gpuoph._backends.contract import staged_type
-from gpuoph._sets import SetBatch
+from gpuoph._core.sets import SetBatch
 from tests import oracle
 from tests.helpers import FIGURE_1, as_sets, figure_1, random_matrix, random_rows
 
@@ -66,7 +66,7 @@ def test_k_permutation_follows_the_stated_scheme(backend, k):
 
 
 def test_every_operation_agrees_with_numpy():
-    assert [name for name, check in checks.every_check() if not checks.agrees(_backends.load("cpu"), check)] == []
+    assert [name for name, check in checks.every_check() if not checks.agrees(registry.load("cpu"), check)] == []
 
 
 @pytest.mark.parametrize("bits", range(17))
@@ -189,7 +189,7 @@ def test_staging_marks_stored_zeros_with_no_valid_id(host_backend, index_type, w
     matrix.indices[1::7] = width - 1
     sets = SetBatch(matrix.indptr, matrix.indices.astype(index_type), matrix.data, width)
     staged = np.empty(100 + start, staged_type(sets))[start:]
-    assert _backends.load(host_backend).stage(sets, staged) == width - 1
+    assert registry.load(host_backend).stage(sets, staged) == width - 1
     mark = np.iinfo(staged.dtype).max
     assert mark >= width
     assert staged.tolist() == [id_ if value else mark for id_, value in zip(matrix.indices, matrix.data, strict=True)]

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from gpuoph import EMPTY, LSHIndex, OnePermutationHasher, estimators, similar_pairs
 from gpuoph._base import strings
-from gpuoph._readers import memory
-from gpuoph._shingling import shingle_sets, symbol_digests
-from gpuoph._text_rule import Shingling
+from gpuoph._core.text_rules import Shingling
+from gpuoph._hashing.shingling import shingle_sets, symbol_digests
+from gpuoph._readers.memory import sequences
 from tests import oracle
 from tests.helpers import random_matrix, write_jsonl
 
@@ -198,7 +198,7 @@ def test_blank_and_missing_texts_are_empty_rows():
 def test_batches_and_threads_make_no_difference(monkeypatch):
     texts = TEXTS * 30
     expected = OnePermutationHasher(n_threads=1).hash_text(texts).values
-    monkeypatch.setattr(memory, "BATCH_BYTES", 700)
+    monkeypatch.setattr(sequences, "BATCH_BYTES", 700)
     assert np.array_equal(OnePermutationHasher(n_threads=3).hash_text(texts).values, expected)
 
 

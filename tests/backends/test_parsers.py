@@ -84,8 +84,8 @@ def test_damaged_bytes_are_refused_or_read_as_the_reference_does(data, svmlight,
 @pytest.mark.skipif("NUMBA_BOUNDSCHECK" in os.environ, reason="this is that run")
 def test_with_bounds_checking_on():
     chosen = "parsers or any_mix or densify_follows or tiny_sets or threads_make or width_and_stored"
-    files = "tests/backends/test_parsers.py", "tests/api", "tests/test_signatures.py", "tests/search"
-    python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, "-k", chosen, NUMBA_BOUNDSCHECK="1")
+    files = "tests/backends/test_parsers.py", "tests/api", "tests/hashing/test_signatures.py", "tests/search"
+    python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, "-k", chosen, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0")
 
 
 def test_bounds_checking_can_fail():
@@ -95,4 +95,4 @@ from gpuoph._backends.cpu.native import call
 with pytest.raises(IndexError):
     call("set_lines.sets", numpy.frombuffer(b"1 2\\n", "u1"), 4, 0, numpy.zeros(9, "i8"), numpy.zeros(9, "u8"))
 """
-    python("-c", script, NUMBA_BOUNDSCHECK="1")
+    python("-c", script, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0")

@@ -139,7 +139,7 @@ class DieOnce(WorkerPlugin):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
-@pytest.mark.parametrize("task", ["from_file", "band_keys", "shuffle", "stars", "linked_rows", "drops_in", "_run_pack"])
+@pytest.mark.parametrize("task", ["from_file", "band_keys", "shuffle", "links", "linked_rows", "drops_in", "_run_pack"])
 def test_a_worker_killed_in_mid_run(cli, client, tmp_path, task):
     write_jsonl("a.jsonl", TEXTS)
     client.wait_for_workers(2, timeout=60)

@@ -11,9 +11,10 @@ import pandas as pd
 import pytest
 
 import gpuoph
-from gpuoph._cluster import deduplication, groups, session
-from gpuoph._readers import finding, formats
-from gpuoph._readers.reading import ReadOptions
+from gpuoph._cluster import deduplication, session, verifying
+from gpuoph._readers import finding
+from gpuoph._readers.formats import registry
+from gpuoph._readers.reader import ReadOptions
 from gpuoph.dask import Cleaned, deduplicate_files, hash_files
 from tests.helpers import GPUOPH, documents, files_in, sentence, write_files, write_jsonl
 
@@ -72,17 +73,19 @@ def test_a_giant_group_is_shared_out(cli, client, monkeypatch, flags):
     Path("in").mkdir()
     write_jsonl("in/a.jsonl", texts[100:] + TEXTS[:300])
     write_jsonl("old.jsonl", texts[:100] * 3, "old")
-    n_slabs, in_slabs = [], groups.drops_in_slabs
-    monkeypatch.setattr(deduplication, "FEWEST_IN_A_SLAB", 50)
+    n_slices, in_slices = [], verifying.drops_in_slices
+    monkeypatch.setattr(deduplication, "FEWEST_IN_A_SLICE", 50)
     monkeypatch.setattr(
-        groups, "drops_in_slabs", lambda slabs, rest: n_slabs.append(len(slabs)) or in_slabs(slabs, rest)
+        verifying, "drops_in_slices", lambda slices, rest: n_slices.append(len(slices)) or in_slices(slices, rest)
     )
     assert_same(cli, client, "dedup", "-t", 0.7, *flags.split())
-    assert max(n_slabs) > 1
+    assert max(n_slices) > 1
 
 
 def test_partitions_cut_parquet_and_pack_small_files(client, shards):
-    packs = session.on(client, 1 << 16).partitions_of(formats.open_all(finding.find(["in"]), ReadOptions()))
+    packs = session.Session(client, print, 1 << 16).partitions_of(
+        registry.open_all(finding.find(["in"]), ReadOptions())
+    )
     assert sum(cut.reader.FORMAT == "parquet" for cuts in packs for cut in cuts) > 2
     assert max(map(len, packs)) > 2
     assert hash_files("in/c.parquet", "parts", partition_bytes=30_000, client=client).parts > 4

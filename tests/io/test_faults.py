@@ -84,8 +84,8 @@ def test_a_closed_pipe_ends_quietly(command, before):
 
 
 def test_an_input_that_changes_under_dedup_is_noticed(cli, monkeypatch):
-    from gpuoph._jobs import duplicates
+    from gpuoph._jobs import deduplication
 
     write_jsonl("a.jsonl", ["x", "x"])
-    monkeypatch.setattr(duplicates, "check", lambda plan, decision: write_jsonl("a.jsonl", ["y", "z", "x"]))
+    monkeypatch.setattr(deduplication, "check", lambda plan, decision: write_jsonl("a.jsonl", ["y", "z", "x"]))
     cli("dedup", "a.jsonl", "-o", "kept.jsonl", "--report", "dropped.csv", fails="changed while it was being read")

@@ -103,12 +103,19 @@ def test_shards_from_a_bucket_to_a_bucket(cli, s3, bucket, corpus, flags):
     assert sorted(files_in("some")) == ["c.jsonl", "x/a.jsonl.gz"]
 
 
-def test_a_listing_of_over_a_thousand_objects(s3, relay, bucket):
-    texts = [sentence(number) for number in range(1005)]
-    direct = s3fs.S3FileSystem(endpoint_url=relay.upstream)
-    direct.pipe({f"{bucket}/in/{number:04}.txt": text.encode() for number, text in enumerate(texts)}, batch_size=8)
+def test_a_listing_of_many_pages(s3, relay, bucket):
+    texts, pages = [sentence(number) for number in range(45)], set()
+    s3.pipe({f"{bucket}/in/{number:04}.txt": text.encode() for number, text in enumerate(texts)})
+
+    def shorten(request):
+        if "list-type=2" in request.path and "max-keys" not in request.path:
+            request.path += "&max-keys=10"
+            pages.add(request.path)
+
+    relay.fault = shorten
     found = HASHER.hash_text(gpuoph.Files(f"{bucket}/in", format="document"))
     assert np.array_equal(found.values, HASHER.hash_text(texts).values)
+    assert len(pages) >= 5
 
 
 @pytest.mark.parametrize("store", ["s3", "memory"])
@@ -271,13 +278,13 @@ class Forgetful(fsspec.implementations.memory.MemoryFileSystem):
 
 @pytest.mark.parametrize("is_longer", [False, True])
 def test_a_change_between_two_readings_on_other_drivers(cli, monkeypatch, corpus, is_longer):
-    from gpuoph._jobs import duplicates
+    from gpuoph._jobs import deduplication
 
     fsspec.register_implementation("forgetful", Forgetful, clobber=True)
     Forgetful().invalidate_cache()
     Forgetful().pipe("/changing.jsonl", corpus)
     changed = corpus + jsonl(["more"]) if is_longer else corpus.replace(b"w", b"v")
-    monkeypatch.setattr(duplicates, "check", lambda *arguments: Forgetful().pipe("/changing.jsonl", changed))
+    monkeypatch.setattr(deduplication, "check", lambda *arguments: Forgetful().pipe("/changing.jsonl", changed))
     cli("dedup", "forgetful://changing.jsonl", "-o", "kept.jsonl", fails="changed while")
 
 

@@ -129,7 +129,7 @@ def test_what_is_a_wrapper_and_what_is_a_record(cli, monkeypatch):
     for record in ({"text": s(9), "comments": rows}, {"messages": [{"role": "user", "content": s(0)}] * 2}):
         Path("a.json").write_text(json.dumps(record))
         assert len(hashed(cli, "a.json")) == 1
-    monkeypatch.setattr("gpuoph._readers.json_wrappers._SURELY_RECORDS", 100)
+    monkeypatch.setattr("gpuoph._readers.formats.json.wrappers._SURELY_RECORDS", 100)
     Path("a.json").write_text(json.dumps({"data": rows * 3000, "end": 1}))
     assert len(hashed(cli, "a.json")) == 9000
 

@@ -18,7 +18,11 @@ import scipy.sparse as sp
 
 import gpuoph
 from gpuoph._io import decoding
-from gpuoph._readers import columnar, csv_reader, json_cursor, json_readers, matrix_readers
+from gpuoph._readers.formats import matrices
+from gpuoph._readers.formats.arrow import columnar
+from gpuoph._readers.formats.csv import reader as csv_reader
+from gpuoph._readers.formats.json import cursor as json_cursor
+from gpuoph._readers.formats.json import reader as json_reader
 
 TEXTS = ["Le café, c'est “très” bon; n'est-ce pas", 'She said "no", and left the room', "a third one, quite short"]
 TEXTS.append(TEXTS[0])
@@ -137,12 +141,12 @@ def test_small_blocks_and_standard_input(cli, name, monkeypatch):
     for module, size in (
         (decoding, "BLOCK"),
         (decoding, "_PLAIN_BLOCK"),
-        (json_readers, "BLOCK"),
+        (json_reader, "BLOCK"),
         (json_cursor, "BLOCK"),
         (csv_reader, "BLOCK"),
     ):
         monkeypatch.setattr(module, size, 51)
-    monkeypatch.setattr(matrix_readers, "_PIECE", 3)
+    monkeypatch.setattr(matrices, "_PIECE", 3)
     monkeypatch.setattr(columnar, "BLOCK", 32)
     data = BINARY_FILES.get(name) or (TEXT_FILES | SET_FILES)[name].encode()
     check_hash_and_dedup(cli, name, data)

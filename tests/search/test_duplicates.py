@@ -4,9 +4,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from benchmarks import brute_force
-from gpuoph import OnePermutationHasher, Sets, _backends, deduplicate, estimators, similar_pairs
-from gpuoph._io import spool
-from gpuoph._readers import memory
+from gpuoph import OnePermutationHasher, Sets, deduplicate, estimators, similar_pairs
+from gpuoph._backends import registry
+from gpuoph._io import spill
+from gpuoph._readers.memory import sequences
 from tests.helpers import documents, random_rows
 
 TEXTS = documents(300)
@@ -128,9 +129,9 @@ def test_huge_buckets_leave_one_survivor(components, changed):
 
 def test_threads_batches_and_spooling_make_no_difference(monkeypatch, host_backend):
     expected = deduplicate(TEXTS, 0.5, n_threads=1)
-    monkeypatch.setattr(memory, "BATCH_BYTES", 2000)
-    monkeypatch.setattr(memory, "BATCH_IDS", 2000)
-    monkeypatch.setattr(spool, "MOST_IN_MEMORY", 10_000)
+    monkeypatch.setattr(sequences, "BATCH_BYTES", 2000)
+    monkeypatch.setattr(sequences, "BATCH_IDS", 2000)
+    monkeypatch.setattr(spill, "MOST_IN_MEMORY", 10_000)
     assert np.array_equal(
         deduplicate(TEXTS, 0.5, n_threads=3, backend=host_backend).duplicate_of, expected.duplicate_of
     )
@@ -138,7 +139,7 @@ def test_threads_batches_and_spooling_make_no_difference(monkeypatch, host_backe
 
 def test_links_tell_apart_keys_that_differ_only_in_low_bits(host_backend):
     parents = np.arange(7, dtype=np.int32)
-    _backends.load(host_backend).link(np.array([9, 11, 0, 9, 11, 0, 9], np.uint64), parents)
+    registry.load(host_backend).link(np.array([9, 11, 0, 9, 11, 0, 9], np.uint64), parents)
     assert parents.tolist() == [0, 1, 2, 0, 1, 5, 0]
 
 

@@ -14,7 +14,7 @@ import gpuoph
 from benchmarks import brute_force
 from gpuoph._backends.contract import Join
 from gpuoph._backends.cpu import joins, prefixes
-from gpuoph._io.spool import Spool
+from gpuoph._io.spill import Spill
 from tests.helpers import documents, read_csv, sentence, write_jsonl
 
 ROWS = st.lists(st.lists(st.integers(0, 11) | st.sampled_from([2**32, 2**64 - 1]), max_size=14), max_size=14)
@@ -76,7 +76,7 @@ def test_a_small_group_meets_no_other():
     groups = np.array([1] * 20 + [70] * 2, np.int32)
     places, ids = np.arange(22), np.tile(np.arange(1000, 2000, dtype=np.uint64), 22)
     ids[0] = 70  # rare, so it is in the row's prefix
-    join = Join(places, groups, places < 0, np.arange(23) * 1000, ids, None, False, 0.8, lambda: None, Spool)
+    join = Join(places, groups, places < 0, np.arange(23) * 1000, ids, None, False, 0.8, lambda: None, Spill)
     earlier, later, _ = joins.similar_pairs(join, across=False)
     assert (groups[earlier] == groups[later]).all()
     assert len(earlier) == 190 + 1
@@ -86,7 +86,7 @@ def test_a_template_takes_no_more_indexes_as_it_grows(monkeypatch):
     rows = [[*range(300), *range(1000 + 60 * number, 1060 + 60 * number)] for number in range(2000)]
     rows[-1] = rows[0][:-1]
     spans, index = [], joins.PrefixIndex
-    monkeypatch.setattr(joins, "SLAB_ENTRIES", 20_000)  # a seventh of the prefixes
+    monkeypatch.setattr(joins, "ENTRIES_AT_ONCE", 20_000)  # a seventh of the prefixes
     monkeypatch.setattr(joins, "PrefixIndex", lambda own, span, *rest: spans.append(span) or index(own, span, *rest))
     assert as_list(gpuoph.similar_pairs(rows, backend="cpu")) == [(0, 1999, 359 / 360)]
     assert len(spans) == 1
@@ -110,17 +110,17 @@ def test_slabs_blocks_samples_and_threads_make_no_difference(monkeypatch, thresh
     expected = results(backend="numpy")
     assert results(backend="cpu", n_threads=1) == expected
     for module, name, value in [
-        (joins, "SLAB_ENTRIES", 700),
+        (joins, "ENTRIES_AT_ONCE", 700),
         (joins, "BLOCK_PLACES", 7),
         (joins, "FEW_PLACES", 3),
         (joins, "_TASK_KEYS", 20),
         (joins, "_SPARE_PAIRS", 0),
         (prefixes, "_FEWEST_COUNTED", 2000),
         (prefixes, "_TASK_IDS", 50),
-        (prefixes, "SIFTED_AT_ONCE", 2000),
+        (prefixes, "FILTERED_AT_ONCE", 2000),
     ]:
         monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr("gpuoph._io.spool.MOST_IN_MEMORY", 5000)
+    monkeypatch.setattr("gpuoph._io.spill.MOST_IN_MEMORY", 5000)
     assert results(backend="cpu", n_threads=3) == expected
     if settings == {"exhaustive": True}:
         assert {(i, j): similarity for i, j, similarity in expected[0][0]} == brute_force.similar_pairs(rows, threshold)

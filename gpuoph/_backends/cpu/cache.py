@@ -51,8 +51,8 @@ def _warn_of_unsafe_folder(cause: str) -> None:
 @functools.cache
 def _source_digest() -> str:
     package = Path(__file__).parent
-    constants = [package.parents[1] / name for name in ("_plans.py", "_seeding.py", "_scheme.py", "_text_rule.py")]
-    constants += [package.parent / "contract.py", package / "loop_constants.py"]
+    constants = [package.parents[1] / "_core" / f"{name}.py" for name in ("plans", "seeds", "scheme", "text_rules")]
+    constants += [package.parent / "contract.py", package / "loop_arguments.py"]
     sources = [package / "compiler.py", package / "translation.py", *sorted(package.glob("loops/*.py")), *constants]
     text = b"".join(path.read_bytes() for path in sources if path.exists())
     return hashlib.sha256(text + platform.machine().encode()).hexdigest()[:16]

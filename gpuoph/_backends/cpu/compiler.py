@@ -23,6 +23,8 @@ def dispatcher(name: str) -> Any:
 
 
 def _numba_type(kind: Any) -> Any:
+    if isinstance(kind, tuple) and isinstance(kind[1], tuple):
+        return types.BaseTuple.from_types([_numba_type(member) for member in kind[1]], kind[0])
     if isinstance(kind, tuple):
         dtype, ndim = kind
         return types.Array(numba.from_dtype(dtype), ndim, "C")

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from gpuoph._backends.cpu.loop_constants import MOST_STRIPS, STRIP_COLUMNS
-from gpuoph._backends.cpu.native import call
+from gpuoph._backends.cpu.loop_arguments import MOST_STRIPS, STRIP_COLUMNS
+from gpuoph._backends.cpu.native import call, over_rows
 from gpuoph._backends.cpu.prefixes import table_size
-from gpuoph._backends.cpu.scheduling import over_rows
 from gpuoph._base.arrays import HostArray, dense, row_slices
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan, SetPlan, WeightedPlan
-from gpuoph._scheme import FULL_UNIVERSE
-from gpuoph._sets import SetBatch
+from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan, SetPlan, WeightedPlan
+from gpuoph._core.scheme import FULL_UNIVERSE
+from gpuoph._core.sets import SetBatch
 
 _BLOCK = 256  # ids permuted at a time: few enough that loads from memory overlap the scatter of the block before
 

@@ -6,14 +6,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gpuoph._backends.contract import Join, Matches
-from gpuoph._backends.cpu import loop_constants as known
+from gpuoph._backends.cpu import loop_arguments as known
+from gpuoph._backends.cpu.loop_arguments import Outcomes, ProbeScratch
 from gpuoph._backends.cpu.native import call
-from gpuoph._backends.cpu.prefixes import Prefixes, PrefixIndex, power_of_two, table_size
+from gpuoph._backends.cpu.prefixes import Prefixes, PrefixIndex, power_of_two, rows_of, table_size
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, dense, spans_of
-from gpuoph._sets import SetBatch
+from gpuoph._core.sets import SetBatch
 
-SLAB_ENTRIES = 1 << 24  # of one index, at up to 24 bytes each; a larger join takes several in turn
+ENTRIES_AT_ONCE = 1 << 24  # of one index, at up to 24 bytes each; a larger join takes several in turn
 BLOCK_PLACES = 4096  # how many are compared with each other before those that are dropped leave the index
 FEW_PLACES = 16  # in a group, for which comparing all pairs costs less than ranking their ids
 _TASK_KEYS = 1 << 13
@@ -43,6 +44,12 @@ class _Workspace(threading.local):
         if len(self.slots) < table_size(n_ids):
             self.slots, self.marks = np.empty(table_size(n_ids), np.uint64), np.zeros(table_size(n_ids), np.int64)
 
+    @property
+    def arrays(self) -> ProbeScratch:
+        return ProbeScratch(
+            self.seen, self.present, self.slots, self.marks, self.counters, self.pairs, self.similarities
+        )
+
     def take_found(self) -> Found:
         count, self.counters[[known.FOUND, known.WORK]] = int(self.counters[known.FOUND]), 0
         return [(self.pairs[:count].copy(), self.similarities[:count].copy())] if count else []
@@ -58,15 +65,15 @@ class _Joiner:
         self._join, self._prefixes = join, Prefixes(join, FEW_PLACES)
         self._share = (1 - 1e-9) * join.threshold / (2 if join.estimate else 1 + join.threshold)
         self._early = int(2 * self._share * known.WHOLE)
-        if len(self._prefixes.keys) > SLAB_ENTRIES:  # each further slab costs a pass over the rest of its group
+        if len(self._prefixes.keys) > ENTRIES_AT_ONCE:  # each further part costs a pass over the rest of its group
             self._prefixes.strike_out_lone_keys(self._early)
         self.originals, self.similarities = np.arange(len(join.rows), dtype=np.int32), np.ones(len(join.rows))
         self.is_indexed = np.ones(len(join.rows), bool)
         self.skips = np.zeros(0, np.int32)
 
-    def slabs(self) -> Iterator[tuple[slice, slice]]:
+    def parts(self) -> Iterator[tuple[slice, slice]]:
         """The places of each index in turn, and the later ones that must meet them: the rest of their last group."""
-        for span in spans_of(self._prefixes.lengths, SLAB_ENTRIES):
+        for span in spans_of(self._prefixes.lengths, ENTRIES_AT_ONCE):
             self.index = PrefixIndex(self._prefixes, span, self.is_indexed, self._early)
             self._space = _Workspace(span.stop - span.start, self._prefixes.longest_row)
             yield span, slice(span.stop, int(self._join.groups.searchsorted(self._join.groups[span.stop - 1], "right")))
@@ -74,17 +81,13 @@ class _Joiner:
 
     def probe(self, goal: int, span: slice) -> Found:
         """Between steps, pages are handed back and Ctrl-C gets through."""
-        join, own, index, space = self._join, self._prefixes, self.index, self._space
-        settings = index.span.start, join.threshold, self._share, index.early
-        rows = join.rows, join.is_fixed.view(np.uint8), join.offsets, join.members, join.weights, int(join.estimate)
-        indexed = own.facts, own.starts, own.keys, own.lefts, index.lists, index.entries, self.skips
-        tables = space.seen, space.present, space.slots, space.marks, space.counters, space.pairs, space.similarities
+        rows, outcomes = rows_of(self._join), Outcomes(self.originals, self.similarities, self.skips)
+        groups = rows, self._join.weights, self._prefixes.arrays, self.index.arrays, outcomes, self._space.arrays
         found, place = [], span.start
         while place < span.stop:
-            results = self.originals, self.similarities
-            place = call("probing.probe", goal, place, span.stop, *settings, *rows, *indexed, *results, *tables)
-            found += space.take_found()
-            own.release()
+            place = call("probing.probe", goal, place, span.stop, self._share, *groups)
+            found += self._space.take_found()
+            self._prefixes.release()
         return found
 
     def probe_on_all_threads(self, goal: int, span: slice) -> Found:
@@ -101,7 +104,7 @@ def similar_pairs(join: Join, across: bool) -> Matches:
     joiner, found = _Joiner(join), []
     if across:
         joiner.is_indexed[:] = join.is_fixed
-    for span, later in joiner.slabs():
+    for span, later in joiner.parts():
         joiner.index.update(known.INSERT, span)
         if len(joiner.index.entries):
             found += joiner.probe_on_all_threads(known.ALL, slice(span.start, later.stop))
@@ -110,7 +113,7 @@ def similar_pairs(join: Join, across: bool) -> Matches:
 
 def survivors(join: Join) -> tuple[HostArray, HostArray]:
     joiner = _Joiner(join)
-    for span, later in joiner.slabs():
+    for span, later in joiner.parts():
         for start in range(span.start, span.stop, BLOCK_PLACES):
             block = slice(start, min(start + BLOCK_PLACES, span.stop))
             joiner.index.update(known.INSERT, block)
@@ -125,7 +128,7 @@ def survivors(join: Join) -> tuple[HostArray, HostArray]:
 
 def components(join: Join) -> tuple[HostArray, HostArray]:
     joiner = _Joiner(join)
-    for span, later in joiner.slabs():
+    for span, later in joiner.parts():
         joiner.index.update(known.INSERT, span)
         joiner.skips = np.zeros(len(joiner.index.entries), np.int32)
         joiner.probe(known.UNITE, slice(span.start, later.stop))
@@ -148,24 +151,15 @@ def container_search(items: Join) -> Callable[[SetBatch], Matches]:
     prefixes, everything = Prefixes(items), slice(0, len(items.rows))
     index = PrefixIndex(prefixes, everything, np.ones(len(items.rows), bool), early=0)
     index.update(known.INSERT, everything)
-    indexed = (
-        items.rows,
-        items.offsets,
-        items.members,
-        prefixes.facts,
-        _filter_of(prefixes.keys),
-        index.lists,
-        index.entries,
-    )
+    indexed = rows_of(items), prefixes.facts, _filter_of(prefixes.keys), index.arrays
     space = _Workspace(len(items.rows), 0)
 
     def search(documents: SetBatch) -> Matches:
         space.make_room(int(np.diff(documents.indptr).max(initial=0)))
-        own = documents.indptr, dense(documents.unsigned_ids, np.uint64), items.threshold
-        tables = np.empty(257, np.uint64), space.seen, space.slots, space.marks, space.counters
+        own = documents.indptr, dense(documents.unsigned_ids, np.uint64)
         found, number = [], 0
         while number < len(documents):
-            number = call("containment.search", number, *own, *indexed, *tables, space.pairs, space.similarities)
+            number = call("containment.search", number, *own, *indexed, np.empty(257, np.uint64), space.arrays)
             found += space.take_found()
         return _joined(found)
 

@@ -4,11 +4,13 @@ Importing Numba and loading even one function from its own cache takes 0.6 s, lo
 kept as plain machine code, linked by llvmlite and called through ctypes, which also releases the GIL.
 """
 
+import bisect
 import contextvars
 import ctypes
 import functools
 import hashlib
 import importlib
+import itertools
 import os
 import platform
 import struct
@@ -21,6 +23,7 @@ import numpy as np
 
 from gpuoph._backends.cpu import cache, processor
 from gpuoph._base import threads
+from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import BackendError
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
@@ -71,9 +74,17 @@ def compiler() -> Any:
     return found
 
 
+@functools.cache
+def _announce() -> None:
+    import logging
+
+    logging.getLogger("gpuoph").warning("gpuoph: compiling for this processor; later runs will not have to")
+
+
 def _compile(name: str, kinds: tuple[Any, ...], symbol: str, target: processor.Processor) -> bytes | None:
     if not may_compile.get():
         raise NotCompiled(f"{name} is not compiled yet")
+    _announce()
     module, key = compiler(), (name, kinds)
     if key not in _failures:
         try:
@@ -103,27 +114,62 @@ def _load(name: str, kinds: tuple[Any, ...]) -> Callable[..., int]:
     return functools.partial(_enter, _ENTRY(library[symbol]), library)
 
 
-def _enter(entry: Any, library: object, *arguments: Any) -> int:
-    """`library` is an argument only so that it, and with it the code, stays alive."""
-    words: list[int] = []
+def _words_of(arguments: tuple[Any, ...], words: list[int]) -> list[int]:
     for argument in arguments:
         if isinstance(argument, np.ndarray):
             if not argument.flags.c_contiguous:
                 raise ValueError("compiled loops take contiguous arrays")
             words += (argument.ctypes.data, *argument.shape)
+        elif isinstance(argument, tuple):
+            _words_of(argument, words)
         elif isinstance(argument, float):
             words += struct.unpack("q", struct.pack("d", argument))
         elif argument is not None:
             words.append(argument)
+    return words
+
+
+def _enter(entry: Any, library: object, *arguments: Any) -> int:
+    """`library` is an argument only so that it, and with it the code, stays alive."""
+    words = _words_of(arguments, [])
     return int(entry(struct.pack(f"{len(words)}q", *words)))
 
 
+def _kind_of(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return argument.dtype, argument.ndim
+    if isinstance(argument, tuple):
+        return type(argument), tuple(map(_kind_of, argument))
+    return None if argument is None else type(argument)
+
+
 def call(name: str, *arguments: Any) -> int:
-    """Run `module.function` of the loops package on arrays, Python ints and floats, and Nones."""
-    kinds = [(a.dtype, a.ndim) if isinstance(a, np.ndarray) else None if a is None else type(a) for a in arguments]
-    key = (name, *kinds)
+    """Run `module.function` of the loops package on arrays, Python ints and floats, Nones, and named tuples of them."""
+    key = (name, *map(_kind_of, arguments))
     if key not in _loops:
         with _lock:
             if key not in _loops:
                 _loops[key] = _load(name, key[1:])
     return _loops[key](*arguments)
+
+
+_MIN_TASK = 1 << 18  # elements; a smaller task costs more to hand over than to do
+_TASKS_PER_THREAD = 4
+
+
+def over_rows(
+    task: Callable[[slice], int], n_rows: int, row_size: int, offsets: HostArray | None = None, id_size: int = 1
+) -> list[int]:
+    """Run `task` on slices of rows of about equal work: `row_size` a row, and `id_size` for each of a row's ids."""
+    n_ids = 0 if offsets is None else int(offsets[-1] - offsets[0])
+    work = n_rows * row_size + n_ids * id_size
+    if work < 2 * _MIN_TASK or threads.count() == 1:
+        return [task(slice(0, n_rows))]
+    n_tasks = min(work // _MIN_TASK, _TASKS_PER_THREAD * threads.count(), n_rows)
+
+    def work_before(row: int) -> int:
+        return row * row_size + (0 if offsets is None else int(offsets[row] - offsets[0]) * id_size)
+
+    cuts = (bisect.bisect_left(range(n_rows), number * work // n_tasks, key=work_before) for number in range(n_tasks))
+    bounds = sorted({*cuts, n_rows})
+    return threads.run_all(task, [slice(*pair) for pair in itertools.pairwise(bounds)])

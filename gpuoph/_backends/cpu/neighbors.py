@@ -5,11 +5,11 @@ import threading
 import numpy as np
 
 from gpuoph._backends.contract import Postings, Queries
-from gpuoph._backends.cpu.loop_constants import BITMAP_WORDS
+from gpuoph._backends.cpu.loop_arguments import BITMAP_WORDS, PostingArrays, QueryArrays
 from gpuoph._backends.cpu.native import call
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, row_slices
-from gpuoph._sets import SetBatch
+from gpuoph._core.sets import SetBatch
 
 _TASK_QUERIES = 256
 
@@ -29,13 +29,13 @@ class _Workspace(threading.local):
 def nearest(postings: Postings, queries: Queries, n: int) -> tuple[HostArray, HostArray]:
     neighbors, similarities = np.full((len(queries.sets), n), -1, np.int64), np.zeros((len(queries.sets), n))
     sizes = np.diff(postings.sets.indptr).astype(np.int32)
-    indexed = postings.rows, sizes, _bitmaps(postings.sets), postings.ranks.indptr, postings.ranks.ids
+    indexed = PostingArrays(postings.rows, sizes, _bitmaps(postings.sets), postings.ranks.indptr, postings.ranks.ids)
     space = _Workspace(len(sizes))
 
     def task(span: slice) -> None:
         sets = queries.sets[span]
-        own = sets.indptr, sets.ids, queries.sizes[span], queries.own_rows[span], _bitmaps(sets)
-        call("neighbors.nearest", *own, *indexed, space.counts, space.touched, neighbors[span], similarities[span])
+        own = QueryArrays(sets.indptr, sets.ids, queries.sizes[span], queries.own_rows[span], _bitmaps(sets))
+        call("neighbors.nearest", own, indexed, space.counts, space.touched, neighbors[span], similarities[span])
 
     threads.run_all(task, row_slices(len(queries.sets), 1, _TASK_QUERIES))
     return neighbors, similarities

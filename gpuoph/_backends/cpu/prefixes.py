@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from gpuoph._backends.contract import Join
-from gpuoph._backends.cpu.loop_constants import COUNT, FACTS
+from gpuoph._backends.cpu.loop_arguments import COUNT, FACTS, IndexArrays, JoinRows, PrefixArrays, RankScratch
 from gpuoph._backends.cpu.native import call
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, offsets_from, run_edges, spans_of
-from gpuoph._seeding import mix
+from gpuoph._core.seeds import mix
 
 _TASK_IDS = 1 << 17
 _ROW_COST = 64  # in ids
@@ -17,7 +17,7 @@ _IDS_PER_KEY = 8  # comparing that many costs about as much as looking one key u
 _FEWEST_COUNTED = 1 << 21  # ids; beyond that, one row in _COUNTED_SHARE is enough to tell the frequent ones
 _COUNTED_SHARE = 16
 _MOST_COUNTERS = 1 << 22
-SIFTED_AT_ONCE = 3 << 25  # keys, in a table of a word for every three
+FILTERED_AT_ONCE = 3 << 25  # keys, in a table of a word for every three
 
 
 def power_of_two(at_least: int) -> int:
@@ -29,6 +29,11 @@ def table_size(n_ids: int) -> int:
     return power_of_two(max(16, 2 * n_ids, min(8 * n_ids, 1 << 20)))
 
 
+def rows_of(join: Join, span: slice = slice(None)) -> JoinRows:
+    places = join.rows[span], join.groups[span], join.is_fixed[span].view(np.uint8)
+    return JoinRows(*places, join.offsets, join.elements, int(join.estimate), join.threshold)
+
+
 def _levels(join: Join, lengths: HostArray, is_ranked: HostArray) -> HostArray:
     """A byte for each counter, exact for small counts and logarithmic for large ones."""
     total = int(lengths[is_ranked].sum())
@@ -38,7 +43,7 @@ def _levels(join: Join, lengths: HostArray, is_ranked: HostArray) -> HostArray:
     hashes = np.empty(lengths.max(), np.uint64)
     for span in spans_of(lengths[places] + 16 * _ROW_COST, 16 * _TASK_IDS):
         rows, groups = join.rows[places[span]], join.groups[places[span]]
-        call("ranking.tally", rows, groups, join.offsets, join.members, int(join.estimate), hashes, counts)
+        call("ranking.tally", rows, groups, join.offsets, join.elements, int(join.estimate), hashes, counts)
         join.release()
     levels, large = counts.astype(np.uint8), np.flatnonzero(counts >= 64)
     levels[large] = 64 + 7 * (np.log2(counts[large]) - 6)
@@ -64,13 +69,20 @@ class Prefixes:
     def _rank(self, span: slice) -> tuple[HostArray, HostArray]:
         join, n_ids, longest = self._join, int(self._lengths[span].sum()), int(self._lengths[span].max())
         keys, lefts = np.empty(n_ids, np.uint64), np.empty(n_ids, np.uint16)
-        places = join.rows[span], join.groups[span], self._meets_all[span].view(np.uint8)
-        rows = *places, join.offsets, join.members, join.weights, int(join.estimate)
-        scratch = np.empty(table_size(longest), np.uint64), np.empty(table_size(longest)), np.empty(longest, np.int64)
-        results = self.facts[span], self.lengths[span], keys, lefts
-        total = call("ranking.rank", *rows, join.threshold, self._levels, *scratch, *results)
+        scratch = RankScratch(
+            np.empty(table_size(longest), np.uint64), np.empty(table_size(longest)), np.empty(longest, np.int64)
+        )
+        made, meets_all = (
+            PrefixArrays(self.facts[span], self.lengths[span], keys, lefts),
+            self._meets_all[span].view(np.uint8),
+        )
+        total = call("ranking.rank", rows_of(join, span), join.weights, meets_all, self._levels, scratch, made)
         join.release()
         return keys[:total], lefts[:total]
+
+    @property
+    def arrays(self) -> PrefixArrays:
+        return PrefixArrays(self.facts, self.starts, self.keys, self.lefts)
 
     def costs(self, span: slice) -> HostArray:
         """Of probing, in keys."""
@@ -78,7 +90,7 @@ class Prefixes:
 
     def strike_out_lone_keys(self, early: int) -> None:
         """`lengths` then counts only the keys that still need room in an index."""
-        n_parts, spans = -(-len(self.keys) // SIFTED_AT_ONCE), list(spans_of(self.lengths + 1, 8 * _TASK_IDS))
+        n_parts, spans = -(-len(self.keys) // FILTERED_AT_ONCE), list(spans_of(self.lengths + 1, 8 * _TASK_IDS))
         for part in range(n_parts):
             table = np.zeros(power_of_two(len(self.keys) // n_parts // 3), np.uint64)
             for span in spans:
@@ -108,14 +120,13 @@ class PrefixIndex:
     """Room for a span's wanted places, which `update` inserts. A key is early if `early` of its row is left."""
 
     def __init__(self, prefixes: Prefixes, span: slice, is_wanted: HostArray, early: int) -> None:
-        self.span, self.early = span, early
         self._prefixes, self._is_wanted = prefixes, is_wanted
         n_entries = int(prefixes.lengths[span][is_wanted[span]].sum())
         self.lists, self.entries = np.zeros(4 * power_of_two(n_entries // 2), np.int32), np.empty(n_entries, np.uint64)
+        self.arrays = IndexArrays(span.start, early, self.lists, self.entries)
         self.update(COUNT, span)
 
     def update(self, action: int, span: slice) -> None:
-        own = self._prefixes
-        arrays = self._is_wanted.view(np.uint8), own.starts, own.keys, own.lefts
-        call("prefix_index.update", action, span.start, span.stop, *arrays, self.early, self.lists, self.entries)
-        own.release()
+        is_wanted = self._is_wanted.view(np.uint8)
+        call("prefix_index.update", action, span.start, span.stop, is_wanted, self._prefixes.arrays, self.arrays)
+        self._prefixes.release()

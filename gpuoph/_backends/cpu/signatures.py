@@ -3,11 +3,10 @@
 import numpy as np
 
 from gpuoph._backends.contract import counts_shape
-from gpuoph._backends.cpu.native import call
-from gpuoph._backends.cpu.scheduling import over_rows
+from gpuoph._backends.cpu.native import call, over_rows
 from gpuoph._base.arrays import HostArray, new_signatures, row_slices
-from gpuoph._scheme import packed_width
-from gpuoph._seeding import GOLDEN, Donors
+from gpuoph._core.scheme import packed_width
+from gpuoph._core.seeds import GOLDEN, Donors
 
 _SPARE_STEPS = 8  # the loop takes steps in groups of eight, so it may pass the last one
 

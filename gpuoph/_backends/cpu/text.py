@@ -4,15 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuoph import _text_rule
 from gpuoph._backends.contract import LINE_PADDING, ParsedLines
+from gpuoph._backends.cpu.loop_arguments import TextRule, TextScratch
 from gpuoph._backends.cpu.native import call
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
-from gpuoph._sets import SetBatch
-from gpuoph._text_rule import MOST_BYTES_PER_BYTE, MOST_CODES_PER_BYTE, UNITS, Shingling
+from gpuoph._core import text_rules
+from gpuoph._core.sets import SetBatch
+from gpuoph._core.text_rules import MOST_BYTES_PER_BYTE, MOST_CODES_PER_BYTE, UNITS, Shingling
 
 _USUAL_BYTES_PER_TOKEN = {"word": 3, "char": 1, "code": 2}
+
+
+def _rule(shingling: Shingling) -> TextRule:
+    return TextRule(UNITS.index(shingling.unit), int(shingling.drops_dots), shingling.tables)
 
 
 def token_ids(tokens: Strings) -> HostArray:
@@ -25,16 +30,12 @@ def token_ids(tokens: Strings) -> HostArray:
 def normalise(texts: Strings, shingling: Shingling, empty: Callable[[int], HostArray]) -> Strings:
     longest = int(np.diff(texts.offsets).max(initial=0))
     codes, offsets = np.empty(MOST_CODES_PER_BYTE * longest + 18, np.uint32), np.zeros(len(texts) + 1, np.int64)
-    settings = (
-        int(shingling.unit == "code"),
-        int(shingling.unit == "char"),
-        int(shingling.drops_dots),
-        *shingling.tables,
-    )
     room = texts.nbytes + min(MOST_BYTES_PER_BYTE * longest, 1 << 16)
     while True:
         folded = empty(room)
-        if (total := call("folding.normalise_all", texts.offsets, texts.data, *settings, codes, offsets, folded)) >= 0:
+        if (
+            total := call("folding.normalise_all", texts.offsets, texts.data, _rule(shingling), codes, offsets, folded)
+        ) >= 0:
             return Strings(offsets, folded[:total])
         room *= 2
 
@@ -42,12 +43,14 @@ def normalise(texts: Strings, shingling: Shingling, empty: Callable[[int], HostA
 def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
     longest = int(np.diff(texts.offsets).max(initial=0))
     codes = np.empty(MOST_CODES_PER_BYTE * longest + 18, np.uint32)  # room that is never touched costs no memory
-    scratch = codes, np.empty(MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty((2, 512), np.int64)
-    settings = shingling.size, UNITS.index(shingling.unit), int(shingling.drops_dots), *shingling.tables
+    scratch = TextScratch(codes, np.empty(MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty((2, 512), np.int64))
+    rule = _rule(shingling)
     indptr, done = np.zeros(len(texts) + 1, np.int64), 0
     ids = np.empty(texts.nbytes // _USUAL_BYTES_PER_TOKEN[shingling.unit] + longest + 1, np.uint64)
     while True:
-        done += call("text.shingle", texts.offsets[done:], texts.data, *settings, *scratch, indptr[done:], ids)
+        done += call(
+            "text.shingle", texts.offsets[done:], texts.data, shingling.size, rule, scratch, indptr[done:], ids
+        )
         if done == len(texts):
             return SetBatch(indptr, ids[: indptr[-1]])
         ids, old = np.empty(2 * len(ids), np.uint64), ids[: indptr[done]]
@@ -61,7 +64,7 @@ def shingle_tokens(sequences: SetBatch, size: int) -> SetBatch:
 
 
 def symbol_digests(texts: Strings) -> HostArray:
-    digests, tables = np.empty(len(texts), np.uint32), _text_rule.tables(2, False)
+    digests, tables = np.empty(len(texts), np.uint32), text_rules.tables(2, False)
     call("symbols.digests", texts.offsets, texts.data, tables.pages, tables.characters, digests)
     return digests
 

@@ -10,9 +10,9 @@ from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.kernels import WARP, by_value, kernel, launch
 from gpuoph._backends.cuda.spans import Flag, Kernel, Spans
 from gpuoph._base.arrays import Array
-from gpuoph._plans import KPermutationPlan, OnePermutationPlan, Plan, SetPlan
-from gpuoph._scheme import FULL_UNIVERSE
-from gpuoph._sets import SetBatch
+from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan, Plan, SetPlan
+from gpuoph._core.scheme import FULL_UNIVERSE
+from gpuoph._core.sets import SetBatch
 
 Launcher = Callable[[Spans, Array], None]  # queues the kernels that write the sets' signatures into the array
 

@@ -11,7 +11,7 @@ from gpuoph._backends.contract import HostBackend, Rows, Sequences, Taken
 from gpuoph._backends.cuda import device, spans, text
 from gpuoph._backends.cuda.kernels import kernel, launch
 from gpuoph._base.arrays import Array, HostArray, gathered, offsets_from
-from gpuoph._sets import SetBatch
+from gpuoph._core.sets import SetBatch
 
 _SKETCH_BINS = 256  # as in kernels/tables.cuh
 

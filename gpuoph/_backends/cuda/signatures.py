@@ -10,8 +10,8 @@ from gpuoph._backends.contract import counts_shape
 from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.kernels import WARP, kernel, launch
 from gpuoph._base.arrays import Array, row_slices
-from gpuoph._scheme import packed_width
-from gpuoph._seeding import Donors
+from gpuoph._core.scheme import packed_width
+from gpuoph._core.seeds import Donors
 
 
 def _over_rows(name: str, array: Array, *arguments: object, **defines: object) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuoph._backends.cuda import device, kernels
 from gpuoph._base.arrays import Array, HostArray
-from gpuoph._sets import SetBatch
+from gpuoph._core.sets import SetBatch
 
 HEAD = 8192  # ids: as long as a warp may take before the others would be waiting for it
 TILE = 4096

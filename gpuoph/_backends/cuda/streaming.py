@@ -12,8 +12,8 @@ from gpuoph._backends.contract import Stage, staged_type
 from gpuoph._backends.cuda import device, hashing
 from gpuoph._backends.cuda.spans import Flag, Spans
 from gpuoph._base.arrays import Array, copy_rows, namespace, on_device
-from gpuoph._plans import SetPlan
-from gpuoph._sets import SetBatch
+from gpuoph._core.plans import SetPlan
+from gpuoph._core.sets import SetBatch
 
 BATCH_BYTES = 64 << 20  # of ids, and again of signatures: several milliseconds of PCIe for each launch
 _SMALLEST_BATCH = 1 << 12

@@ -9,14 +9,14 @@ import cupy
 import cupyx
 import numpy as np
 
-from gpuoph import _text_rule
 from gpuoph._backends.contract import HostBackend, Sequences
 from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.hashing import MOST_SHARED_BINS, SHARED_BYTES, kept
 from gpuoph._backends.cuda.kernels import WARP, by_value
 from gpuoph._backends.cuda.spans import Flag, Kernel, Spans
 from gpuoph._base.arrays import Array, HostArray
-from gpuoph._plans import PERMUTATION, KPermutationPlan, SetPlan
+from gpuoph._core import text_rules
+from gpuoph._core.plans import PERMUTATION, KPermutationPlan, SetPlan
 
 _PADDING = 32  # items that the kernel may read past the last
 _MOST_ITEMS = 2**31 - 2**16  # its positions have 32 bits
@@ -26,7 +26,7 @@ _PERMUTATIONS_AT_ONCE = 4  # as many as a search uses
 
 @functools.cache
 def _alphabet(rule: int, is_code: bool, device_number: int) -> dict[str, Any]:
-    tables = _text_rule.tables(rule, is_code)
+    tables = text_rules.tables(rule, is_code)
     arrays = {"pages": tables.pages.astype(np.uint16), "kinds": tables.characters["kind"].copy()}
     return {name: device.resident(array) for name, array in arrays.items()}
 
@@ -61,7 +61,7 @@ def uploaded(rows: Sequences, host: HostBackend) -> Iterator[tuple[HostArray, Sp
         stream.synchronize()  # the pinned memory is free again
 
 
-def _kernel(shingling: _text_rule.Shingling, target: str, n_shared_bins: int, **given: Any) -> Kernel:
+def _kernel(shingling: text_rules.Shingling, target: str, n_shared_bins: int, **given: Any) -> Kernel:
     ring = 1 << (shingling.size + WARP - 2).bit_length()
     arguments: dict[str, Any] = _alphabet(shingling.rule, shingling.unit == "code", device.current()) | {
         "signatures": None,
@@ -73,7 +73,7 @@ def _kernel(shingling: _text_rule.Shingling, target: str, n_shared_bins: int, **
         **given,
     }
     defines: dict[str, object] = {
-        "UNIT": _text_rule.UNITS.index(shingling.unit),
+        "UNIT": text_rules.UNITS.index(shingling.unit),
         "SIZE": shingling.size,
         "RING": ring,
         "TARGET": target,
@@ -112,7 +112,7 @@ def hash_sequences(rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
     return signatures.reshape(len(rows), plan.k)
 
 
-def write_shingles(spans: Spans, shingling: _text_rule.Shingling, members: Array, n_members: Array) -> None:
+def write_shingles(spans: Spans, shingling: text_rules.Shingling, members: Array, n_members: Array) -> None:
     spans.launch_pass(
         _kernel(shingling, "MEMBERS", 0, members=members, n_members=n_members), len(spans.sets), tails=False
     )

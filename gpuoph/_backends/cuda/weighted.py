@@ -6,8 +6,8 @@ from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.hashing import kept
 from gpuoph._backends.cuda.kernels import WARP, kernel, launch
 from gpuoph._base.arrays import Array
-from gpuoph._plans import GAP_BITS, STRIPS, WeightedPlan
-from gpuoph._sets import SetBatch
+from gpuoph._core.plans import GAP_BITS, STRIPS, WeightedPlan
+from gpuoph._core.sets import SetBatch
 
 _MOST_RANKS = 1 << 22  # of all the warps together, so that they stay in the L2 cache or near it
 _WARPS = 4

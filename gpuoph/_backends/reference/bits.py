@@ -4,8 +4,8 @@ import numpy as np
 
 from gpuoph._backends.reference.signatures import count_pairs
 from gpuoph._base.arrays import HostArray, row_slices
-from gpuoph._scheme import EMPTY, packed_width
-from gpuoph._seeding import GOLDEN, mix
+from gpuoph._core.scheme import EMPTY, packed_width
+from gpuoph._core.seeds import GOLDEN, mix
 
 
 def pack(values: HostArray, b: int) -> HostArray:

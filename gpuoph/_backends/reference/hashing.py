@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpuoph._base.arrays import HostArray, row_slices
-from gpuoph._plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan, SetPlan
-from gpuoph._scheme import EMPTY
-from gpuoph._sets import SetBatch
+from gpuoph._core.plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan, SetPlan
+from gpuoph._core.scheme import EMPTY
+from gpuoph._core.sets import SetBatch
 
 _PIECE = 1 << 16
 
@@ -57,7 +57,7 @@ def _bins_and_values(positions: HostArray, plan: OnePermutationPlan, p: np.void)
 
 
 def _members(sets: SetBatch, max_ids: int) -> Iterator[tuple[HostArray, HostArray]]:
-    """Piece by piece, each member's row and id."""
+    """Signed by piece, each member's row and id."""
     for rows, piece in sets.pieces(_PIECE, max_ids):
         members = piece.without_zeros()
         yield np.repeat(np.arange(rows.start, rows.stop), np.diff(members.indptr)), members.unsigned_ids

@@ -12,8 +12,8 @@ import numpy as np
 
 from gpuoph._backends.contract import Join, Matches
 from gpuoph._base.arrays import HostArray, run_edges
-from gpuoph._scheme import EMPTY
-from gpuoph._sets import SetBatch
+from gpuoph._core.scheme import EMPTY
+from gpuoph._core.sets import SetBatch
 
 _ROUNDING = 1 - 1e-9
 
@@ -37,7 +37,7 @@ def link(keys: HostArray, parents: HostArray) -> None:
 
 def _row(join: Join, place: int) -> Row:
     span = slice(join.offsets[join.rows[place]], join.offsets[join.rows[place] + 1])
-    ids = join.members[span].tolist()
+    ids = join.elements[span].tolist()
     if join.estimate:
         return {bin_ << 32 | value: 1 for bin_, value in enumerate(ids) if value != EMPTY}
     return dict.fromkeys(ids, 1) if join.weights is None else dict(zip(ids, join.weights[span].tolist(), strict=True))

@@ -8,7 +8,7 @@ from gpuoph._backends.contract import LINE_PADDING, NO_QID, BadLine, ParsedLines
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import InputError
 from gpuoph._base.strings import from_tokens
-from gpuoph._sets import SetBatch
+from gpuoph._core.sets import SetBatch
 
 _NUMBER = re.compile(rb"[+-]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
 

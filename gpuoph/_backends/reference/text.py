@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuoph import _text_rule
 from gpuoph._base.arrays import HostArray, offsets_from, ranges
 from gpuoph._base.strings import Strings, from_tokens
-from gpuoph._seeding import GOLDEN, mix
-from gpuoph._sets import SetBatch
-from gpuoph._text_rule import Shingling
+from gpuoph._core import text_rules
+from gpuoph._core.seeds import GOLDEN, mix
+from gpuoph._core.sets import SetBatch
+from gpuoph._core.text_rules import Shingling
 
 _ASCII_WORD = re.compile(r"[a-z0-9_]+")
 _ASCII_CODE = re.compile(r"\w+|\S")
-_DOTTED_I = re.compile(f"i{chr(_text_rule.DOT_ABOVE)}+")
+_DOTTED_I = re.compile(f"i{chr(text_rules.DOT_ABOVE)}+")
 _MERE_HYPHENS = re.compile(r"-(?:-+|(?<=[A-Za-z]-)(?=[A-Za-z]))")
 
 
@@ -32,10 +32,10 @@ class _Rule(NamedTuple):
 
 @functools.cache
 def _rule(number: int, is_code: bool) -> _Rule:
-    tables = _text_rule.tables(number, is_code)
+    tables = text_rules.tables(number, is_code)
 
     def by_code(field: str) -> HostArray:
-        return np.asarray(tables.characters[field].reshape(-1, _text_rule.PAGE)[tables.pages].ravel())
+        return np.asarray(tables.characters[field].reshape(-1, text_rules.PAGE)[tables.pages].ravel())
 
     def character_class(selected: HostArray) -> str:
         edges = np.flatnonzero(np.diff(selected, prepend=False, append=False)).reshape(-1, 2).tolist()
@@ -47,8 +47,8 @@ def _rule(number: int, is_code: bool) -> _Rule:
         decompositions={code: pool[mapping >> 5 : (mapping >> 5) + (mapping & 31)] for code, mapping in mapped},
         assigned=re.compile(character_class(by_code("assigned") != 0) + "+"),
         many_marks=re.compile(character_class(by_code("order") != 0) + "{16,}"),
-        token=re.compile(f"{character_class(kinds == _text_rule.WORD)}+|{character_class(kinds == _text_rule.SOLO)}"),
-        symbol=re.compile(character_class(kinds == _text_rule.SYMBOL)),
+        token=re.compile(f"{character_class(kinds == text_rules.WORD)}+|{character_class(kinds == text_rules.SOLO)}"),
+        symbol=re.compile(character_class(kinds == text_rules.SYMBOL)),
     )
 
 
@@ -130,8 +130,8 @@ def symbol_digests(texts: Strings) -> HostArray:
     digests = np.zeros(len(texts), np.uint32)
     for row, encoded in enumerate(texts):
         text, digest = _MERE_HYPHENS.sub(" ", encoded.decode("utf-8", "surrogatepass")), 0
-        pattern = f"[{re.escape(_text_rule.ASCII_SYMBOLS)}]" if text.isascii() else _rule(2, False).symbol
-        for symbol in re.findall(pattern, text)[: _text_rule.DIGESTED_SYMBOLS]:
+        pattern = f"[{re.escape(text_rules.ASCII_SYMBOLS)}]" if text.isascii() else _rule(2, False).symbol
+        for symbol in re.findall(pattern, text)[: text_rules.DIGESTED_SYMBOLS]:
             digest = (digest + ord(symbol)) * GOLDEN % 2**64
         digests[row] = digest >> 32
     return digests

@@ -6,7 +6,8 @@ import scipy.sparse as sp
 
 import gpuoph
 from gpuoph import KPermutationHasher, OnePermutationHasher, Sets, estimators
-from gpuoph._sets import SetBatch
+from gpuoph._backends import registry
+from gpuoph._core.sets import SetBatch
 from tests.helpers import as_sets, random_rows
 
 pytestmark = pytest.mark.cuda
@@ -72,14 +73,13 @@ def test_malformed_device_input(cupy):
 
 
 def test_offsets_beyond_32_bits(cupy):
-    from gpuoph import _backends
 
     if cupy.cuda.Device().mem_info[0] < 10e9:
         pytest.skip("this needs a device with 10 GB")
     ids, values = cupy.empty(2**31 + 8, np.uint32), cupy.empty((1, 256), np.uint32)
     ids[-3:].set(np.array([5, 6, 7], np.uint32))
     hasher, tail = OnePermutationHasher(), SetBatch(cupy.asarray([2**31 + 5, 2**31 + 8]), ids)
-    _backends.load("cuda").hash_sets(tail, hasher._hashing.plan, 2**32 - 1, values)
+    registry.load("cuda").hash_sets(tail, hasher._hashing.plan, 2**32 - 1, values)
     assert np.array_equal(values.get(), hasher.hash([[5, 6, 7]]).values)
     del ids, tail
     cupy.get_default_memory_pool().free_all_blocks()
@@ -116,7 +116,7 @@ def test_a_64_mb_pool_takes_256_mb_with_a_row_larger_than_a_batch(cupy):
 
 
 def test_a_device_that_disagrees_with_numpy_is_refused(monkeypatch, plant):
-    monkeypatch.setattr("gpuoph._backends.trust._agrees", {})
+    monkeypatch.setattr("gpuoph._backends.dispatch._agrees", {})
     plant("atomicMin(bins", "atomicMax(bins")
     with pytest.raises(gpuoph.BackendError, match="differently from NumPy"):
         OnePermutationHasher(backend="cuda").hash([[1]])

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import gpuoph
 from gpuoph import KPermutationHasher, OnePermutationHasher, Sets, estimators
-from gpuoph._backends import trust
+from gpuoph._backends import dispatch
 from tests.emulator import api
 from tests.helpers import documents, on_gpu, random_matrix
 
@@ -214,7 +214,7 @@ def failing(call, code, after):
 )
 def test_auto_finishes_on_the_cpu_when_the_gpu_fails(device, cupy, monkeypatch, call, code, after, is_first_use):
     if is_first_use:
-        monkeypatch.setattr(trust, "_agrees", {})
+        monkeypatch.setattr(dispatch, "_agrees", {})
     cupy.get_default_pinned_memory_pool().free_all_blocks()
     device.keeps_up, device.failure = True, failing(call, code, after)
     with cupy.cuda.using_allocator(None):
@@ -243,7 +243,7 @@ def test_a_job_of_many_batches_warns_once(device, cli, tmp_path):
 
 
 def test_auto_leaves_a_wrong_device_alone(device, monkeypatch):
-    monkeypatch.setattr(trust, "_agrees", {(0, "sets"): False})
+    monkeypatch.setattr(dispatch, "_agrees", {(0, "sets"): False})
     with pytest.warns(RuntimeWarning, match="differently from NumPy"):
         assert np.array_equal(OnePermutationHasher().hash(LARGE), by_numpy(LARGE))
     assert not device.launches

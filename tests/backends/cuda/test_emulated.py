@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from gpuoph import OnePermutationHasher, _backends
-from gpuoph._backends import checks, gpu_checks
+from gpuoph import OnePermutationHasher
+from gpuoph._backends import checks, gpu_checks, registry
 from tests.backends.cuda.test_device import HOST, MATRIX, uploaded
 
 pytestmark = pytest.mark.emulated
@@ -28,7 +28,7 @@ def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
     for module, name in ((spans, "HEAD"), (spans, "TILE"), (checks, "LONG_ROW")):  # the same paths, sooner
         monkeypatch.setattr(module, name, getattr(module, name) // 16)
     device.sanitizer = sanitizer
-    assert [name for name, check in CHECKS.items() if not checks.agrees(_backends.load("cuda"), check)] == []
+    assert [name for name, check in CHECKS.items() if not checks.agrees(registry.load("cuda"), check)] == []
     assert set(launched(device)) >= {path.stem for path in kernels.FOLDER.glob("*.cu")}
 
 
@@ -71,7 +71,7 @@ def test_the_sanitizers_see_a_planted_fault(device, plant, sanitizer, check, old
     plant(old, new)
     device.sanitizer = sanitizer
     with pytest.raises(RuntimeError, match=report):
-        checks.agrees(_backends.load("cuda"), CHECKS[check])
+        checks.agrees(registry.load("cuda"), CHECKS[check])
 
 
 def test_a_race_between_blocks_shows(device, cupy):

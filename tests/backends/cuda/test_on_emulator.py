@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from gpuoph import _backends
+from gpuoph._backends import registry
 from tests.helpers import python
 
 pytestmark = pytest.mark.usefixtures("needs_emulator")
@@ -47,7 +47,7 @@ FORMS = {
 
 @pytest.mark.parametrize("marker", ["cuda", "emulated"])
 def test_on_the_emulated_device(marker):
-    if marker == "cuda" and _backends.why_missing("cuda") is None:
+    if marker == "cuda" and registry.why_missing("cuda") is None:
         pytest.skip("these run on this machine's GPU instead")
     out = python("-m", "tests.emulator", "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tb=short", "-m", marker)
     assert int(re.search(r"(\d+) passed", out)[1]) > 10

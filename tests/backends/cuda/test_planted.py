@@ -6,9 +6,9 @@ import textwrap
 import numpy as np
 import pytest
 
-from gpuoph import KPermutationHasher, OnePermutationHasher, _backends, similar_pairs
-from gpuoph._backends import checks, gpu_checks
-from gpuoph._sets import SetBatch
+from gpuoph import KPermutationHasher, OnePermutationHasher, similar_pairs
+from gpuoph._backends import checks, gpu_checks, registry
+from gpuoph._core.sets import SetBatch
 from tests.helpers import on_gpu, random_matrix
 
 pytestmark = pytest.mark.emulated
@@ -21,11 +21,11 @@ def agrees(kind, host, data=None, k=64):
 
 
 def every_check(cupy, device, monkeypatch):
-    assert all(checks.agrees(_backends.load("cuda"), check) for _, check in checks.every_check())
+    assert all(checks.agrees(registry.load("cuda"), check) for _, check in checks.every_check())
 
 
 def first_use(cupy, device, monkeypatch):
-    assert all(checks.agrees(_backends.load("cuda"), check) for _, check in checks.first_use())
+    assert all(checks.agrees(registry.load("cuda"), check) for _, check in checks.first_use())
 
 
 def rows_at_the_edge_of_a_head(cupy, device, monkeypatch):
@@ -46,7 +46,7 @@ def a_tile_beyond_32_bits(cupy, device, monkeypatch):
     row, hasher = np.arange(2**17 + 5000, dtype=np.uint32), OnePermutationHasher()
     ids, out = cupy.empty(2**32 + len(row), np.uint32), cupy.empty((1, 256), np.uint32)
     ids[2**32 :].set(row)
-    _backends.load("cuda").hash_sets(SetBatch(cupy.asarray([2**32, len(ids)]), ids), hasher._hashing.plan, 2**32, out)
+    registry.load("cuda").hash_sets(SetBatch(cupy.asarray([2**32, len(ids)]), ids), hasher._hashing.plan, 2**32, out)
     assert np.array_equal(out.get(), OnePermutationHasher(backend="numpy").hash([row]))
 
 
@@ -60,7 +60,7 @@ def a_signature_beyond_32_bits(cupy, device, monkeypatch):
     one, many = OnePermutationHasher(2**20, n_permutations=2**15), KPermutationHasher(2**20)
     one._hashing.plan.permutations = one._hashing.plan.permutations[:1]
     for hasher, few in ((one, OnePermutationHasher(32)), (many, KPermutationHasher(32))):
-        _backends.load("cuda").hash_sets(sets, hasher._hashing.plan, 2**32, out)
+        registry.load("cuda").hash_sets(sets, hasher._hashing.plan, 2**32, out)
         assert np.array_equal(out[-1, :32].get(), few.hash([[n_rows - 1]]).values[0])
 
 
@@ -151,11 +151,11 @@ def across_tiles(cupy, device, monkeypatch):
 
 
 def search(cupy, device, monkeypatch):
-    assert all(checks.agrees(_backends.load("cuda"), check) for _, check in gpu_checks.first_search())
+    assert all(checks.agrees(registry.load("cuda"), check) for _, check in gpu_checks.first_search())
 
 
 def weights(cupy, device, monkeypatch):
-    assert all(checks.agrees(_backends.load("cuda"), check) for _, check in checks.first_weights())
+    assert all(checks.agrees(registry.load("cuda"), check) for _, check in checks.first_weights())
 
 
 def a_pair_at_the_threshold(cupy, device, monkeypatch):
@@ -232,7 +232,7 @@ def test_a_fault_in_a_kernel_is_caught(cupy, device, monkeypatch, plant, probe, 
 @pytest.mark.usefixtures("exposed")
 @pytest.mark.parametrize(("probe", "path", "old", "new"), IN_PYTHON)
 def test_a_fault_around_the_kernels_is_caught(cupy, device, monkeypatch, probe, path, old, new):
-    function = _backends.load("cuda")
+    function = registry.load("cuda")
     for name in path.split("."):
         function = getattr(function, name)
     source, scope = textwrap.dedent(inspect.getsource(function)), {}

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import gpuoph
 from gpuoph import KPermutationHasher, OnePermutationHasher
-from gpuoph._readers import memory
+from gpuoph._readers.memory import sequences
 from gpuoph._search import small_groups
 from tests import emulator
 from tests.emulator.api import OUT_OF_MEMORY
@@ -99,7 +99,7 @@ def test_other_schemes():
 )
 @pytest.mark.parametrize("most_rows", [3, 64])
 def test_duplicates_among_texts(monkeypatch, options, most_rows):
-    monkeypatch.setattr(memory, "BATCH_BYTES", 2000)
+    monkeypatch.setattr(sequences, "BATCH_BYTES", 2000)
     monkeypatch.setattr(small_groups, "MOST_ROWS", most_rows)
     monkeypatch.setattr(small_groups, "MOST_ITEMS", 20_000)
     assert_same(gpuoph.deduplicate, TEXTS[30:], **options)
@@ -112,7 +112,7 @@ def test_duplicates_among_texts(monkeypatch, options, most_rows):
 @pytest.mark.parametrize("most_rows", [2, 64])
 def test_matrices_on_either_side(monkeypatch, options, most_rows):
     monkeypatch.setattr(small_groups, "MOST_ROWS", most_rows)
-    monkeypatch.setattr("gpuoph._jobs.steps._MOST_BINS", 1 << 12)
+    monkeypatch.setattr("gpuoph._jobs.stages.sign._MOST_BINS", 1 << 12)
     host = near_copies()
     for function in (gpuoph.similar_pairs, gpuoph.deduplicate):
         assert_same(function, host, on_gpu(host), **options)

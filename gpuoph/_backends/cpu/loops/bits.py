@@ -3,8 +3,8 @@
 import math
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, count_ones, i64, inline, loop, mix, u32, u64
-from gpuoph._scheme import EMPTY
-from gpuoph._seeding import GOLDEN
+from gpuoph._core.scheme import EMPTY
+from gpuoph._core.seeds import GOLDEN
 
 
 @inline

@@ -1,6 +1,6 @@
 """Streaming documents past an index of items' prefixes."""
 
-from gpuoph._backends.cpu.loop_constants import FOUND, STAMP
+from gpuoph._backends.cpu.loop_arguments import FOUND, STAMP, IndexArrays, JoinRows, ProbeScratch
 from gpuoph._backends.cpu.loops.measuring import count_held, hold
 from gpuoph._backends.cpu.loops.prefix_index import bucket_of, tag_of, unpacked
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, inline, loop, u64
@@ -22,44 +22,42 @@ def search(
     document: int,
     indptr: Buffer,
     ids: Buffer,
-    threshold: float,
-    rows: Buffer,
-    offsets: Buffer,
-    members: Buffer,
+    items: JoinRows,
     facts: Buffer,
     filter_: Buffer,
-    lists: Buffer,
-    entries: Buffer,
+    index: IndexArrays,
     hashes: Buffer,
-    seen: Buffer,
-    slots: Buffer,
-    marks: Buffer,
-    counters: Buffer,
-    pairs: Buffer,
-    containments: Buffer,
+    space: ProbeScratch,
 ) -> int:
     """Returns the document to go on from, early if it might run out of room for pairs."""
-    while document < len(indptr) - 1 and counters[FOUND] + len(rows) <= len(pairs):
+    while document < len(indptr) - 1 and space.counters[FOUND] + len(items.rows) <= len(space.pairs):
         own, mask = ids[indptr[document] : indptr[document + 1]], u64(0)
-        counters[STAMP] = held = counters[STAMP] + 1
+        space.counters[STAMP] = held = space.counters[STAMP] + 1
         for start in range(0, len(own), _BLOCK):
             n_hits = u64(0)
             for i in range(u64(start), u64(min(start + _BLOCK, len(own)))):  # no branch, so that its loads overlap
                 hashes[n_hits] = hash_ = hash_of(own[i], u64(0))
                 n_hits += _may_be_indexed(hash_, filter_)
             for hit in range(n_hits):
-                bucket = bucket_of(hashes[hit], lists)
-                for position in range(lists[bucket], lists[bucket + u64(1)]):
-                    item, tag, _ = unpacked(entries[position])
-                    if tag != tag_of(hashes[hit]) or seen[item] == held:
+                bucket = bucket_of(hashes[hit], index.lists)
+                for position in range(index.lists[bucket], index.lists[bucket + u64(1)]):
+                    item, tag, _ = unpacked(index.entries[position])
+                    if tag != tag_of(hashes[hit]) or space.seen[item] == held:
                         continue
-                    seen[item], counters[STAMP] = held, counters[STAMP] + 1
-                    mask = mask if mask else hold(own, slots, marks, held)
-                    theirs = members[offsets[rows[item]] : offsets[rows[item] + 1]]
-                    containment = count_held(theirs, mask, slots, marks, held, counters[STAMP]) / facts[item].size
-                    if containment >= threshold:
-                        found = counters[FOUND]
-                        pairs[found, 0], pairs[found, 1], containments[found] = item, document, containment
-                        counters[FOUND] = found + 1
+                    space.seen[item], space.counters[STAMP] = held, space.counters[STAMP] + 1
+                    mask = mask if mask else hold(own, space.slots, space.marks, held)
+                    theirs = items.elements[items.offsets[items.rows[item]] : items.offsets[items.rows[item] + 1]]
+                    containment = (
+                        count_held(theirs, mask, space.slots, space.marks, held, space.counters[STAMP])
+                        / facts[item].size
+                    )
+                    if containment >= items.threshold:
+                        found = space.counters[FOUND]
+                        space.pairs[found, 0], space.pairs[found, 1], space.pair_similarities[found] = (
+                            item,
+                            document,
+                            containment,
+                        )
+                        space.counters[FOUND] = found + 1
         document += 1
     return document

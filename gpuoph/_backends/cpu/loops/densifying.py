@@ -5,7 +5,7 @@
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, i32, i64, inline, loop, prefetch, u8, u32, u64
 from gpuoph._backends.cpu.loops.vectors import lanes_between, largest_lane, load_64, store, where_equal
-from gpuoph._scheme import EMPTY
+from gpuoph._core.scheme import EMPTY
 
 _MOST_BLENDS = 20  # with more, searching costs less
 _ODDS = 24  # of blending leaving no bin empty

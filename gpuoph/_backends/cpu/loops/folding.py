@@ -1,10 +1,12 @@
 """A text as it is tokenised: normalised, and in one letter case unless it is code."""
 
+from gpuoph._backends.cpu.loop_arguments import TextRule
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, u8, u64
 from gpuoph._backends.cpu.loops.unicode import character, decode, encode, normalise
-from gpuoph._text_rule import MOST_BYTES_PER_BYTE, SPACE
+from gpuoph._core.text_rules import MOST_BYTES_PER_BYTE, SPACE, UNITS
 
 NO_ROOM = -1
+_CHARACTERS, _CODE = UNITS.index("char"), UNITS.index("code")
 
 
 @inline
@@ -66,31 +68,18 @@ def _without_space(text: Buffer, pages: Buffer, table: Buffer) -> tuple[int, int
 
 @loop
 def normalise_all(
-    offsets: Buffer,
-    data: Buffer,
-    keeps_case: int,
-    keeps_space: int,
-    drops_dots: int,
-    pages: Buffer,
-    table: Buffer,
-    pool: Buffer,
-    pairs: Buffer,
-    composites: Buffer,
-    codes: Buffer,
-    new_offsets: Buffer,
-    folded: Buffer,
+    offsets: Buffer, data: Buffer, rule: TextRule, codes: Buffer, new_offsets: Buffer, folded: Buffer
 ) -> int:
     """Returns the length of it all, or NO_ROOM."""
-    total = 0
+    total, keeps_case, keeps_space = 0, rule.unit == _CODE, rule.unit == _CHARACTERS
     for row in range(len(offsets) - 1):
         first, own = offsets[row], folded[total:]
         while not keeps_space and first < offsets[row + 1] and (data[first] == 32 or data[first] == 10):
             first += 1  # which mostly spares moving the rest down
-        tables = pages, table, pool, pairs, composites
-        length, _ = fold(data[first : offsets[row + 1]], keeps_case != 0, drops_dots, tables, codes, own)
+        length, _ = fold(data[first : offsets[row + 1]], keeps_case, rule.drops_dots, rule.tables, codes, own)
         if length == NO_ROOM:
             return NO_ROOM
-        start, end = _without_space(own[:length], pages, table)
+        start, end = _without_space(own[:length], rule.tables.pages, rule.tables.characters)
         if keeps_space and start < end:
             start, end = 0, length
         for i in range(end - start if start else 0):

@@ -8,8 +8,8 @@ from typing import Any
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, u64
 from gpuoph._backends.cpu.loops.vectors import larger, largest_lane, load_16, ones_where_zero, store, to_u32, to_u64
-from gpuoph._plans import MULTIPLIERS
-from gpuoph._scheme import EMPTY
+from gpuoph._core.plans import MULTIPLIERS
+from gpuoph._core.scheme import EMPTY
 
 _LANES = 16
 _AHEAD = 512  # ids: enough to hide the latency of memory

@@ -1,8 +1,8 @@
 """Hashing in any scheme: permute a block of ids in loops that vectorise, then scatter the minima without branches."""
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, u32, u64
-from gpuoph._plans import MULTIPLIERS
-from gpuoph._scheme import EMPTY
+from gpuoph._core.plans import MULTIPLIERS
+from gpuoph._core.scheme import EMPTY
 
 
 @inline

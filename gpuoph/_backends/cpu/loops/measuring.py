@@ -2,7 +2,7 @@
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, inline, u64
 from gpuoph._backends.cpu.loops.ranking import table_mask
-from gpuoph._seeding import GOLDEN
+from gpuoph._core.seeds import GOLDEN
 
 
 @inline

@@ -1,6 +1,6 @@
 """Exact nearest neighbours. A plain scan would spend its time on the most frequent ids, so those are bits instead."""
 
-from gpuoph._backends.cpu.loop_constants import BITMAP_WORDS
+from gpuoph._backends.cpu.loop_arguments import BITMAP_WORDS, PostingArrays, QueryArrays
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, count_ones, i64, inline, loop, prefetch, u64
 
 _AHEAD = 16  # sets: enough to hide the latency of memory
@@ -59,55 +59,55 @@ def _scan_all(counts: Buffer, query: Word, indexed: Word, found: Word) -> None:
 
 @loop
 def nearest(
-    indptr: Buffer,
-    ids: Buffer,
-    query_sizes: Buffer,
-    own_rows: Buffer,
-    query_bitmaps: Buffer,
-    rows: Buffer,
-    sizes: Buffer,
-    bitmaps: Buffer,
-    list_starts: Buffer,
-    ranks: Buffer,
+    queries: QueryArrays,
+    postings: PostingArrays,
     counts: Buffer,
     touched: Buffer,
     neighbors: Buffer,
     similarities: Buffer,
 ) -> int:
     """`counts` starts and ends as zeros; -1 marks a set that was offered with no rare id. Results start as -1 and 0."""
-    last, indexed = neighbors.shape[1] - 1, (rows, sizes, bitmaps)
+    last, indexed = neighbors.shape[1] - 1, (postings.rows, postings.sizes, postings.bitmaps)
     for number in range(len(neighbors)):
-        best_rows, best, size = neighbors[number], similarities[number], query_sizes[number]
-        ours = query_bitmaps[number * BITMAP_WORDS : (number + 1) * BITMAP_WORDS]
-        query, found = (size, own_rows[number], ours), (best_rows, best)
-        position, n_entries, n_touched, floor = indptr[number + 1], 0, u64(0), 0.0
-        while position > indptr[number] and ids[position - 1] >= 64 * BITMAP_WORDS:
+        best_rows, best, size = neighbors[number], similarities[number], queries.query_sizes[number]
+        ours = queries.query_bitmaps[number * BITMAP_WORDS : (number + 1) * BITMAP_WORDS]
+        query, found = (size, queries.own_rows[number], ours), (best_rows, best)
+        position, n_entries, n_touched, floor = queries.indptr[number + 1], 0, u64(0), 0.0
+        while position > queries.indptr[number] and queries.ids[position - 1] >= 64 * BITMAP_WORDS:
             position -= 1
-            n_entries += list_starts[ids[position] + 1] - list_starts[ids[position]]
+            n_entries += postings.list_starts[queries.ids[position] + 1] - postings.list_starts[queries.ids[position]]
         scans = _SCAN_SHARE * n_entries > len(counts)
-        for id_ in ids[position : indptr[number + 1]]:
-            for entry in range(u64(list_starts[id_]), u64(list_starts[id_ + 1])):
-                rank = ranks[entry]
+        for id_ in queries.ids[position : queries.indptr[number + 1]]:
+            for entry in range(u64(postings.list_starts[id_]), u64(postings.list_starts[id_ + 1])):
+                rank = postings.ranks[entry]
                 if not scans:
-                    prefetch(counts, ranks[min(entry + u64(_AHEAD), u64(len(ranks) - 1))])
+                    prefetch(counts, postings.ranks[min(entry + u64(_AHEAD), u64(len(postings.ranks) - 1))])
                     touched[n_touched], n_touched = rank, n_touched + u64(counts[rank] == 0)
                 counts[rank] += 1
         for i in range(n_touched):
             rank, later = touched[i], touched[min(i + u64(_AHEAD), n_touched - u64(1))]
-            prefetch(bitmaps, later * BITMAP_WORDS)
-            prefetch(sizes, later)
-            floor = _consider(counts[rank] + _shared_bits(ours, bitmaps, rank), rank, floor, query, indexed, found)
+            prefetch(postings.bitmaps, later * BITMAP_WORDS)
+            prefetch(postings.sizes, later)
+            floor = _consider(
+                counts[rank] + _shared_bits(ours, postings.bitmaps, rank), rank, floor, query, indexed, found
+            )
 
         # A set not met yet shares at most the ids that are left, so only those of some sizes can still be listed.
-        while position > indptr[number] and not scans:
-            left, position = position - indptr[number], position - 1
-            stop = i64(list_starts[ids[position] + 1])
-            entry = _first_of_size(ranks, i64(list_starts[ids[position]]), stop, sizes, best[last] * size * (1 - 1e-9))
+        while position > queries.indptr[number] and not scans:
+            left, position = position - queries.indptr[number], position - 1
+            stop = i64(postings.list_starts[queries.ids[position] + 1])
+            entry = _first_of_size(
+                postings.ranks,
+                i64(postings.list_starts[queries.ids[position]]),
+                stop,
+                postings.sizes,
+                best[last] * size * (1 - 1e-9),
+            )
             while entry < stop:
-                their_size = i64(sizes[ranks[entry]])
+                their_size = i64(postings.sizes[postings.ranks[entry]])
                 size_ends = (
-                    _first_of_size(ranks, entry, stop, sizes, their_size + 1)
-                    if entry + 8 < stop and sizes[ranks[entry + 8]] == their_size
+                    _first_of_size(postings.ranks, entry, stop, postings.sizes, their_size + 1)
+                    if entry + 8 < stop and postings.sizes[postings.ranks[entry + 8]] == their_size
                     else entry + 1
                 )
                 both, most = size + their_size, min(left, their_size)
@@ -115,11 +115,11 @@ def nearest(
                 if bound < best[last] and their_size >= left:
                     break
                 for i in range(entry, size_ends):
-                    rank, n_entries = ranks[i], n_entries + 1
-                    if bound <= best[last] and (bound < best[last] or rows[rank] > best_rows[last]):
+                    rank, n_entries = postings.ranks[i], n_entries + 1
+                    if bound <= best[last] and (bound < best[last] or postings.rows[rank] > best_rows[last]):
                         break
-                    prefetch(bitmaps, ranks[min(i + _AHEAD, size_ends - 1)] * BITMAP_WORDS)
-                    shared = _shared_bits(ours, bitmaps, rank)
+                    prefetch(postings.bitmaps, postings.ranks[min(i + _AHEAD, size_ends - 1)] * BITMAP_WORDS)
+                    shared = _shared_bits(ours, postings.bitmaps, rank)
                     if shared >= floor * both and not counts[rank]:
                         counts[rank], touched[n_touched], n_touched = -1, rank, n_touched + u64(1)
                         floor = _consider(shared, rank, floor, query, indexed, found)

@@ -6,7 +6,7 @@ holds each one's start and end in `entries`. An entry is a place, 16 bits of the
 it on. Keys that are struck out (see lone_keys.py) have none.
 """
 
-from gpuoph._backends.cpu.loop_constants import COUNT, INSERT, RETRACT
+from gpuoph._backends.cpu.loop_arguments import COUNT, INSERT, RETRACT, IndexArrays, PrefixArrays
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, u64
 
 AHEAD = 12  # keys: enough to hide the latency of memory
@@ -29,46 +29,39 @@ def unpacked(entry: Word) -> tuple[Word, Word, Word]:
 
 
 @loop
-def update(
-    action: int,
-    first: int,
-    end: int,
-    is_wanted: Buffer,
-    starts: Buffer,
-    keys: Buffer,
-    lefts: Buffer,
-    early: int,
-    lists: Buffer,
-    entries: Buffer,
-) -> int:
+def update(action: int, first: int, end: int, is_wanted: Buffer, prefixes: PrefixArrays, index: IndexArrays) -> int:
     """For the wanted places from `first` to `end`. Retracting is for those last inserted, and keeps the wanted."""
-    last_key = len(keys) - 1
+    last_key = len(prefixes.keys) - 1
     for place in range(first, end):
         if (is_wanted[place] != 0) == (action == RETRACT):
             continue
-        for i in range(starts[place], starts[place + 1]):
-            if not lefts[i]:
+        for i in range(prefixes.starts[place], prefixes.starts[place + 1]):
+            if not prefixes.lefts[i]:
                 continue
-            prefetch(lists, bucket_of(keys[min(i + 2 * AHEAD, last_key)], lists))
-            list_ = bucket_of(keys[i], lists) + u64(0 if lefts[i] >= early else 2)
-            stop = i64(lists[list_ + u64(1)])
+            prefetch(index.lists, bucket_of(prefixes.keys[min(i + 2 * AHEAD, last_key)], index.lists))
+            list_ = bucket_of(prefixes.keys[i], index.lists) + u64(0 if prefixes.lefts[i] >= index.early else 2)
+            stop = i64(index.lists[list_ + u64(1)])
             if action == INSERT:
-                prefetch(entries, lists[bucket_of(keys[min(i + AHEAD, last_key)], lists) + u64(1)])
-                entries[stop] = u64(place) << u64(32) | tag_of(keys[i]) << u64(16) | u64(lefts[i])
+                prefetch(
+                    index.entries, index.lists[bucket_of(prefixes.keys[min(i + AHEAD, last_key)], index.lists) + u64(1)]
+                )
+                index.entries[stop] = (
+                    u64(place) << u64(32) | tag_of(prefixes.keys[i]) << u64(16) | u64(prefixes.lefts[i])
+                )
             if action != RETRACT:
-                lists[list_ + u64(1)] = stop + 1
+                index.lists[list_ + u64(1)] = stop + 1
                 continue
             kept = stop
-            while kept > lists[list_] and unpacked(entries[kept - 1])[0] >= place:
+            while kept > index.lists[list_] and unpacked(index.entries[kept - 1])[0] >= place:
                 kept -= 1
             for position in range(kept, stop):
-                entries[kept] = entry = entries[position]
+                index.entries[kept] = entry = index.entries[position]
                 kept += is_wanted[unpacked(entry)[0]] != 0
-            lists[list_ + u64(1)] = kept
+            index.lists[list_ + u64(1)] = kept
     if action == COUNT:
         total = 0
-        for list_ in range(0, len(lists), 2):
-            count = i64(lists[list_ + 1])
-            lists[list_] = lists[list_ + 1] = total
+        for list_ in range(0, len(index.lists), 2):
+            count = i64(index.lists[list_ + 1])
+            index.lists[list_] = index.lists[list_ + 1] = total
             total += count
     return 0

@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpuoph._backends.cpu.translation import translate
-from gpuoph._seeding import MIX_FIRST, MIX_SECOND
+from gpuoph._core.seeds import MIX_FIRST, MIX_SECOND
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Buffer: TypeAlias = Any  # a C-contiguous array, as Numba sees it

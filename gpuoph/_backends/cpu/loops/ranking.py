@@ -4,10 +4,10 @@ An id's key is 56 bits of its hash, under a byte that says how often it was seen
 that groups share no keys. Any order loses nothing as long as it is the same for all rows, so rough counts will do.
 """
 
-from gpuoph._backends.cpu.loop_constants import HASH_BITS, WHOLE
+from gpuoph._backends.cpu.loop_arguments import HASH_BITS, WHOLE, JoinRows, PrefixArrays, RankScratch
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, mix, u64
-from gpuoph._scheme import EMPTY
-from gpuoph._seeding import GOLDEN
+from gpuoph._core.scheme import EMPTY
+from gpuoph._core.seeds import GOLDEN
 
 _FEW = 12  # keys, which are sorted by insertion
 
@@ -23,26 +23,26 @@ def _salt_of(group: Word) -> Word:
 
 
 @inline
-def _hash_members(members: Buffer, estimate: int, group: Word, hashes: Buffer) -> int:
+def _hash_members(elements: Buffer, estimate: int, group: Word, hashes: Buffer) -> int:
     salt = _salt_of(group)
     if not estimate:
-        for i in range(len(members)):
-            hashes[i] = hash_of(members[i], salt)
-        return len(members)
+        for i in range(len(elements)):
+            hashes[i] = hash_of(elements[i], salt)
+        return len(elements)
     count = 0
-    for i in range(len(members)):
-        hashes[count] = hash_of(u64(i) << u64(32) | u64(members[i]), salt)
-        count += members[i] != EMPTY
+    for i in range(len(elements)):
+        hashes[count] = hash_of(u64(i) << u64(32) | u64(elements[i]), salt)
+        count += elements[i] != EMPTY
     return count
 
 
 @loop
 def tally(
-    rows: Buffer, groups: Buffer, offsets: Buffer, members: Buffer, estimate: int, hashes: Buffer, counts: Buffer
+    rows: Buffer, groups: Buffer, offsets: Buffer, elements: Buffer, estimate: int, hashes: Buffer, counts: Buffer
 ) -> int:
     mask = u64(len(counts) - 1)
     for place in range(len(rows)):
-        own = members[offsets[rows[place]] : offsets[rows[place] + 1]]
+        own = elements[offsets[rows[place]] : offsets[rows[place] + 1]]
         for i in range(_hash_members(own, estimate, groups[place], hashes)):
             counts[hashes[i] & mask] += 1
     return 0
@@ -97,22 +97,7 @@ def _sort_lowest(keys: Buffer, count: int, wanted: int, stack: Buffer) -> None:
 
 @loop
 def rank(
-    rows: Buffer,
-    groups: Buffer,
-    meets_all: Buffer,
-    offsets: Buffer,
-    members: Buffer,
-    weights: Buffer,
-    estimate: int,
-    threshold: float,
-    levels: Buffer,
-    table: Buffer,
-    slot_weights: Buffer,
-    stack: Buffer,
-    facts: Buffer,
-    lengths: Buffer,
-    keys: Buffer,
-    lefts: Buffer,
+    join: JoinRows, weights: Buffer, meets_all: Buffer, levels: Buffer, space: RankScratch, made: PrefixArrays
 ) -> int:
     """Writes each place's size, print and prefix length, and the prefixes end to end. Returns their total length.
 
@@ -120,41 +105,45 @@ def rank(
     `meets_all` of its group gets the group's own key as its prefix.
     """
     total, level_mask = 0, u64(len(levels) - 1)
-    for place in range(len(rows)):
-        start, own = offsets[rows[place]], keys[total:]
-        n_ids = _hash_members(members[start : offsets[rows[place] + 1]], estimate, groups[place], own)
-        mask, count, print_, size = table_mask(n_ids, table), 0, u64(0), 0.0
+    for place in range(len(join.rows)):
+        start, own = join.offsets[join.rows[place]], made.keys[total:]
+        n_ids = _hash_members(
+            join.elements[start : join.offsets[join.rows[place] + 1]], join.estimate, join.groups[place], own
+        )
+        mask, count, print_, size = table_mask(n_ids, space.table), 0, u64(0), 0.0
         for slot in range(mask + u64(1)):
-            table[slot] = 0
+            space.table[slot] = 0
         for i in range(n_ids):
             hash_ = own[i]
-            slot = _slot_of(hash_, mask, table)
+            slot = _slot_of(hash_, mask, space.table)
             own[count] = hash_
-            count += table[slot] == 0
-            table[slot], print_ = hash_ + u64(1), print_ | u64(1) << (hash_ >> u64(HASH_BITS - 6))
+            count += space.table[slot] == 0
+            space.table[slot], print_ = hash_ + u64(1), print_ | u64(1) << (hash_ >> u64(HASH_BITS - 6))
             if weights is not None:
-                slot_weights[slot] = weights[start + i]
+                space.slot_weights[slot] = weights[start + i]
                 size += weights[start + i]
         wanted = count
         if weights is None:
-            size, wanted = float(count), min(count, i64(count * (1 - threshold)) + 2)
-        facts[place].size, facts[place].bits = size, print_
+            size, wanted = float(count), min(count, i64(count * (1 - join.threshold)) + 2)
+        made.facts[place].size, made.facts[place].bits = size, print_
         if meets_all[place] and count:
-            own[0], lefts[total], lengths[place] = hash_of(0, _salt_of(groups[place])), WHOLE, 1
+            own[0], made.lefts[total], made.starts[place] = hash_of(0, _salt_of(join.groups[place])), WHOLE, 1
             total += 1
             continue
         for i in range(count):
             own[i] |= u64(levels[own[i] & level_mask]) << u64(HASH_BITS)
-        _sort_lowest(own, count, wanted, stack)
+        _sort_lowest(own, count, wanted, space.stack)
 
         length, left = 0, size
-        while length < wanted and left >= threshold * size * (1 - 1e-9):
-            lefts[total + length] = min(WHOLE, i64(left / size * WHOLE) + 1)
+        while length < wanted and left >= join.threshold * size * (1 - 1e-9):
+            made.lefts[total + length] = min(WHOLE, i64(left / size * WHOLE) + 1)
             if weights is None:
                 left -= 1
             else:
-                left -= slot_weights[_slot_of(own[length] << u64(64 - HASH_BITS) >> u64(64 - HASH_BITS), mask, table)]
+                left -= space.slot_weights[
+                    _slot_of(own[length] << u64(64 - HASH_BITS) >> u64(64 - HASH_BITS), mask, space.table)
+                ]
             length += 1
-        lengths[place] = length
+        made.starts[place] = length
         total += length
     return total

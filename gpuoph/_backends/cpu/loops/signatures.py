@@ -1,7 +1,7 @@
 """Counting and banding whole signatures."""
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i32, i64, inline, loop, mix, u32, u64
-from gpuoph._scheme import EMPTY
+from gpuoph._core.scheme import EMPTY
 
 
 @inline

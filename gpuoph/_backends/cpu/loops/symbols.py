@@ -3,8 +3,8 @@
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, trailing_zeros, u8, u64
 from gpuoph._backends.cpu.loops.unicode import character, decode
 from gpuoph._backends.cpu.loops.vectors import lanes_between, load_64
-from gpuoph._seeding import GOLDEN
-from gpuoph._text_rule import DIGESTED_SYMBOLS, SYMBOL
+from gpuoph._core.seeds import GOLDEN
+from gpuoph._core.text_rules import DIGESTED_SYMBOLS, SYMBOL
 
 _HYPHEN = ord("-")
 

@@ -1,5 +1,6 @@
 """Tokenising and shingling. A text is first normalised into `folded`, which has room to read past its end."""
 
+from gpuoph._backends.cpu.loop_arguments import TextRule, TextScratch
 from gpuoph._backends.cpu.loops.folding import fold
 from gpuoph._backends.cpu.loops.primitives import (
     Buffer,
@@ -13,8 +14,8 @@ from gpuoph._backends.cpu.loops.primitives import (
 )
 from gpuoph._backends.cpu.loops.unicode import character, decode
 from gpuoph._backends.cpu.loops.vectors import lanes_between, load_64
-from gpuoph._seeding import GOLDEN
-from gpuoph._text_rule import SOLO, SPACE, UNITS, WORD
+from gpuoph._core.seeds import GOLDEN
+from gpuoph._core.text_rules import SOLO, SPACE, UNITS, WORD
 
 _CHARACTERS, _CODE = UNITS.index("char"), UNITS.index("code")
 
@@ -102,31 +103,23 @@ def _to_shingles(ids: Buffer, count: int, size: int) -> int:
 
 @loop
 def shingle(
-    offsets: Buffer,
-    data: Buffer,
-    size: int,
-    unit: int,
-    drops_dots: int,
-    pages: Buffer,
-    table: Buffer,
-    pool: Buffer,
-    pairs: Buffer,
-    composites: Buffer,
-    codes: Buffer,
-    folded: Buffer,
-    edges: Buffer,
-    indptr: Buffer,
-    ids: Buffer,
+    offsets: Buffer, data: Buffer, size: int, rule: TextRule, space: TextScratch, indptr: Buffer, ids: Buffer
 ) -> int:
     """Continues from indptr[0], and returns how many texts it finished before `ids` ran out of room."""
     for row in range(len(offsets) - 1):
         text, tokens = data[offsets[row] : offsets[row + 1]], ids[indptr[row] :]
-        length, seen = fold(text, unit == _CODE, drops_dots, (pages, table, pool, pairs, composites), codes, folded)
+        length, seen = fold(text, rule.unit == _CODE, rule.drops_dots, rule.tables, space.codes, space.folded)
         if length >= len(tokens):
             return row
-        count = _ascii_tokens(folded, length, unit == _CODE, edges, tokens) if seen < 128 and unit != _CHARACTERS else 0
+        count = (
+            _ascii_tokens(space.folded, length, rule.unit == _CODE, space.edges, tokens)
+            if seen < 128 and rule.unit != _CHARACTERS
+            else 0
+        )
         if not count:
-            count = _any_tokens(folded, length, unit == _CHARACTERS, pages, table, tokens)
+            count = _any_tokens(
+                space.folded, length, rule.unit == _CHARACTERS, rule.tables.pages, rule.tables.characters, tokens
+            )
         indptr[row + 1] = indptr[row] + _to_shingles(tokens, count, size)
     return len(offsets) - 1
 

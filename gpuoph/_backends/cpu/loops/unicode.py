@@ -1,7 +1,7 @@
-"""UTF-8 and normalisation (Unicode Standard Annex 15), on the tables of gpuoph/_text_rule.py."""
+"""UTF-8 and normalisation (Unicode Standard Annex 15), on the tables of gpuoph/_core/text_rules.py."""
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, u64
-from gpuoph._text_rule import DOT_ABOVE, PAGE
+from gpuoph._core.text_rules import DOT_ABOVE, PAGE
 
 _SMALL_I = ord("i")
 

@@ -5,7 +5,7 @@ each pass over it throws two more darts in each, without a branch. The last few 
 misses has the top bit of its rank set.
 """
 
-from gpuoph._backends.cpu.loop_constants import MOST_STRIPS
+from gpuoph._backends.cpu.loop_arguments import MOST_STRIPS
 from gpuoph._backends.cpu.loops.primitives import (
     Buffer,
     Word,
@@ -22,9 +22,9 @@ from gpuoph._backends.cpu.loops.primitives import (
 )
 from gpuoph._backends.cpu.loops.ranking import table_mask
 from gpuoph._backends.cpu.loops.vectors import load_4, store
-from gpuoph._plans import GAP_BITS, STRIPS
-from gpuoph._scheme import EMPTY
-from gpuoph._seeding import GOLDEN, MIX_FIRST, MIX_SECOND
+from gpuoph._core.plans import GAP_BITS, STRIPS
+from gpuoph._core.scheme import EMPTY
+from gpuoph._core.seeds import GOLDEN, MIX_FIRST, MIX_SECOND
 
 # The list's columns. A shape is the last place in the strip that is a hit, above its depth. Then two for each dart.
 _STATE, _TOTAL, _SHAPE, _IS_LIVE, _BIN, _RANK = (u64(MOST_STRIPS * number) for number in (0, 1, 2, 3, 4, 6))

@@ -1,0 +1,235 @@
+"""Where work runs. Nothing else decides that.
+
+- A back end that the user names does the work, or its error is raised. So does the GPU, for data that is on it.
+- Under "auto", work starts on NumPy. It moves to the compiled loops, and then to a GPU, once the slower one has used
+  about as much time as starting the faster one costs.
+- A GPU is used only after it has agreed with NumPy on a test batch.
+- Under "auto", a GPU that is absent is not tried. One that is slow gets less, as the CPU takes from the same queue.
+  One that is full gets smaller batches. One that fails or is wrong gets a warning, and the CPU does its work again.
+"""
+
+import contextlib
+import functools
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+from gpuoph._backends import checks, gpu_checks, reference, registry
+from gpuoph._backends.contract import Backend, GpuBackend, HostBackend
+from gpuoph._base import threads
+from gpuoph._base.arrays import Array, on_device, to_device, to_host
+from gpuoph._base.errors import BackendError
+
+Result = TypeVar("Result")
+
+
+_LOAD_NS = 20_000_000
+
+
+_COMPILE_NS = 600_000_000
+
+
+_CALL_NS = 40_000
+
+
+_START_GPU_NS = 2_000_000_000  # importing CuPy, making a context, and the first-use check
+
+
+_WORTH_UPLOADING = 1 << 17  # nanoseconds of one CPU thread: less is done before a GPU has the data
+
+
+_THREADS_AT_ONCE = 2  # one prepares while the other waits; the rest work on the CPU, in case the GPU is slow
+
+
+# Each use is checked when it first comes, so that a call waits only for kernels like its own to compile.
+_FIRST_USE = {
+    "sets": checks.first_use,
+    "texts": gpu_checks.first_texts,
+    "search": gpu_checks.first_search,
+    "weights": checks.first_weights,
+}
+
+
+_MODEST_BYTES = range(2_000_000, 24_000_000)  # of text: NumPy alone is quick enough for fewer, and too slow for more
+_MODEST_NS = 8_000_000_000  # a job that proves longer than this compiles after all
+_HAS_RUN = "a modest job has run"
+
+_numpy_ns_so_far = _cpu_ns_so_far = 0
+_compile_at_ns = _COMPILE_NS
+_has_warned = False
+_lock = threading.Lock()
+_agrees: dict[tuple[int, str], bool] = {}
+
+
+def _warn_of_numba(cause: str) -> None:
+    global _has_warned
+    if not _has_warned:
+        _has_warned = True
+        warnings.warn(f"the work is done by NumPy, many times slower, because {cause}", RuntimeWarning, stacklevel=2)
+
+
+class _CpuOrNumpy:
+    """The cpu back end wherever its machine code can be had, and NumPy elsewhere."""
+
+    NAME = "cpu"
+
+    def __init__(self, may_compile: bool) -> None:
+        self._may_compile = may_compile
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        from gpuoph._backends.cpu import native
+
+        compiled = getattr(registry.load("cpu"), name)
+
+        def run(*arguments: Any) -> Any:
+            token = native.may_compile.set(self._may_compile)
+            try:
+                with threads.Limit(None if self._may_compile else 1):  # other threads would not see the setting
+                    return compiled(*arguments)
+            except native.NotCompiled as error:
+                if self._may_compile:
+                    _warn_of_numba(str(error))
+            finally:
+                native.may_compile.reset(token)
+            return getattr(reference, name)(*arguments)
+
+        setattr(self, name, run)
+        return run
+
+
+@functools.cache
+def _compiled(may_compile: bool) -> Any:
+    from gpuoph._backends.cpu import cache
+
+    if (may_compile or cache.is_warm()) and not registry.why_missing("cpu"):
+        return _CpuOrNumpy(may_compile)
+    if may_compile:
+        _warn_of_numba(str(registry.why_missing("cpu")))
+    return reference
+
+
+def for_host(name: str, numpy_ns: int) -> HostBackend:
+    """The back end that works on the host for the one named, on what would take NumPy about that many nanoseconds."""
+    global _numpy_ns_so_far
+    if not may_use_gpu(name):
+        return cast(HostBackend, registry.load(name))
+    _numpy_ns_so_far += numpy_ns + _CALL_NS
+    return cast(
+        HostBackend, reference if _numpy_ns_so_far < _LOAD_NS else _compiled(_numpy_ns_so_far >= _compile_at_ns)
+    )
+
+
+def expect_text(n_bytes: int) -> None:
+    """A first command on a modest file ends sooner on NumPy. A second one shows that compiling will pay."""
+    global _numpy_ns_so_far, _compile_at_ns
+    if n_bytes < _MODEST_BYTES.start:
+        return
+    from gpuoph._backends.cpu import cache
+
+    if n_bytes in _MODEST_BYTES and cache.read(_HAS_RUN) is None:
+        cache.write(_HAS_RUN, b"")
+        _compile_at_ns = _numpy_ns_so_far + _MODEST_NS
+    else:
+        _numpy_ns_so_far = max(_numpy_ns_so_far, _compile_at_ns)
+
+
+def may_use_gpu(name: str) -> bool:
+    return name in ("auto", "cuda")
+
+
+def must_use_gpu(name: str, *arrays: Array) -> bool:
+    """Whether the work goes to the GPU, and fails if that fails."""
+    return name == "cuda" or (name == "auto" and any(map(on_device, arrays)))
+
+
+def _gpu_is_worth_starting(cpu_ns: int) -> bool:
+    global _cpu_ns_so_far
+    _cpu_ns_so_far += cpu_ns // threads.count()
+    return ("cupy" in sys.modules or _cpu_ns_so_far >= _START_GPU_NS) and not registry.why_missing("cuda")
+
+
+def gpu(use: str = "sets") -> GpuBackend:
+    """The cuda back end, once the current device has passed its first-use check."""
+    backend: GpuBackend = registry.load("cuda")
+    key = (number := backend.current()), use
+    if key not in _agrees:
+        with _lock:
+            if key not in _agrees:
+                _agrees[key] = all(checks.agrees(backend, check) for _, check in _FIRST_USE[use]())
+    if not _agrees[key]:
+        raise BackendError(
+            f"GPU {number} hashed a test batch differently from NumPy, so it will not be used: "
+            "run `gpuoph doctor` and send us its output, and use backend='cpu' meanwhile"
+        )
+    return backend
+
+
+class Gpu:
+    """Threads may share it. Once it has failed, "auto" stays on the CPU."""
+
+    def __init__(self, backend: str) -> None:
+        self.backend, self._has_failed = backend, False
+        self._lock, self._turns = threading.Lock(), threading.Semaphore(_THREADS_AT_ONCE)
+        self._device: int | None = None
+        if may_use_gpu(backend) and "cupy" in sys.modules and not registry.why_missing("cuda"):
+            with contextlib.suppress(RuntimeError):  # if it is broken, using it will say so
+                self._device = registry.load("cuda").current()
+
+    @contextlib.contextmanager
+    def current(self, use: str) -> Iterator[GpuBackend]:
+        """The current GPU belongs to a thread, and this may be one of the pool's."""
+        cuda = registry.load("cuda")
+        with cuda.using(cuda.current() if self._device is None else self._device):
+            yield gpu(use)
+
+    def is_worth_trying(self, work: int) -> bool:
+        is_open = self.backend == "auto" and not self._has_failed
+        return is_open and work >= _WORTH_UPLOADING and _gpu_is_worth_starting(work)
+
+    def give_up(self, error: Exception) -> None:
+        with self._lock:
+            is_first, self._has_failed = not self._has_failed, True
+        if is_first:
+            cause = str(error).strip().partition("\n")[0] or type(error).__name__
+            message = f"the GPU failed ({cause}), so the work was done on the CPU; backend='cpu' leaves the GPU alone"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def attempt(self, use: str, work: int, step: Callable[[GpuBackend], Result], must: bool = False) -> Result | None:
+        """What the step gave, or None if it is left to the CPU. It `must` run here if its data is on the device."""
+        if must or self.backend == "cuda":
+            with self.current(use) as cuda:
+                return step(cuda)
+        if not self.is_worth_trying(work) or not self._turns.acquire(blocking=False):
+            return None
+        try:
+            with self.current(use) as cuda:
+                return step(cuda)
+        except Exception as error:  # CuPy's errors share no base class
+            self.give_up(error)
+            return None
+        finally:
+            self._turns.release()
+
+
+class Placement:
+    """Work on signature arrays: moves them to the chosen back end, and results back to where the input was."""
+
+    def __init__(self, name: str, n_threads: int | None, *arrays: Array, ns_per_element: int) -> None:
+        self._device_input = any(map(on_device, arrays))
+        self._limit = threads.Limit(n_threads)
+        self.on_gpu = must_use_gpu(name, *arrays)
+        numpy_ns = ns_per_element * max(array.size for array in arrays)
+        self.backend: Backend = gpu() if self.on_gpu else for_host(name, numpy_ns)
+        self.arrays = [(to_device if self.on_gpu else to_host)(array) for array in arrays]
+
+    def __enter__(self) -> "Placement":
+        self._limit.__enter__()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._limit.__exit__()
+
+    def result(self, array: Array) -> Array:
+        return to_device(array) if self._device_input else to_host(array)

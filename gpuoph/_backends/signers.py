@@ -1,0 +1,124 @@
+"""Weighted sets to signature arrays, on whichever back end the data and the user call for."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuoph._backends import dispatch
+from gpuoph._backends.contract import Feeder, GpuBackend, HostBackend
+from gpuoph._backends.dispatch import Gpu
+from gpuoph._backends.sharing import SharedHashing
+from gpuoph._base import threads
+from gpuoph._base.arrays import Array, HostArray, copy_rows, new_signatures, on_device, spans_of, to_device
+from gpuoph._core.plans import SetPlan, WeightedPlan
+from gpuoph._core.sets import BadId, SetBatch
+from gpuoph._core.weights import weighted
+
+_HOST_BATCH = 1 << 23  # nanoseconds of one CPU thread, in which a batch's entries stay in the cache
+_GPU_BATCH = 1 << 28
+
+
+class WeightedSigner:
+    """As Signer."""
+
+    def __init__(self, gpu: Gpu, plan: WeightedPlan) -> None:
+        self._gpu, self._plan = gpu, plan
+
+    def values(self, sets: SetBatch, out: Array = None, may_share: bool = True) -> Array:
+        if out is None:
+            out = new_signatures(len(sets), self._plan.k, beside=sets.ids)
+        must = dispatch.must_use_gpu(self._gpu.backend, sets.ids, out)
+        if must and on_device(sets.ids):
+            sets.check_offsets()
+            with self._gpu.current("weights") as cuda:
+                if cuda.is_plainly_weighted(sets):
+                    self._on_gpu(sets, out, cuda)
+                    return out
+        sets = sets.to_host()
+        costs = self._plan.work(1, 0) + self._plan.work(0, 1) * np.diff(sets.indptr)
+        is_large = must or self._gpu.is_worth_trying(int(costs.sum()))
+        spans = list(spans_of(costs, _GPU_BATCH if is_large else _HOST_BATCH))
+        with threads.Limit(1 if on_device(out) else None):  # the caller's stream belongs to this thread
+            for _ in threads.stream(
+                functools.partial(self._batch, sets, out, must), spans, 16 if len(spans) > 1 else 2
+            ):
+                pass
+        return out
+
+    def _on_gpu(self, sets: SetBatch, out: Array, cuda: GpuBackend) -> bool:
+        target = out if on_device(out) else cuda.new_signatures(*out.shape)
+        cuda.hash_weighted(SetBatch(*map(to_device, (sets.indptr, sets.ids, sets.values))), self._plan, target)
+        copy_rows(target, out)
+        return True
+
+    def _batch(self, sets: SetBatch, out: Array, must: bool, rows: slice) -> None:
+        own, out = sets[rows], out[rows]
+        size = len(own), len(own.ids)
+        host = dispatch.for_host(self._gpu.backend, self._plan.numpy_ns(*size))
+        try:
+            own = weighted(own, host.any_repeats)
+        except BadId as error:
+            raise error.after(rows.start) from None
+        if not self._gpu.attempt("weights", self._plan.work(*size), functools.partial(self._on_gpu, own, out), must):
+            target = new_signatures(*out.shape) if on_device(out) else out
+            host.hash_weighted(own, self._plan, target)
+            copy_rows(target, out)
+
+
+_WORTH_COMPILING = 1 << 22  # ids: from here on, staging them with NumPy would starve the GPU
+
+
+class Signer:
+    """The hashing of one call or one command. Threads may share it."""
+
+    def __init__(self, gpu: Gpu, plan: SetPlan, stated_universe: int | None) -> None:
+        self._gpu, self._backend, self._plan, self._universe = gpu, gpu.backend, plan, stated_universe
+
+    def values(self, sets: SetBatch, out: Array = None, may_share: bool = True) -> Array:
+        """The signatures, in `out`, or else in a new array beside the sets."""
+        if out is None:
+            out = new_signatures(len(sets), self._plan.k, beside=sets.ids)
+        limit = sets.largest_allowed(self._universe)
+        if dispatch.must_use_gpu(self._backend, sets.ids, out):
+            has_fault = self._on_gpu(sets, limit, out)
+        elif may_share and self._gpu.is_worth_trying(self._plan.work(len(sets), len(sets.ids))):
+            has_fault = self._on_both(sets, limit, out)
+        else:
+            has_fault = self._on_host(sets.to_host(), limit, out)
+        if has_fault:
+            sets.to_host().check_ids(self._universe)
+        return out
+
+    def _host(self, sets: SetBatch) -> HostBackend:
+        return dispatch.for_host(self._backend, self._plan.numpy_ns(len(sets), len(sets.ids)))
+
+    def _on_host(self, sets: SetBatch, limit: int, out: Array) -> bool:
+        target = new_signatures(*out.shape) if on_device(out) else out
+        has_fault = self._host(sets).hash_sets(sets, self._plan, limit, target)
+        copy_rows(target, out)
+        return has_fault
+
+    def _on_gpu(self, sets: SetBatch, limit: int, out: Array) -> bool:
+        if not on_device(sets.ids):
+            with self._feeder(sets, out) as feeder:
+                feeder.submit(slice(0, len(sets)))
+            return feeder.largest_id > limit
+        target = out if on_device(out) else new_signatures(len(sets), self._plan.k, beside=sets.ids)
+        has_fault = dispatch.gpu().hash_sets(sets, self._plan, limit, target)
+        copy_rows(target, out)
+        return has_fault
+
+    @contextlib.contextmanager
+    def _feeder(self, sets: SetBatch, out: Array) -> Iterator[Feeder]:
+        stager = dispatch.for_host("auto", 2**62 if len(sets.ids) >= _WORTH_COMPILING else 2 * len(sets.ids))
+        with self._gpu.current("sets") as cuda, cuda.Feeder(sets, self._plan, out, stager.stage) as feeder:
+            yield feeder
+
+    def _on_both(self, sets: SetBatch, limit: int, out: HostArray) -> bool:
+        shared = SharedHashing(sets, self._plan, limit, out, self._host(sets))
+        shared.run(lambda: self._feeder(sets, out))
+        if shared.gpu_error:
+            self._gpu.give_up(shared.gpu_error)
+        return shared.has_fault

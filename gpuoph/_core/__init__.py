@@ -1,0 +1,1 @@
+"""The nouns: sets, schemes, plans, seeds, text rules and weights."""

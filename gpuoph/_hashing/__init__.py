@@ -1,0 +1,1 @@
+"""The paper: hashers, shingling, signatures and features."""

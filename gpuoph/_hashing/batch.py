@@ -1,0 +1,38 @@
+"""What flows through every pipeline."""
+
+import dataclasses
+
+import numpy as np
+
+from gpuoph._base.arrays import Array, HostArray
+from gpuoph._base.strings import Strings
+from gpuoph._core.sets import SetBatch
+from gpuoph._hashing.signatures import AnySignatures
+
+# A priority has two parts, since one float holds neither a 64-bit integer nor a date in nanoseconds.
+PRIORITY = np.dtype([("kind", np.uint8), ("coarse", np.float64), ("fine", np.float64)])
+MISSING, NUMBER, DATE = range(3)
+
+
+@dataclasses.dataclass
+class Batch:
+    """Some rows, as texts, then as sets, then with their signatures. The rest is what the input says about each.
+
+    A GPU goes from texts to signatures in one step, and leaves `sets` as Sequences that are yet to be shingled.
+    """
+
+    texts: Strings | None = None
+    sets: SetBatch | None = None
+    signatures: AnySignatures | None = None
+    keys: Array = None  # bands x rows
+    labels: Strings | None = None  # as in svmlight: a number, several with commas between, or nothing
+    qids: HostArray | None = None
+    names: Strings | None = None
+    priorities: HostArray | None = None
+    symbols: HostArray | None = None  # a digest of each text's, where they are about to be lost
+
+    def __len__(self) -> int:
+        return len(next(rows for rows in (self.texts, self.sets, self.signatures) if rows is not None))
+
+    def __getitem__(self, rows: slice | HostArray) -> "Batch":
+        return Batch(**{name: value[rows] for name, value in vars(self).items() if value is not None})

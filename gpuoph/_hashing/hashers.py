@@ -1,0 +1,63 @@
+"""How rows become signatures: a scheme, the constants that it hashes with, and the back end to use."""
+
+import dataclasses
+
+from gpuoph._backends import dispatch, registry
+from gpuoph._backends.signers import Signer, WeightedSigner
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import InputError
+from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan, Plan, WeightedPlan
+from gpuoph._core.scheme import FULL_UNIVERSE, K_PERMUTATION, WEIGHTED, Scheme
+from gpuoph._core.text_rules import Shingling
+
+
+@dataclasses.dataclass(frozen=True)
+class Hashing:
+    """`scheme` is that of sets. An id outside `stated_universe` is an error; without one, large ids are folded."""
+
+    scheme: Scheme
+    plan: Plan
+    backend: str
+    stated_universe: int | None = None
+    shingling: Shingling = dataclasses.field(default_factory=Shingling)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.scheme.kind == WEIGHTED
+
+    def for_texts(self, shingling: Shingling) -> "Hashing":
+        return dataclasses.replace(self, shingling=shingling)
+
+    def scheme_for(self, holds: str) -> Scheme:
+        if holds == "texts" and self.shingling.unit == "token":
+            raise InputError("the unit 'token' is for sequences of token ids, but these rows are texts")
+        if holds != "texts" and self.shingling.unit != "token":
+            return self.scheme
+        if self.stated_universe not in (None, FULL_UNIVERSE):
+            raise InputError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
+        return self.shingling.recorded_in(self.scheme)
+
+    def signer(self, gpu: dispatch.Gpu | None = None) -> Signer | WeightedSigner:
+        gpu = gpu or dispatch.Gpu(self.backend)
+        if isinstance(self.plan, WeightedPlan):
+            return WeightedSigner(gpu, self.plan)
+        return Signer(gpu, self.plan, self.stated_universe)
+
+
+def plan_for(scheme: Scheme, lookup: str = "auto", permutation: HostArray | None = None) -> Plan:
+    if scheme.kind == K_PERMUTATION:
+        return KPermutationPlan(scheme)
+    if scheme.kind == WEIGHTED:
+        return WeightedPlan(scheme)
+    return OnePermutationPlan(scheme, lookup, permutation)
+
+
+def hashing_for(scheme: Scheme, backend: str) -> Hashing:
+    """What makes more signatures of a scheme, short of densifying them."""
+    if scheme.permutation_digest is not None:
+        raise InputError("these signatures were made with a permutation array, so new rows must be hashed in Python")
+    of_sets = dataclasses.replace(scheme, shingle=None, unit=None, text_rule=1, densified=False)
+    if scheme.kind == K_PERMUTATION:
+        of_sets = dataclasses.replace(of_sets, n_permutations=scheme.k)
+    stated_universe = None if scheme.universe == FULL_UNIVERSE else scheme.universe
+    return Hashing(of_sets, plan_for(of_sets), registry.require(backend), stated_universe, Shingling.of(scheme))

@@ -1,0 +1,162 @@
+"""Which items, such as a benchmark's questions, are inside which documents? The items are a job's `against`."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuoph._base import strings
+from gpuoph._base.arrays import HostArray, to_host
+from gpuoph._base.errors import counted
+from gpuoph._base.strings import Strings
+from gpuoph._hashing.batch import Batch
+from gpuoph._hashing.shingling import shingle_sets
+from gpuoph._jobs.stages import doubts, verdicts
+from gpuoph._jobs.stages.collect import Collected, Rows, collect
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.read import Batches
+from gpuoph._jobs.stages.sign import SETS, sign
+from gpuoph._jobs.stages.workers import Workers
+from gpuoph._jobs.stages.write import Outputs, Writer, write
+from gpuoph._readers.reader import files_among
+from gpuoph._search.containment import Items
+from gpuoph._search.joins import Pairs
+from gpuoph._writers import report_file
+
+_UNKNOWN_IDS = 10**8
+
+
+class Found(NamedTuple):
+    """In order of document."""
+
+    item: HostArray
+    document: HostArray
+    containment: HostArray
+    document_names: Strings | None
+
+
+class Scan(NamedTuple):
+    """Of some documents, which are numbered from 0."""
+
+    found: Found
+    n_rows: int
+    n_empty: int
+
+
+def read_items(job: Job) -> Collected:
+    shingling, backend = job.hashing.shingling, job.hashing.backend
+    n_short: list[int] = []
+
+    def count_short(batch: Batch) -> None:
+        if batch.texts is not None:
+            tokens = shingle_sets(batch.texts, dataclasses.replace(shingling, size=1), backend)
+            n_short.append(int(np.count_nonzero(np.diff(tokens.indptr) < shingling.size)))
+        elif batch.sets is not None and shingling.unit == "token":
+            n_short.append(int(np.count_nonzero(np.diff(to_host(batch.sets.indptr)) < shingling.size)))
+
+    corpus, rows = collect(job, Batches(job.against), count_short)
+    if count := sum(n_short):
+        smaller = job.options.spelled("shingle")
+        job.options.notify(
+            f"{counted(count, 'item')} of {len(corpus):,} {'is' if count == 1 else 'are'} shorter than a shingle of "
+            f"{shingling.size}, and can be found only as a whole document; pass a smaller {smaller}"
+        )
+    return Collected(corpus, rows)
+
+
+def expected_ids(job: Job) -> int:
+    sizes = [reader.estimated_ids() for reader in job.inputs]
+    return sum(_UNKNOWN_IDS if size is None else size for size in sizes)
+
+
+def scans(job: Job, items: Items) -> Iterator[tuple[int, Scan]]:
+    """For each batch of documents, its reader's number among the inputs and what is in it."""
+
+    def finish(batch: Batch) -> Scan:
+        assert batch.sets is not None
+        pairs: Pairs = items.found_in(batch.sets)
+        found = Found(
+            pairs.right, pairs.left, pairs.similarity, None if batch.names is None else batch.names[pairs.left]
+        )
+        return Scan(found, len(batch), int(np.count_nonzero(np.diff(batch.sets.indptr) == 0)))
+
+    return sign(Batches(job.inputs), job.hashing, finish, SETS)
+
+
+def joined(scanned: Iterator[Scan]) -> Scan:
+    """Only what was found is kept, so memory does not grow with the documents."""
+    parts, n_rows, n_empty = [Found(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), None)], 0, 0
+    for found, own_rows, own_empty in scanned:
+        if len(found.item):
+            parts.append(found._replace(document=found.document + n_rows))
+        n_rows, n_empty = n_rows + own_rows, n_empty + own_empty
+    item, document, containment = (np.concatenate([part[field] for part in parts]) for field in range(3))
+    names = strings.joined([part.document_names or strings.blank(len(part.item)) for part in parts])
+    return Scan(Found(item, document, containment, names), n_rows, n_empty)
+
+
+class Result(NamedTuple):
+    found: Found
+    items: Rows
+    counts: list[int]  # of each input's rows
+    n_empty: int
+
+
+class Stages:
+    """Containment in this process. `_cluster/decontamination.py` has the same stages as Dask tasks."""
+
+    workers = Workers()
+
+    def scan(self, job: Job, items: Collected) -> Result:
+        """The documents are read and shingled, and stream past an index of the items."""
+        index, counts = Items(items.corpus, expected_ids(job)), [0] * len(job.inputs)
+
+        def counting() -> Iterator[Scan]:
+            for number, one in scans(job, index):
+                counts[number] += one.n_rows
+                yield one
+
+        whole = joined(counting())
+        return Result(whole.found, items.rows, counts, whole.n_empty)
+
+
+def decontaminate(job: Job, outputs: Outputs | None = None, stages: Stages | None = None) -> Result:
+    stages = stages or Stages()
+    with stages.workers.reaching(job, outputs.kept) if outputs else contextlib.nullcontext():
+        items = read_items(job)
+        result = stages.scan(job, items)
+        check(job, result)
+        if outputs:
+            beside: dict[str, Writer] = {}
+            if outputs.report:
+                beside[outputs.report] = functools.partial(report_file.write, columns=report(job, result))
+            shares = verdicts.shares(np.unique(result.found.document), result.counts)
+            write(job, shares, outputs.kept, beside, stages.workers)
+    return result
+
+
+def check(job: Job, result: Result) -> None:
+    doubts.check_rows(job, result.n_empty, sum(result.counts))
+    n_dropped = len(np.unique(result.found.document))
+    doubts.check_contained(job, result.found.item, n_dropped, sum(result.counts))
+
+
+def report(job: Job, result: Result) -> report_file.Columns:
+    found = result.found
+    columns: report_file.Columns = {"document": found.document, "item": found.item, "containment": found.containment}
+    if found.document_names is not None and any(reader.has_names for reader in job.inputs):
+        columns["document_id"] = found.document_names, np.arange(len(found.item))
+    if (names := result.items.names()) is not None:
+        columns["item_id"] = names, found.item
+    files = strings.from_tokens(reader.source.name for reader in files_among(job.against))
+    columns["benchmark"] = files, np.cumsum(result.items.counts).searchsorted(found.item, "right")
+    return columns
+
+
+def items_found(result: Result) -> list[int]:
+    """For each reader of items."""
+    readers = np.cumsum(result.items.counts).searchsorted(np.unique(result.found.item), "right")
+    return list(np.bincount(readers, minlength=len(result.items.counts)).tolist())

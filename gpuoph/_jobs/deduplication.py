@@ -1,0 +1,132 @@
+"""Which rows should be kept?"""
+
+import contextlib
+import functools
+from typing import Any
+
+import numpy as np
+
+from gpuoph._base import strings
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import InputError
+from gpuoph._hashing.batch import PRIORITY, Batch
+from gpuoph._hashing.shingling import symbol_digests
+from gpuoph._jobs.stages import doubts, drops, reruns, review, verdicts
+from gpuoph._jobs.stages.collect import Rows, collect
+from gpuoph._jobs.stages.drops import Decision, Known
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.preference import Preference
+from gpuoph._jobs.stages.read import Batches
+from gpuoph._jobs.stages.sign import Inspection
+from gpuoph._jobs.stages.workers import Workers
+from gpuoph._jobs.stages.write import Outputs, Writer, mark_names_for, write
+from gpuoph._search.joins import candidates_in, originals_in
+from gpuoph._writers import report_file, review_page
+
+
+def inspection(job: Job) -> Inspection:
+    unit = job.hashing.shingling.unit
+
+    def inspect(batch: Batch) -> None:
+        job.preference.measure(batch, in_order=unit == "token")
+        if batch.texts is not None and unit == "word":
+            batch.symbols = symbol_digests(batch.texts, job.hashing.backend)
+
+    return inspect
+
+
+def kinds_in(priorities: HostArray) -> set[int]:
+    return set(np.flatnonzero(np.bincount(priorities["kind"])).tolist())
+
+
+def _order(preference: Preference, rows: Rows) -> HostArray | None:
+    if preference.is_first:
+        return None
+    if (given := preference.given) is None:
+        values = rows.priorities()
+    elif len(given) != sum(rows.input_counts):
+        raise InputError(f"priority has {len(given):,} values for {sum(rows.input_counts):,} rows")
+    else:
+        values = np.concatenate([np.zeros(rows.n_against, PRIORITY), given])
+    preference.require_comparable(kinds_in(values[rows.n_against :]))
+    return preference.order(values, rows.n_against)
+
+
+class Stages:
+    """De-duplication in this process. `_cluster/deduplication.py` has the same stages as Dask tasks."""
+
+    workers = Workers()
+
+    def read(self, job: Job) -> Any:
+        return Batches(job.readers)
+
+    def sign(self, job: Job, batches: Any) -> Any:
+        """Each row gets a signature, and a key for each of its bands."""
+        return collect(job, batches, inspection(job))
+
+    def link(self, job: Job, signed: Any) -> Any:
+        """Rows that share a bucket are candidates. They are grouped, and put in order of preference."""
+        return candidates_in(signed.corpus, signed.rows.n_against, order=_order(job.preference, signed.rows))
+
+    def verify(self, job: Job, signed: Any, candidates: Any) -> Any:
+        """Each candidate's exact similarity to the kept ones before it in its group."""
+        return originals_in(signed.corpus, candidates)
+
+    def choose(self, job: Job, signed: Any, verified: Any) -> Decision:
+        """The rows to drop: those that resemble a kept row, or a row of an index."""
+        rows, names = signed.rows, signed.rows.names()
+        dropped = drops.from_originals(verified, Known(None, names, rows.symbols()), rows.n_against)
+        if job.stored:
+            dropped = drops.joined([dropped, drops.from_stored_matches(rows.matches(), names)])
+        return Decision(rows.counts, rows.n_against, rows.n_empty, names is not None, dropped)
+
+
+def deduplicate(job: Job, outputs: Outputs | None = None, stages: Stages | None = None) -> Decision:
+    stages = stages or Stages()
+    with contextlib.ExitStack() as stack:
+        if outputs:
+            stack.enter_context(stages.workers.reaching(job, outputs.kept))
+            job = reruns.without_own_output(job, outputs.kept, mark_names_for(job, outputs))
+        batches = stages.read(job)
+        signed = stages.sign(job, batches)
+        candidates = stages.link(job, signed)
+        verified = stages.verify(job, signed, candidates)
+        decision = stages.choose(job, signed, verified)
+        del signed, candidates, verified  # the writing needs their memory
+        check(job, decision)
+        if outputs:
+            _write(job, decision, outputs, stages.workers)
+    return decision
+
+
+def _write(job: Job, decision: Decision, outputs: Outputs, workers: Workers) -> None:
+    shares = verdicts.shares(decision.drops.rows, decision.counts[len(job.against) :])
+    if names := mark_names_for(job, outputs):
+        shares = [verdicts.marked(share, decision.drops, names) for share in shares]
+    beside: dict[str, Writer] = {}
+    if outputs.report:
+        beside[outputs.report] = functools.partial(report_file.write, columns=_report(job, decision))
+    if outputs.review:
+        page = review.page(job, decision, list(outputs.notes), workers)
+        beside[outputs.review] = functools.partial(review_page.write, page=page)
+    write(job, shares, outputs.kept, beside, workers)
+
+
+def check(job: Job, decision: Decision) -> None:
+    doubts.check_rows(job, decision.n_empty, sum(decision.counts))
+    doubts.check_symbols(job, int(decision.drops.lost_symbols.sum()), len(decision.drops))
+
+    doubts.check_drops(job, decision.drops, decision.n_rows)
+
+
+def _report(job: Job, decision: Decision) -> report_file.Columns:
+    drops, known = decision.drops, job.stored
+    side, every = drops.in_against.astype(np.uint8), np.arange(len(drops))
+    columns: report_file.Columns = {"row": drops.rows, "duplicate_of": drops.originals, "similarity": drops.similarity}
+    if job.against or known:
+        columns["duplicate_in"] = strings.from_tokens(["input", "against"]), side
+    if known:
+        columns["similarity_is"] = strings.from_tokens(["exact", "estimate"]), side | job.search.estimate
+    if decision.has_names or (known and known.has_names):
+        columns |= {"id": (drops.names, every), "duplicate_of_id": (drops.original_names, every)}
+    return columns

@@ -1,0 +1,115 @@
+"""Signing all the rows of a job, and keeping what its search needs of each."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuoph._backends import dispatch
+from gpuoph._base import strings
+from gpuoph._base.arrays import HostArray, to_host
+from gpuoph._base.strings import Strings
+from gpuoph._core.weights import for_comparing
+from gpuoph._hashing.batch import PRIORITY, Batch
+from gpuoph._hashing.signatures import PackedSignatures
+from gpuoph._jobs.stages import stored
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.read import Batches
+from gpuoph._jobs.stages.sign import Inspection, Needs, sign
+from gpuoph._jobs.stages.stored import StoredMatches
+from gpuoph._search.corpus import Corpus, Signed
+
+
+class RowFacts(NamedTuple):
+    """What is stored of a batch's rows besides what the search needs."""
+
+    n_rows: int
+    n_empty: int
+    names: Strings | None
+    symbols: HostArray | None
+    priorities: HostArray | None
+    matches: StoredMatches | None
+
+
+class Rows:
+    """The facts about all rows, and how many each reader has."""
+
+    def __init__(self, job: Job) -> None:
+        self.counts = [0] * len(job.readers)
+        self._n_against_readers = len(job.against)
+        self._facts: list[RowFacts] = []
+        self._stored_matches: list[StoredMatches] = []
+        self._n_rows = self.n_empty = 0
+
+    def add(self, reader_number: int, facts: RowFacts) -> None:
+        if facts.matches:
+            self._stored_matches.append(facts.matches.after(self._n_rows))
+        self._n_rows += facts.n_rows
+        self.counts[reader_number] += facts.n_rows
+        self.n_empty += facts.n_empty
+        self._facts.append(facts)
+
+    @property
+    def n_against(self) -> int:
+        return sum(self.counts[: self._n_against_readers])
+
+    @property
+    def input_counts(self) -> list[int]:
+        return self.counts[self._n_against_readers :]
+
+    def names(self) -> Strings | None:
+        if all(facts.names is None for facts in self._facts):
+            return None
+        return strings.joined([strings.blank(one.n_rows) if one.names is None else one.names for one in self._facts])
+
+    def symbols(self) -> HostArray | None:
+        if all(facts.symbols is None for facts in self._facts):
+            return None
+        return np.concatenate(
+            [np.zeros(one.n_rows, np.uint32) if one.symbols is None else one.symbols for one in self._facts]
+        )
+
+    def priorities(self) -> HostArray:
+        own = (np.zeros(one.n_rows, PRIORITY) if one.priorities is None else one.priorities for one in self._facts)
+        return np.concatenate([np.zeros(0, PRIORITY), *own])
+
+    def matches(self) -> StoredMatches:
+        return stored.joined(self._stored_matches)
+
+
+class Collected(NamedTuple):
+    corpus: Corpus
+    rows: Rows
+
+
+def signed_batches(
+    job: Job, batches: Batches, inspect: Inspection | None = None, gpu: dispatch.Gpu | None = None
+) -> Iterator[tuple[int, tuple[Signed, RowFacts]]]:
+    """For each batch: its reader's number, what the search keeps of its rows, and what else is known of them."""
+    search = job.search
+
+    def finish(batch: Batch) -> tuple[Signed, RowFacts]:
+        assert not isinstance(batch.signatures, PackedSignatures)
+        sets = for_comparing(batch.sets) if batch.sets is not None and search.compares_weights else batch.sets
+        signed = Signed.of(search, sets, batch.signatures, batch.keys)
+        n_empty = int(np.count_nonzero(to_host(signed.keys[0] == 0)))
+        matches = job.stored.matches(batch, only_first=True) if job.stored else None
+        if matches:
+            signed.keys[:, matches.rows] = 0  # these are dropped, so they can stand for no other row
+        return signed, RowFacts(len(batch), n_empty, batch.names, batch.symbols, batch.priorities, matches)
+
+    needs = Needs(
+        signatures=search.estimate,
+        banding=None if search.exhaustive else search.banding,
+        sets=job.stored is not None or search.compares_weights,
+        takes_device_arrays=not search.exhaustive,
+    )
+    return sign(batches, job.hashing, finish, needs, inspect, gpu)
+
+
+def collect(job: Job, batches: Batches, inspect: Inspection | None = None) -> Collected:
+    corpus, rows = Corpus(job.search, all(reader.lends_texts for reader in batches.readers)), Rows(job)
+    for number, (signed, facts) in signed_batches(job, batches, inspect, corpus.gpu):
+        corpus.add(signed)
+        rows.add(number, facts)
+    return Collected(corpus, rows)

@@ -1,0 +1,98 @@
+"""Telling the user when a result is likely not what they meant, why, and the way out. The result itself stands."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import counted
+from gpuoph._jobs.stages.drops import Drops
+from gpuoph._jobs.stages.job import Job
+from gpuoph._readers.reader import SampleRow
+
+_FEW_SYMBOL_ROWS = 0.05  # of the dropped rows: prose has a stray > or * in about one in 400
+
+
+def _check_empty_rows(job: Job, n_empty: int, n_rows: int) -> None:
+    if n_empty < 2 or n_empty < n_rows / (10 if n_empty >= 5 else 2):
+        return
+    options, columns = job.options, job.inputs[0].column
+    way_out = f"{columns!r} was read, and {options.spelled('column')} names another" if columns else "check the input"
+    options.notify(f"{n_empty:,} of {n_rows:,} rows are empty, so they match nothing and are kept; {way_out}")
+
+
+def _is_padded(rows: Sequence[SampleRow]) -> bool:
+    """Whether rows fill their first columns and no others, as dense vectors and padded sequences do."""
+    if not all(isinstance(id_, int) for row in rows for id_ in row.ids[:1]):
+        return False
+    n_filled = sum(min(row.ids) <= 1 and max(row.ids) - min(row.ids) < 1.25 * len(row.ids) for row in rows)
+    return n_filled >= 0.9 * len(rows)
+
+
+def _lose_their_differences(rows: Sequence[SampleRow]) -> bool:
+    rows = [row for row in rows if row.ids]
+    n_sets = len({frozenset(row.ids) for row in rows})
+    if all(row.values is None for row in rows):
+        return len(set(rows)) >= max(10, 10 * n_sets)
+    distinct = {frozenset(zip(row.ids, row.values or row.ids, strict=True)) for row in rows}
+    has_values = len({value for row in rows for value in row.values or ()}) > 1
+    return has_values and len(distinct) > 1 and (n_sets <= len(distinct) / 2 or _is_padded(rows))
+
+
+def _check_values(job: Job) -> None:
+    reader = next((reader for reader in job.inputs if reader.holds == "sets"), None)
+    is_of_sets = job.hashing.shingling.unit != "token" and not job.search.weighted
+    if reader and is_of_sets and _lose_their_differences(reader.sample_rows()):
+        token, weighted = job.options.spelled("unit", "token"), job.options.spelled("weighted", True)
+        job.options.notify(
+            "rows that differ are the same set, or nearly: only which ids a row has counts, such as a dense row's "
+            f"non-zero columns, and not their values or order. To find pairs or duplicates by value, pass {weighted}; "
+            f"for sequences of token ids, {token}"
+        )
+
+
+def check_rows(job: Job, n_empty: int, n_rows: int) -> None:
+    _check_empty_rows(job, n_empty, n_rows)
+    _check_values(job)
+
+
+def check_symbols(job: Job, n_differing: int, n_dropped: int) -> None:
+    if n_differing > _FEW_SYMBOL_ROWS * n_dropped:
+        rows = counted(n_differing, "dropped row") + (" differs" if n_differing == 1 else " differ")
+        code = job.options.spelled("unit", "code")
+        job.options.notify(
+            f"{rows} from the kept one in symbols such as + or #, which words leave out; for source code and "
+            f"mathematics, pass {code}"
+        )
+
+
+def check_drops(job: Job, drops: Drops, n_rows: int) -> None:
+    if not _is_nearly_all(job, len(drops), n_rows):
+        return
+    options, column = job.options, job.inputs[0].column
+    if drops.in_against.mean() > 0.5:
+        cause = "they are in the data that they were compared with, so the input itself may be part of that"
+    elif np.unique(drops.originals, return_counts=True)[1].max() > len(drops) / 4 or len(drops) > 0.99 * n_rows:
+        what = f"{column!r}, which may be a label or a template; {options.spelled('column')} names another"
+        cause = f"many are alike in {what}" if column else "many are the same row, or share a template"
+    elif np.median(drops.similarity) < 0.7:
+        cause = f"the threshold of {job.search.threshold} may be too low"
+    else:
+        cause = "the input may hold the same files several times"
+    options.notify(f"{len(drops):,} of {counted(n_rows, 'row')} are duplicates: {cause}")
+
+
+def check_contained(job: Job, items: HostArray, n_dropped: int, n_rows: int) -> None:
+    if job.options.copies_records and _is_nearly_all(job, n_dropped, n_rows):
+        counts = np.bincount(items)
+        is_one = counts.max() > n_dropped / 2
+        cause = (
+            f"item {counts.argmax()} is in most, so it may be a stock phrase"
+            if is_one
+            else "the benchmark may hold the input itself"
+        )
+        job.options.notify(f"{n_dropped:,} of {counted(n_rows, 'row')} contain an item: {cause}")
+
+
+def _is_nearly_all(job: Job, n_dropped: int, n_rows: int) -> bool:
+    return n_dropped >= max(20, 0.9 * n_rows) or (job.options.copies_records and 0 < n_dropped == n_rows)

@@ -1,0 +1,124 @@
+"""What de-duplication decided, in room that follows the dropped rows and not the corpus."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuoph._base import pickling, strings
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.strings import Strings
+from gpuoph._jobs.stages.stored import StoredMatches
+from gpuoph._search.joins import Originals
+
+
+@pickling.public
+@dataclasses.dataclass(frozen=True, eq=False)
+class Deduplication:
+    """What `deduplicate` decided, as arrays with an entry for each row.
+
+    Attributes
+    ----------
+    keep : ndarray of bool
+    duplicate_of : ndarray of int
+        The kept row that a dropped row duplicates, or -1.
+    similarity : ndarray of float
+        The similarity of the two, or NaN.
+    in_against : ndarray of bool
+        Whether `duplicate_of` counts the rows of `against`, and not those of the data.
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> gpuoph.deduplicate(["cat", "Cat!"]).keep.tolist()
+    [True, False]
+    """
+
+    keep: HostArray
+    duplicate_of: HostArray
+    similarity: HostArray
+    in_against: HostArray
+
+
+@dataclasses.dataclass(frozen=True)
+class Drops:
+    """Rows count through the inputs, and originals through the inputs or, where `in_against`, through the others."""
+
+    rows: HostArray
+    originals: HostArray
+    similarity: HostArray
+    in_against: HostArray
+    lost_symbols: HostArray  # whether the row has its original's words, but other symbols
+    names: Strings
+    original_names: Strings
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, positions: HostArray) -> "Drops":
+        return Drops(*(column[positions] for column in vars(self).values()))
+
+    def as_result(self, n_rows: int) -> Deduplication:
+        result = Deduplication(
+            np.ones(n_rows, bool), np.full(n_rows, -1), np.full(n_rows, np.nan), np.zeros(n_rows, bool)
+        )
+        result.keep[self.rows], result.duplicate_of[self.rows] = False, self.originals
+        result.similarity[self.rows], result.in_against[self.rows] = self.similarity, self.in_against
+        return result
+
+
+class Known(NamedTuple):
+    """About the rows that were joined."""
+
+    numbers: HostArray | None  # counted through `against` and then the inputs; None if they are all there
+    names: Strings | None
+    symbols: HostArray | None
+
+
+def from_originals(originals: Originals, known: Known, n_against: int) -> Drops:
+    dropped = np.flatnonzero(originals.rows != np.arange(len(originals.rows)))
+    kept = originals.rows[dropped]
+    rows, others = (dropped, kept) if known.numbers is None else (known.numbers[dropped], known.numbers[kept])
+    is_own = rows >= n_against  # components also join the rows of `against` to each other
+    dropped, kept, rows, others = dropped[is_own], kept[is_own], rows[is_own], others[is_own]
+    similarity, symbols, names = originals.similarity[dropped], known.symbols, known.names
+    return Drops(
+        rows=rows - n_against,
+        originals=np.where(others < n_against, others, others - n_against),
+        similarity=similarity,
+        in_against=others < n_against,
+        lost_symbols=np.zeros(len(rows), bool)
+        if symbols is None
+        else (similarity == 1) & (symbols[dropped] != symbols[kept]),
+        names=strings.blank(len(rows)) if names is None else names[dropped],
+        original_names=strings.blank(len(rows)) if names is None else names[kept],
+    )
+
+
+def from_stored_matches(found: StoredMatches, names: Strings | None) -> Drops:
+    """`names` are those of the rows that `found` counts."""
+    count = len(found.rows)
+    own = strings.blank(count) if names is None else names[found.rows]
+    return Drops(
+        found.rows, found.numbers, found.similarity, np.ones(count, bool), np.zeros(count, bool), own, found.names
+    )
+
+
+def joined(parts: Sequence[Drops]) -> Drops:
+    """In order of row."""
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    whole = Drops(*(strings.joined(one) if isinstance(one[0], Strings) else np.concatenate(one) for one in columns))  # type: ignore[arg-type]
+    return whole if (np.diff(whole.rows) > 0).all() else whole[np.argsort(whole.rows)]
+
+
+class Decision(NamedTuple):
+    counts: list[int]  # of each reader's rows, those of `against` first
+    n_against: int
+    n_empty: int
+    has_names: bool
+    drops: Drops
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.counts) - self.n_against

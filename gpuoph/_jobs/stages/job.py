@@ -1,0 +1,148 @@
+"""A job: the readers on both sides, and the user's options, checked against each other."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from gpuoph._base.errors import InputError, InputTypeError
+from gpuoph._core.scheme import WEIGHTED, require_same
+from gpuoph._core.text_rules import Shingling, takes_texts
+from gpuoph._hashing.hashers import Hashing, hashing_for
+from gpuoph._hashing.signatures import Signatures
+from gpuoph._io import places
+from gpuoph._jobs.stages.preference import Preference
+from gpuoph._jobs.stages.read import template_of
+from gpuoph._jobs.stages.stored import Store, StoredRows
+from gpuoph._readers import files
+from gpuoph._readers.opening import open_data
+from gpuoph._readers.reader import Reader, ReadOptions, files_among, held_by
+from gpuoph._search.index import LSHIndex
+from gpuoph._search.options import SearchOptions
+from gpuoph._store import index_file
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Rows are numbered through `against` and then through `inputs`."""
+
+    against: Sequence[Reader]
+    inputs: Sequence[Reader]
+    hashing: Hashing
+    search: SearchOptions
+    preference: Preference = dataclasses.field(default_factory=Preference)
+    stored: StoredRows | None = None  # in place of `against`
+
+    @property
+    def readers(self) -> list[Reader]:
+        return [*self.against, *self.inputs]
+
+    @property
+    def options(self) -> ReadOptions:
+        return (self.inputs or self.against)[0].options
+
+
+def _stored_in(against: Sequence[Store], data_are_signatures: bool, search: SearchOptions) -> StoredRows | None:
+    """None if `against` is rows of the same kind as the data."""
+    stores = [one for one in against if not isinstance(one, Reader) or one.holds == "signatures"]
+    if not stores or (data_are_signatures and all(isinstance(one, Reader) for one in stores)):
+        return None
+    if any(isinstance(one, Reader) and one.holds not in (None, "signatures") for one in against):
+        raise InputError("an index or signatures, and original data, cannot both be compared with in one run")
+    if search.components or search.exhaustive:
+        wanted = "components" if search.components else "an exhaustive search"
+        raise InputError(f"{wanted} would need the other rows themselves, not an index or signatures of them")
+    return StoredRows(stores, search.threshold, search.backend)
+
+
+def _shingling_for(known: StoredRows, inputs: Sequence[Reader], asked: Shingling) -> Shingling:
+    """Rows must be read as the stored ones were."""
+    scheme, holds = known.scheme, held_by(inputs)
+    if scheme is None or not any(reader.holds for reader in inputs):
+        return asked
+    if holds == "signatures":
+        require_same(scheme, next(reader.template.scheme for reader in inputs if reader.holds))
+        return asked
+    if (holds == "texts") != takes_texts(scheme):
+        raise InputError(f"the data holds {holds}, but the other side's signatures were not made from {holds}")
+    theirs = Shingling.of(scheme)
+    for name, ours, usual, own in (
+        ("shingle", asked.size, Shingling.size, theirs.size),
+        ("unit", asked.unit, Shingling.unit, theirs.unit),
+    ):
+        if ours != own and (ours != usual or own == "token"):
+            raise InputError(f"the other side's signatures were made with {name} {own}, but this is {name} {ours}")
+    return theirs
+
+
+def _planned(others: Sequence[Store], inputs: Sequence[Reader], search: SearchOptions, shingling: Shingling) -> Job:
+    """Saved signatures bring their own k, and as `others` their own shingling."""
+    if known := _stored_in(others, held_by(inputs) == "signatures", search):
+        if known.scheme and held_by(inputs) != "signatures" and (known.scheme.kind == WEIGHTED) != search.weighted:
+            option = inputs[0].options.spelled("weighted", True)
+            raise InputError(
+                f"the other side's signatures were made {'without' if search.weighted else 'with'} {option}"
+            )
+        own = _planned([], inputs, search, _shingling_for(known, inputs, shingling))
+        if search.text_rule not in (None, rule := own.hashing.shingling.rule):
+            raise InputError(f"the other side's signatures were made with text_rule {rule}, not {search.text_rule}")
+        return dataclasses.replace(own, stored=known)
+    against = [one for one in others if isinstance(one, Reader)]
+    readers, hashing = [*against, *inputs], hashing_for(search.scheme, search.backend).for_texts(shingling)
+    if held_by(readers) == "signatures":
+        template = template_of(readers, hashing)
+        if not isinstance(template, Signatures):
+            raise InputError("signatures cut to b bits are too coarse to search; give the original data")
+        if not search.estimate:
+            option = readers[0].options.spelled("estimate", True)
+            raise InputError(f"signatures allow only estimates: pass {option}, or give the original data")
+        if search.weighted and template.scheme.kind != WEIGHTED:
+            raise InputError("these signatures were made without weights; give the original data")
+        search = dataclasses.replace(search, k=template.scheme.k)
+    return Job(against, inputs, hashing, search)
+
+
+def _open_against(against: Any, options: ReadOptions) -> list[Store]:
+    if against is None or isinstance(against, LSHIndex):
+        return [] if against is None else [against]
+    if not (named := files.as_files(against)):
+        return [*open_data(against, options)]
+    stores: list[Store] = []
+    for are_indexes, group in itertools.groupby(named.paths, index_file.is_index):
+        paths = list(group)
+        stores += map(places.portable, paths) if are_indexes else files.open_files(named, options, paths)
+    return stores
+
+
+def _for_search(options: ReadOptions, search: SearchOptions) -> ReadOptions:
+    return dataclasses.replace(options, backend=search.backend, weighted=search.weighted).for_unit(search.unit)
+
+
+def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOptions, priority: Any = None) -> Job:
+    """For pairs and duplicates."""
+    if data is None:
+        raise InputTypeError("data must be texts, sets or signatures, got None")
+    preference = Preference.of(priority)
+    options = dataclasses.replace(_for_search(options, search), priority_column=preference.column)
+    others = _open_against(against, options.for_against())
+    job = _planned(others, open_data(data, options), search, search.shingling)
+    for reader in job.inputs:
+        if preference.column and reader.holds and not reader.selection.priority:
+            whose = next((f"{one.source.name} ({one.FORMAT})" for one in files_among([reader])), "this data")
+            raise InputError(f"{whose} has no columns, so {preference.column!r} cannot decide which rows to keep")
+    return dataclasses.replace(job, preference=preference)
+
+
+def open_exact_job(data: Any, against: Any, search: SearchOptions, options: ReadOptions) -> Job:
+    """For containment and neighbours, which need the rows themselves. Each side takes our column if it has it."""
+    options = _for_search(options, search)
+    stores = _open_against(against, options.for_against())
+    others = [one for one in stores if isinstance(one, Reader)]
+    if len(others) < len(stores) or isinstance(data, LSHIndex):
+        raise InputTypeError("this needs the texts or sets themselves, not an index of them")
+    wanted = ", ".join(options.column).casefold()
+    is_taken = not options.against_column and any(reader.column.casefold() == wanted for reader in others)
+    readers = open_data(data, dataclasses.replace(options, column_is_optional=is_taken and not options.on_command_line))
+    if any(reader.holds == "signatures" for reader in (*others, *readers)):
+        raise InputTypeError("this needs the texts or sets themselves, not their signatures")
+    return _planned(others, readers, search, search.shingling)

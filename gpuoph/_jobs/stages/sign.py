@@ -1,0 +1,178 @@
+"""The step that gives a batch its signatures and band keys, on the GPU or on the host."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpuoph._backends import dispatch
+from gpuoph._backends.contract import GpuBackend, Sequences
+from gpuoph._base import threads
+from gpuoph._base.arrays import Array, on_device, row_slices, to_host
+from gpuoph._core.plans import WeightedPlan
+from gpuoph._core.scheme import Scheme
+from gpuoph._core.seeds import donors
+from gpuoph._core.sets import BadId, DeviceSets, SetBatch
+from gpuoph._hashing.batch import Batch
+from gpuoph._hashing.hashers import Hashing
+from gpuoph._hashing.shingling import normaliser, of_texts, of_tokens, shingled
+from gpuoph._hashing.signatures import Signatures
+from gpuoph._jobs.stages.read import Batches, template_of
+from gpuoph._readers.reader import LazyBatch
+from gpuoph._search.banding import Banding
+
+_NS_PER_BYTE = 3  # of shingling on a CPU
+_ROOM_TO_SPARE = 16  # times a batch's signatures: with less free on the device, results move to the host
+
+
+class Needs(NamedTuple):
+    """What a job needs of each batch."""
+
+    signatures: bool = True
+    banding: Banding | None = None
+    sets: bool = False  # on the host, and shingled
+    takes_device_arrays: bool = False  # for rows that were on the device
+
+
+SIGNATURES, SETS = Needs(), Needs(signatures=False, sets=True)
+
+
+class _Signed(NamedTuple):
+    values: Array
+    keys: Array
+
+    def to_host(self) -> "_Signed":
+        return _Signed(*(None if array is None else to_host(array) for array in self))
+
+
+class Signing:
+    def __init__(self, hashing: Hashing, scheme: Scheme, needs: Needs, gpu: dispatch.Gpu) -> None:
+        self._hashing, self._scheme, self._needs, self._gpu = hashing, scheme, needs, gpu
+        self._signer, self._signs = hashing.signer(gpu), needs.signatures or needs.banding is not None
+
+    def _rows_of(self, batch: Batch) -> SetBatch | None:
+        shingling, sets = self._hashing.shingling, batch.sets
+        if batch.texts is not None:
+            return of_texts(batch.texts, shingling)
+        if sets is not None and shingling.unit == "token":
+            return of_tokens(sets.to_host(), shingling)
+        stays = self._signs and not self._needs.sets and dispatch.may_use_gpu(self._gpu.backend)
+        return sets if sets is None or stays else sets.to_host()
+
+    def _in_one_go(self, rows: SetBatch, cuda: GpuBackend) -> _Signed:
+        scheme, needs = self._scheme, self._needs
+        if isinstance(rows, Sequences):
+            assert not isinstance(self._hashing.plan, WeightedPlan)
+            values = cuda.hash_sequences(rows, self._hashing.plan, normaliser([rows]))
+        else:
+            values = self._signer.values(rows, cuda.new_signatures(len(rows), scheme.k))
+        keys = needs.banding and cuda.band_keys(values, donors(scheme.seed, scheme.k), *needs.banding)
+        signed = _Signed(values if needs.signatures else None, keys)
+        stays = needs.takes_device_arrays and on_device(rows.ids) and cuda.free_bytes() > _ROOM_TO_SPARE * values.nbytes
+        return signed if stays else signed.to_host()
+
+    def _on_gpu(self, rows: SetBatch, cuda: GpuBackend, first_row: int = 0) -> _Signed:
+        """In halves, if the device is short of room."""
+        try:
+            return self._in_one_go(rows, cuda)
+        except BadId as error:
+            raise error.after(first_row) from None
+        except MemoryError:
+            if len(rows) < 2:
+                raise
+        edges = (0, len(rows) // 2), (len(rows) // 2, len(rows))
+        values, keys = zip(
+            *(self._on_gpu(rows.rows(*edge), cuda, first_row + edge[0]).to_host() for edge in edges), strict=True
+        )
+        return _Signed(
+            np.concatenate(values) if self._needs.signatures else None,
+            self._needs.banding and np.concatenate(keys, axis=1),
+        )
+
+    def _offloaded(self, rows: SetBatch) -> _Signed | None:
+        step, plan = functools.partial(self._on_gpu, rows), self._hashing.plan
+        if not self._signs:
+            return None
+        if not isinstance(rows, Sequences):  # under "auto", the signer shares sets from the host out by itself
+            return self._gpu.attempt("sets", 0, step, must=isinstance(rows, DeviceSets))
+        if self._scheme.permutation_digest or self._needs.sets or self._hashing.is_weighted:
+            return None
+        return self._gpu.attempt("texts", _NS_PER_BYTE * len(rows.ids) + plan.work(len(rows), len(rows.ids) // 6), step)
+
+    def signed(self, batch: Batch) -> Batch:
+        rows, backend, banding = self._rows_of(batch), self._hashing.backend, self._needs.banding
+        batch = dataclasses.replace(batch, texts=None, sets=rows)
+        if rows is not None and (signed := self._offloaded(rows)):
+            batch.signatures = None if signed.values is None else Signatures(signed.values, self._scheme)
+            batch.keys = signed.keys
+            return batch
+        if isinstance(rows, Sequences):
+            batch.sets = shingled(rows, backend)
+        if batch.sets is not None and self._signs:
+            batch.signatures = Signatures(self._signer.values(batch.sets, may_share=batch.sets is rows), self._scheme)
+        elif batch.sets is not None and batch.sets.unsigned_ids.max(initial=0) > batch.sets.largest_allowed(None):
+            batch.sets.check_ids(None)
+        if banding and isinstance(batch.signatures, Signatures):
+            batch.keys = banding.keys(batch.signatures, backend)
+        return batch
+
+
+_MOST_BINS = 1 << 20  # in a batch: a block of short lines would otherwise become gigabytes of signatures
+
+Result = TypeVar("Result")
+Inspection = Callable[[Batch], None]
+
+
+class _Outcome(NamedTuple):
+    """A bad id travels as a value, because only the consumer knows how many rows came before its batch."""
+
+    n_rows: int
+    result: Any
+    bad_id: BadId | None = None
+
+
+def sign(
+    batches: Batches,
+    hashing: Hashing,
+    finish: Callable[[Batch], Result],
+    needs: Needs = SIGNATURES,
+    inspect: Inspection | None = None,
+    gpu: dispatch.Gpu | None = None,
+) -> Iterator[tuple[int, Result]]:
+    """For each batch in order, its reader's number and what `finish` made of it once it was signed, on any thread.
+
+    `inspect` sees each batch as it was read, and may note what shingling is about to lose. `gpu` is given if later
+    stages share it.
+    """
+    scheme = template_of(batches.readers, hashing).scheme
+    signing = Signing(hashing, scheme, needs, gpu or dispatch.Gpu(hashing.backend))
+
+    def sign_part(batch: Batch) -> _Outcome:
+        try:
+            return _Outcome(len(batch), finish(signing.signed(batch)))
+        except BadId as error:
+            return _Outcome(len(batch), None, error)
+
+    def begin(numbered: tuple[int, LazyBatch]) -> tuple[int, list[_Outcome], list[Batch]]:
+        """The first part of a batch is signed here, while it is in this core's cache. Seldom is there more."""
+        number, load = numbered
+        with batches.readers[number].blamed():
+            batch = load()
+            if inspect:
+                inspect(batch)
+            is_for_gpu = hashing.backend == "cuda" or isinstance(batch.sets, DeviceSets)
+            spans = row_slices(len(batch), scheme.k, _MOST_BINS * (4 if is_for_gpu else 1))
+            parts = [batch] if len(spans) == 1 else [batch[rows] for rows in spans]
+            return number, [sign_part(part) for part in parts[:1]], parts[1:]
+
+    for number, begun, rest in threads.stream(begin, batches, batches.most_ahead):
+        with batches.readers[number].blamed():
+            for outcome in itertools.chain(begun, threads.stream(sign_part, rest, batches.most_ahead)):
+                if outcome.bad_id:
+                    raise outcome.bad_id.after(batches.counts[number])
+                batches.count(number, outcome.n_rows)
+                yield number, outcome.result
+    batches.finish()

@@ -1,0 +1,31 @@
+"""Where a job's work on whole files runs: on this process's threads, or on a cluster."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from gpuoph._base import threads
+from gpuoph._jobs.stages.job import Job
+from gpuoph._readers.reader import FileReader
+
+
+class Task(NamedTuple):
+    """function(readers, *arguments)"""
+
+    function: Callable[..., Any]
+    readers: Sequence[FileReader]
+    arguments: tuple[Any, ...]
+
+    def run(self) -> Any:
+        return self.function(self.readers, *self.arguments)
+
+
+class Workers:
+    """This process's threads. A cluster's session has the same methods."""
+
+    def run(self, tasks: Sequence[Task]) -> list[Any]:
+        return threads.run_all(Task.run, tasks)
+
+    def reaching(self, job: Job, output: str) -> contextlib.AbstractContextManager[None]:
+        """Entered for the whole job. It raises if the workers cannot reach the inputs or the output."""
+        return contextlib.nullcontext()

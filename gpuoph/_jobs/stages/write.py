@@ -1,0 +1,156 @@
+"""Copying the records that a job keeps, to one file or to a folder."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from gpuoph._base.errors import FormatError, InputError, counted
+from gpuoph._io.compression import plain_suffix
+from gpuoph._io.output import is_stream, require_distinct, require_writable, whole_compressed_file
+from gpuoph._io.places import Name, locate, shown
+from gpuoph._io.shard_folder import ShardFolder
+from gpuoph._jobs.stages import shards, verdicts
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.verdicts import ShardVerdicts, copy_records
+from gpuoph._jobs.stages.workers import Task, Workers
+from gpuoph._readers.formats import registry
+from gpuoph._readers.reader import FileReader, Reader, files_among
+from gpuoph._store import index_file
+from gpuoph._writers import review_page
+
+Writer = Callable[[Any], None]
+
+
+class Outputs(NamedTuple):
+    kept: str
+    report: str | None
+    review: str | None = None
+    mark: bool = False
+    notes: Sequence[str] = ()  # what the user has been told by the time that the review page is written
+
+    @property
+    def files(self) -> list[str]:
+        """Those beside the records."""
+        return [name for name in (self.report, self.review) if name]
+
+    def check(self) -> None:
+        for name in self.files:
+            if name != "-":
+                require_writable(name)
+        if [self.kept, *self.files].count("-") > 1:
+            raise InputError("the kept records and a report cannot both go to standard output")
+        if self.report:
+            registry.require_fitting_name(self.report, "csv", [".csv"])
+        if self.review:
+            review_page.require_engine()
+            registry.require_fitting_name(self.review, "html", [".html"])
+
+
+def _described(reader: FileReader) -> str:
+    layout = f": {reader.layout()}" if reader.layout() else ""
+    return f"{reader.source.name} ({reader.FORMAT}{layout})"
+
+
+def with_rows(readers: Sequence[FileReader]) -> list[int]:
+    """The numbers of the files to copy records from. One output can hold only one format and layout."""
+    numbers = [number for number, reader in enumerate(readers) if not reader.is_empty] or [0]
+    first = readers[numbers[0]]
+    for reader in (readers[number] for number in numbers):
+        if (reader.FORMAT, reader.layout()) != (first.FORMAT, first.layout()):
+            both = f"{_described(first)} and {_described(reader)}"
+            raise FormatError(f"{both} cannot be written as one file; write to a folder with -o DIR/")
+    return numbers
+
+
+def require_distinct_from(job: Job, outputs: Sequence[str]) -> None:
+    stores = job.stored.stores if job.stored else []
+    readers = files_among([*job.readers, *(one for one in stores if isinstance(one, Reader))])
+    require_distinct(outputs, [reader.source.original.path for reader in readers])
+    for output in outputs:
+        if any(index_file.is_part_of(output, one) for one in stores if isinstance(one, str)):
+            raise InputError(f"{output} is both the index and the output; write to another file")
+
+
+def require_possible(job: Job, outputs: Outputs) -> None:
+    """Fail before the work, not after it."""
+    inputs, against, output = files_among(job.inputs), files_among(job.against), outputs.kept
+    require_distinct_from(job, [output, *outputs.files])
+    outputs.check()
+    mark_names_for(job, outputs)
+    if shards.is_folder(output, inputs):
+        names, folder = shards.names_for(inputs, output), ShardFolder(output)
+        targets = {(locate(output) / name).resolve() for name in names}
+        for source in (reader.source.original for reader in against):
+            if source.path.resolve() in targets:
+                raise InputError(f"{source.name} is both an input and an output; compare with the other files only")
+        folder.require_writable(names)
+        folder.require_room([*names, *shards.companions(inputs, names, None, "")])
+        for reader in inputs:
+            reader.as_shard()
+            reader.require_copyable([reader])
+        return
+    if output != "-":
+        require_writable(output)
+    readers = [inputs[number] for number in with_rows(inputs)]
+    first, written = readers[0], readers[0].FORMAT.replace("signatures", "parquet")
+    if plain_suffix(shown(output)) != first.source.suffix and not first.is_empty:
+        registry.require_fitting_name(output, written, first.suffixes)
+    first.require_copyable(readers)
+    partitions = {key for reader in inputs for key in reader.source.partitions.items()}
+    if written not in ("parquet", "arrow") and len(partitions) > len({key for key, _ in partitions}):
+        first.options.notify("one file of this format cannot keep what folders such as key=value say; -o DIR/ does")
+
+
+def _write_folder(inputs: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: str, workers: Workers) -> None:
+    folder, names = ShardFolder(output), shards.names_for(inputs, output)
+    folder.begin(names)
+    tasks = [Task(shards.write, [reader], (folder, *own)) for reader, *own in zip(inputs, names, shares, strict=True)]
+    outcomes: list[shards.Outcome] = workers.run(tasks)
+    digest = hashlib.sha256("".join(outcome.recipe for outcome in outcomes).encode()).hexdigest()
+    companions = shards.companions(inputs, names, shares[0].verdicts().marks, digest)
+    for name, content in companions.items():
+        folder.write_bytes(name, content)
+    others = folder.finish([*(name for name, one in zip(names, outcomes, strict=True) if one.recipe), *companions])
+    notify = inputs[0].options.notify
+    if n_reused := sum(outcome.is_reused for outcome in outcomes):
+        notify(f"{n_reused:,} of {counted(len(names), 'output')} in {output} were already right")
+    if others:
+        notify(f"{output} still holds {counted(len(others), 'file')} of other runs, such as {others[0]}")
+
+
+def _write_file(readers: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: Name) -> None:
+    with whole_compressed_file(output) as file:
+        copy_records(readers, shares, file)
+
+
+def write(job: Job, shares: Sequence[ShardVerdicts], output: str, beside: dict[str, Writer], workers: Workers) -> None:
+    """The files `beside` are written first and finished last, so that a failure leaves none of them."""
+    inputs = files_among(job.inputs)
+    with contextlib.ExitStack() as stack:
+        for name, writer in beside.items():
+            file = stack.enter_context(whole_compressed_file(name))
+            writer(file)
+            file.flush()
+        for reader in files_among(job.against):
+            reader.source.original.require_unchanged()
+        if shards.is_folder(output, inputs):
+            _write_folder(inputs, shares, output, workers)
+        else:
+            numbers = with_rows(inputs)
+            for reader, share in zip(inputs, shares, strict=True):
+                if reader.is_empty and share.n_rows:
+                    raise reader.miscounted(share.n_rows)
+            readers, own = [inputs[number] for number in numbers], [shares[number] for number in numbers]
+            target = output if is_stream(output) else locate(output).absolute()  # a worker may be in another folder
+            try:
+                workers.run([Task(_write_file, readers, (own, target))])
+            except OSError as error:
+                if error.filename == shown(target):
+                    error.filename = shown(output)
+                raise
+
+
+def mark_names_for(job: Job, outputs: Outputs) -> dict[str, str] | None:
+    has_against = bool(job.against or job.stored)
+    return verdicts.names_for(files_among(job.inputs), has_against) if outputs.mark else None

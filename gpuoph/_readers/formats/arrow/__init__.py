@@ -1,0 +1,1 @@
+"""Arrow's files, and what Parquet shares with them."""

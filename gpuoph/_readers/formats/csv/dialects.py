@@ -1,0 +1,87 @@
+"""Telling a table's delimiter and header from its first lines."""
+
+import collections
+import contextlib
+import importlib.util
+import io
+import itertools
+import re
+from typing import Any
+
+from gpuoph._io.decoding import MAX_RECORD
+from gpuoph._readers.columns.guessing import is_content_name
+from gpuoph._readers.columns.survey import SAMPLE_ROWS
+from gpuoph._readers.records import folded
+
+_DELIMITERS = ",\t;|"
+_MOST_TITLE_ROWS = 20
+SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\r?\n')  # Excel's way to name the delimiter
+NAME = re.compile(r"(?!\d+$)[\w.#/()%:-]{1,40}( [\w.#/()%-]+){0,2}")
+
+
+def _private_parser() -> Any:
+    """Python's limit on a cell is a setting of the module, so we raise it in a copy that no other code uses."""
+    spec: Any = importlib.util.find_spec("_csv")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    module.field_size_limit(MAX_RECORD)
+    return module
+
+
+csv = _private_parser()
+
+
+def is_blank(cells: list[str]) -> bool:
+    return not any(map(str.strip, cells))
+
+
+def _sample(head: str, delimiter: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    with contextlib.suppress(csv.Error):
+        rows.extend(itertools.islice(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), SAMPLE_ROWS))
+    return [cells for cells in rows if not is_blank(cells)]
+
+
+def header_position(rows: list[list[str]], wanted: str | None) -> int:
+    """Rows before the header are a title or notes."""
+    top = rows[:_MOST_TITLE_ROWS]
+    filled = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
+    usual = collections.Counter(filled).most_common(1)[0][0] if rows else 0
+    first_full = next((number for number in range(len(top)) if filled[number] >= usual), 0)
+    for number, cells in enumerate(top[: first_full + 3]):
+        is_telling = folded(wanted) in map(folded, cells) if wanted else any(map(is_content_name, cells))
+        if is_telling and (number <= first_full or all(NAME.fullmatch(cell.strip()) for cell in cells if cell)):
+            return number
+    return first_full
+
+
+def _evidence(head: str, delimiter: str, wanted: str | None) -> tuple[bool, bool, float]:
+    """Whether a header has a telling name, whether it is all names, and the share of rows as wide as it is."""
+    rows = _sample(head, delimiter)
+    rows = rows[header_position(rows, wanted) :]
+    if not rows or len(rows[0]) < 2:
+        return False, False, 0.0
+    all_names = all(NAME.fullmatch(cell.strip()) for cell in rows[0] if cell.strip())
+    telling = any(is_content_name(cell) or folded(cell) == folded(wanted or "id") for cell in rows[0])
+    return telling, all_names, sum(len(cells) == len(rows[0]) for cells in rows) / len(rows)
+
+
+def looks_like_table(head: str, wanted: str | None) -> bool:
+    """For a file without a telling suffix. Prose has commas too, but a space follows them."""
+    if SEPARATOR_LINE.match(head):
+        return True
+    for delimiter in _DELIMITERS:
+        telling, all_names, share = _evidence(head, delimiter, wanted)
+        is_prose = f"{delimiter} " in head.partition("\n")[0] or head.strip().count("\n") < 1
+        if all_names and ((telling and share > 0.5) if is_prose else (telling or share > 0.95)):
+            return True
+    return False
+
+
+def best_delimiter(head: str, wanted: str | None, default: str) -> str:
+    if declared := SEPARATOR_LINE.match(head):
+        return declared[1]
+    evidence = {delimiter: _evidence(head, delimiter, wanted) for delimiter in default + _DELIMITERS}
+    best = max(evidence, key=evidence.__getitem__)
+    first_line = head.lstrip().partition("\n")[0].strip('"\r ')
+    is_one_column = is_content_name(first_line) or folded(first_line) == folded(wanted or "")
+    return default if is_one_column else best

@@ -1,0 +1,226 @@
+"""CSV and TSV, as spreadsheets and people write them."""
+
+import functools
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from gpuoph._base.errors import InputError
+from gpuoph._base.strings import from_tokens
+from gpuoph._hashing.batch import Batch
+from gpuoph._io.decoding import BLOCK, MAX_RECORD
+from gpuoph._io.sources import Source
+from gpuoph._readers import records
+from gpuoph._readers.columns import choice, priorities
+from gpuoph._readers.columns.guessing import is_content_name
+from gpuoph._readers.columns.survey import SAMPLE_ROWS
+from gpuoph._readers.formats.csv.dialects import NAME, SEPARATOR_LINE, best_delimiter, csv, header_position, is_blank
+from gpuoph._readers.formats.text import TextReader
+from gpuoph._readers.reader import LazyBatch, NoColumn, ReadOptions, Verdicts, ready
+
+_MISSING = frozenset({"NA", "NaN", "nan", "NULL", "null", "\\N", "#N/A", "<NA>"})  # as R, SQL and Excel write it
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+
+
+class Row(NamedTuple):
+    line: int  # from 0
+    cells: list[str]
+    text: str
+    fault: str | None = None
+
+
+class CsvReader(TextReader):
+    FORMAT = "csv"
+
+    def __init__(self, source: Source, options: ReadOptions) -> None:
+        super().__init__(source, options)
+        self._wanted = next(iter(options.column), None)
+        default = "\t" if options.format == "tsv" or source.suffix in (".tsv", ".tab") else ","
+        given = {"\\t": "\t", "tab": "\t"}.get(options.delimiter or "", options.delimiter)
+        if given is not None and len(given) != 1:
+            raise InputError(f"--delimiter must be one character or 'tab', got {given!r}")
+        self._delimiter = given or (
+            "\t" if options.format == "tsv" else best_delimiter(self.text.head, self._wanted, default)
+        )
+        self._padded = re.search(rf'{re.escape(self._delimiter)} +"', self.text.head.partition("\n")[0]) is not None
+        filled_rows = (row for row in self._rows() if not is_blank(row.cells) and not SEPARATOR_LINE.match(row.text))
+        self._header: list[str] = []
+        self._first_line, self._header_text = 2**63, ""
+        if top := list(itertools.islice(filled_rows, SAMPLE_ROWS)):
+            self._read_header(top)
+        self.is_empty = not top
+
+    def _read_header(self, top: list[Row]) -> None:
+        rows = [row.cells for row in top]
+        if self.options.header:
+            position = header_position(rows, self._wanted)
+            self._header, self._first_line, rows = rows[position], top[position].line + 1, rows[position + 1 :]
+            self._header_text = top[position].text
+            if position:
+                self.options.notify(
+                    f"{self.source.name}: the header is on line {self._first_line}; what is above is a title"
+                )
+        else:
+            self._header, self._first_line = [str(number + 1) for number in range(max(map(len, rows)))], top[0].line
+        names = [name.strip() for name in self._header]
+        self.field_names = set(names)
+        sample = [dict(zip(names, cells, strict=False)) for cells in rows]
+        hint = "; if the first row is data, pass --no-header and a column's number"
+        try:
+            self.select(choice.choose(tuple(names), lambda: sample, self.options, dict.fromkeys(names, "")))
+        except NoColumn as error:
+            is_header = all(NAME.fullmatch(name) for name in names if name)
+            raise NoColumn(str(error) if is_header else f"{error}{hint}") from None
+        is_phrase = len(names) == 1 and " " in self.column and not any(map(is_content_name, self.column.split()))
+        if (
+            self.options.header
+            and not self.options.column
+            and (is_phrase or not all(NAME.fullmatch(name) for (name,) in self.selection.content.paths))
+        ):
+            raise NoColumn(f"{self.column[:40]!r} does not look like a column's name; confirm it with --column{hint}")
+        for (name,) in self.selection.content.paths:
+            if names.count(name) > 1:
+                raise self.error(f"two columns are named {name!r}; rename one")
+        self._numbers = {name: names.index(name) for name in self.selection.top_names}
+
+    def layout(self) -> object:
+        return self._delimiter.join(self._header)
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        return {",": (".csv",), "\t": (".tsv", ".tab")}.get(self._delimiter, (".csv",)) + (".tsv", ".csv") * (
+            len(self._header) < 2
+        )
+
+    def _rows(self) -> Iterator[Row]:
+        used: list[str] = []
+        line, is_lenient = 0, self.options.on_error != "stop"
+
+        def require_room(size: int) -> None:
+            if size > MAX_RECORD:
+                cause = f"the record is over the limit of {MAX_RECORD >> 20} MiB"
+                raise self.text.error(0, line, f"{cause}; split it, or if a quote is never closed, pass --no-quotes")
+
+        def lines() -> Iterator[str]:
+            size, blocks = 0, (block for _, block in self.text.blocks())
+            for block in blocks:
+                # Inside a quoted cell, look for its end first: the parser takes ten times the memory of what it reads.
+                ahead, n_ahead = [block], len(block)
+                while used and b'"' not in ahead[-1].replace(b'""', b"") and (block := next(blocks, b"")):
+                    ahead.append(block)
+                    require_room(size + (n_ahead := n_ahead + len(block)) - BLOCK)
+                texts = (io.StringIO(one.decode("utf-8", "surrogateescape"), newline="\n") for one in ahead)
+                for text in itertools.chain.from_iterable(texts):
+                    require_room(size := size + len(text) if used else len(text))
+                    used.append(text)
+                    yield text
+
+        quoting: Any = csv.QUOTE_MINIMAL if self.options.quotes else csv.QUOTE_NONE
+        parsed = csv.reader(
+            lines(), delimiter=self._delimiter, quoting=quoting, strict=True, skipinitialspace=self._padded
+        )
+        while True:
+            try:
+                cells, fault = next(parsed), None
+            except StopIteration:
+                return
+            except csv.Error as error:
+                cause = "a quote is never closed" if "end of data" in str(error) else str(error).partition(" - ")[0]
+                cells, fault = [], f"{cause}; if quotes are ordinary text in this file, pass --no-quotes"
+                if (
+                    len(used) > 1
+                ):  # where the record should have ended is anybody's guess, so good ones would go with it
+                    raise self.text.error(0, line, fault) from None
+            text = "".join(used)
+            if is_lenient and _STRAY_BYTE.search(text):
+                cells, fault = [], "the record is not UTF-8"
+            if fault and not is_lenient:
+                self._note(line, fault)
+            yield Row(line, cells, text, fault)
+            line += len(used)
+            used.clear()
+
+    def _note(self, line: int, fault: str) -> None:
+        self.note_unreadable(functools.partial(self.text.error, 0, line, fault))
+
+    def _is_record(self, row: Row) -> bool:
+        return row.line >= self._first_line and bool(row.fault or not is_blank(row.cells))
+
+    def pieces(self) -> Iterator[tuple[bool, bytes]]:
+        rows = (row for row in self._rows() if not (row.fault and self.options.on_error == "drop"))
+        return ((self._is_record(row), row.text.encode("utf-8", "surrogateescape")) for row in rows)
+
+    def _with_cells(self, piece: bytes, added: list[Any]) -> bytes:
+        """They follow the header's last column, however few or many cells the row has."""
+        text = piece.decode("utf-8", "surrogateescape")
+        body, width = text.rstrip("\r\n"), len(self._header)
+        quoting: Any = csv.QUOTE_MINIMAL if self.options.quotes else csv.QUOTE_NONE
+        cells: list[str] = next(
+            csv.reader([body], delimiter=self._delimiter, quoting=quoting, skipinitialspace=self._padded), []
+        )
+        texts = ["" if value is None else str(value) for value in added]
+        if len(cells) <= width:
+            marked = self._delimiter.join([body, *[""] * (width - len(cells)), *texts])
+        else:
+            own = [self._delimiter.join(cells)] if width == 1 else cells
+            written = io.StringIO()
+            csv.writer(written, delimiter=self._delimiter, lineterminator="\r\n").writerow(
+                [*own[:width], *texts, *own[width:]]
+            )
+            marked = written.getvalue().removesuffix("\r\n")
+        return (marked + text[len(body) :]).encode("utf-8", "surrogateescape")
+
+    def marked(self, piece: bytes, marks: dict[str, Any]) -> bytes:
+        return self._with_cells(piece, list(marks.values()))
+
+    def framed(self, piece: bytes, verdicts: Verdicts) -> bytes:
+        is_header = self.options.header and piece.decode("utf-8", "replace") == self._header_text
+        return self._with_cells(piece, list(verdicts.marks)) if verdicts.marks and is_header else piece
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        if self.is_empty:
+            return
+        width = max((number + 1 for number, name in enumerate(self._header) if name.strip()), default=0)
+        last = max(self._numbers[name] for (name,) in self.selection.content.paths)
+        oddities: dict[str, list[int]] = {}
+        chunk, size = [], 0
+        for line, cells, text, fault in filter(self._is_record, self._rows()):
+            if fault:
+                self._note(line, fault)
+                if self.options.on_error == "drop":
+                    continue
+            if len(self._header) == 1:
+                cells = [self._delimiter.join(cells)]  # with one column, a delimiter can only be part of the text
+            if len(cells) > width and not is_blank(cells[width:]):
+                oddities.setdefault("have cells beyond the named columns, which are not hashed", [0, line + 1])[0] += 1
+            if len(cells) <= last and not fault:
+                oddities.setdefault(f"end before {self.column!r}, and count as empty", [0, line + 1])[0] += 1
+            chunk.append(cells + [""] * (len(self._header) - len(cells)))
+            size += len(text) + 64
+            if size >= BLOCK:
+                yield ready(self._batch(chunk))
+                chunk, size = [], 0
+        if chunk:
+            yield ready(self._batch(chunk))
+        for oddity, (count, first) in oddities.items():
+            self.options.notify(f"{self.source.name}: {count:,} rows {oddity} (the first on line {first})")
+
+    def _batch(self, chunk: list[list[str]]) -> Batch:
+        def cells_at(path: records.Path) -> list[str]:
+            number = self._numbers[path[0]]
+            return [cells[number] for cells in chunk]
+
+        parts = [cells_at(path) for path in self.selection.content.paths]
+        if not self.options.keeps_signatures:
+            parts = [["" if cell in _MISSING else cell for cell in part] for part in parts]
+        texts = parts[0] if len(parts) == 1 else map(records.text_of, zip(*parts, strict=True))
+        batch = Batch(texts=from_tokens(text.replace("\r\n", "\n") for text in texts))
+        if self.selection.name:
+            batch.names = records.as_names(map(str.strip, cells_at(self.selection.name)))
+        if self.selection.label:
+            batch.labels = records.as_labels(cells_at(self.selection.label))
+        if self.selection.priority:
+            batch.priorities = priorities.from_values(cells_at(self.selection.priority))
+        return batch

@@ -1,0 +1,273 @@
+"""JSON Lines and JSON arrays. A record is an object, or just a text or a list."""
+
+import functools
+import io
+import json
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+from gpuoph._base.errors import InputError, InputTypeError
+from gpuoph._base.strings import from_tokens, is_missing
+from gpuoph._hashing.batch import Batch
+from gpuoph._io.decoding import BLOCK
+from gpuoph._io.sources import Source
+from gpuoph._readers import records
+from gpuoph._readers.columns import choice, priorities
+from gpuoph._readers.columns.survey import SAMPLE_ROWS
+from gpuoph._readers.formats.json import wrappers
+from gpuoph._readers.formats.json.cursor import DECODER, MAX_NESTING, TOO_DEEP, Cursor, cause_of
+from gpuoph._readers.formats.text import TextReader
+from gpuoph._readers.memory.conversion import as_sets
+from gpuoph._readers.reader import LazyBatch, ReadOptions, Verdicts, ready
+from gpuoph._readers.records import ABSENT, Content, Path, Selection
+
+Place = tuple[int, int]  # a block's offset, and a number of lines after it
+Record = tuple[Place, bytes, Any]  # with its text
+
+
+class _Unreadable(NamedTuple):
+    cause: str
+
+
+def _is_too_deep(value: Any) -> bool:
+    if type(value) is dict and {dict, list}.isdisjoint(map(type, value.values())):
+        return False
+    level = [value]
+    for _ in range(MAX_NESTING + 1):
+        groups = [item.values() if type(item) is dict else item for item in level if type(item) in (dict, list)]
+        if not groups:
+            return False
+        level = [item for group in groups if not {dict, list}.isdisjoint(map(type, group)) for item in group]
+    return True
+
+
+def _is_set(value: list[Any]) -> bool:
+    kinds = set(map(type, value))
+    numbers = [item for item in value if type(item) is int] if str in kinds else value
+    return kinds <= {int, str, bool} and 0 <= min(numbers, default=0) <= max(numbers, default=0) < 2**64
+
+
+class _JsonReader(TextReader):
+    def __init__(self, source: Source, options: ReadOptions) -> None:
+        super().__init__(source, options)
+        self._find_records()
+        sample = self._sample()
+        objects = [record for record in sample if type(record) is dict]
+        names = tuple(dict.fromkeys(key for record in objects for key in record))
+        self.field_names = set(names)
+        if objects or any(type(record) is list and record and type(record[0]) is dict for record in sample):
+            self.select(choice.choose(frozenset(names), lambda: objects or sample, self.options))
+        elif sample:
+            first = next((record for record in sample if not is_missing(record)), "")
+            self.select(Selection(Content(((),), "sets" if type(first) is list else "texts")))
+
+    def _find_records(self) -> None:
+        pass
+
+    def _parsed(self) -> Iterator[Record]:
+        raise NotImplementedError
+
+    def _records(self) -> Iterator[Record]:
+        for place, text, value in self._parsed():
+            yield place, text, _Unreadable(TOO_DEEP) if len(text) > 2 * MAX_NESTING and _is_too_deep(value) else value
+
+    def _sample(self) -> list[Any]:
+        sample, size, self.is_empty = [], 0, True
+        for place, text, value in self._records():
+            self.is_empty, size = False, size + len(text)
+            if type(value) is not _Unreadable:
+                sample.append(value)
+            elif self.options.on_error == "stop":
+                self._note(place, value.cause)
+            if len(sample) == SAMPLE_ROWS or size > 4 * BLOCK:
+                break
+        return sample
+
+    def _note(self, place: Place, cause: str) -> None:
+        self.note_unreadable(functools.partial(self.text.error, *place, cause))
+
+    def _content(self, record: Any) -> Any:
+        """A str or a list, as this file holds; or None, ABSENT, or why it cannot be read."""
+        if type(record) is _Unreadable:
+            return record
+        content = self.selection.content
+        value = records.content_of(record, content)
+        if value is ABSENT or is_missing(value):
+            return ABSENT if value is ABSENT else None
+        if content.holds == "sets" and type(value) is list:
+            return value
+        if content.holds != "sets" and (type(value) not in (dict, list) or self.selection.is_nested):
+            return records.text_of(value, content.skips_system)
+        kind = {"dict": "an object", "list": "a list"}.get(type(value).__name__, "a single value")
+        return _Unreadable(f"found {kind} among {self.holds}; {self.options.spelled('column')} names the field to read")
+
+    def select(self, selection: Selection) -> None:
+        """A column that has only been null so far is taken for text, which is what a later value is likeliest to be."""
+        super().select(selection._replace(content=selection.content._replace(holds=selection.content.holds or "texts")))
+
+    def _is_readable(self, record: Any) -> bool:
+        content = self._content(record)
+        return type(content) is not _Unreadable and (type(content) is not list or _is_set(content))
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        chunk: list[Record] = []
+        contents: list[Any] = []
+        size = n_absent = 0
+        paths, is_lenient = self.selection.content.paths, self.options.on_error != "stop"
+        key = paths[0][0] if self.holds == "texts" and list(map(len, paths)) == [1] else None
+        for place, text, record in self._records():
+            if type(record) is not dict or type(content := record.get(key)) is not str:
+                content = self._content(record)
+                if is_lenient and type(content) is list and not _is_set(content):
+                    content = _Unreadable("a set can hold only whole numbers from 0 and strings")
+                if type(content) is _Unreadable:
+                    self._note(place, content.cause)
+                    if self.options.on_error == "drop":
+                        continue
+                    content = record = None
+                elif content is ABSENT:
+                    content, n_absent = None, n_absent + 1
+            chunk.append((place, text, record))
+            contents.append(content)
+            if (size := size + len(text)) >= BLOCK:
+                yield ready(self._batch(chunk, contents))
+                chunk, contents, size = [], [], 0
+        if chunk:
+            yield ready(self._batch(chunk, contents))
+        if n_absent:
+            self.options.notify(f"{self.source.name}: {n_absent:,} records lack {self.column!r}, and count as empty")
+
+    def _batch(self, chunk: list[Record], contents: list[Any]) -> Batch:
+        if self.holds == "texts":
+            batch = Batch(texts=from_tokens(text or "" for text in contents))
+        else:
+            batch = Batch(sets=self._converted(lambda rows: as_sets(rows, self.options.backend), chunk, contents))
+        if self.selection.name:
+            batch.names = records.as_names(self._values(chunk, self.selection.name))
+        if self.selection.label:
+            batch.labels = self._converted(records.as_labels, chunk, self._values(chunk, self.selection.label))
+        if self.selection.priority:
+            values = self._values(chunk, self.selection.priority)
+            batch.priorities = self._converted(priorities.from_values, chunk, values)
+        return batch
+
+    def _values(self, chunk: list[Record], path: Path) -> list[Any]:
+        return [None if (value := records.value_at(record, path)) is ABSENT else value for _, _, record in chunk]
+
+    def _converted(self, convert: Callable[[list[Any]], Any], chunk: list[Record], values: list[Any]) -> Any:
+        """On failure, converts the records one by one to name the line."""
+        try:
+            return convert(values)
+        except (InputError, InputTypeError) as error:
+            if len(chunk) == 1:
+                raise self.text.error(*chunk[0][0], str(error)) from None
+            for record, value in zip(chunk, values, strict=True):
+                self._converted(convert, [record], [value])
+            raise
+
+    def pieces(self) -> Iterator[tuple[bool, bytes]]:
+        drops = self.options.on_error == "drop"
+        return ((True, text) for _, text, record in self._records() if not drops or self._is_readable(record))
+
+    def marked(self, piece: bytes, marks: dict[str, Any]) -> bytes:
+        record = _line_value(piece)
+        if type(record) is _Unreadable:
+            return piece
+        if type(record) is not dict:
+            raise self.error("a record that is no object has no room for marks; --report lists the same")
+        for name in marks.keys() & record.keys():
+            raise self.error(f"only some records have a field {name!r}, which a mark would overwrite; rename it")
+        end = piece.rindex(b"}")
+        body = piece[:end].rstrip()
+        return body + (b", " if record else b"") + json.dumps(marks)[1:-1].encode() + piece[len(body) :]
+
+
+def _line_value(line: bytes) -> Any:
+    try:
+        text = line.decode().lstrip(" \t\r\n\ufeff")
+        value, end = DECODER.raw_decode(text)
+    except UnicodeDecodeError:
+        return _Unreadable("the line is not UTF-8")
+    except (ValueError, RecursionError) as error:
+        return _Unreadable(cause_of(error))
+    return _Unreadable("invalid JSON: more follows the record on its line") if text[end:].strip() else value
+
+
+class JsonLinesReader(_JsonReader):
+    FORMAT = "jsonl"
+    suffixes = ".jsonl", ".ndjson", ".json"
+    SPLITS_BETWEEN_LINES = True
+
+    @classmethod
+    def open(cls, source: Source, options: ReadOptions) -> Any:
+        """A wrapper on one line looks like a line of JSON Lines."""
+        may_be_wrapper = not options.format and source.suffix not in (".jsonl", ".ndjson")
+        if may_be_wrapper and JsonReader.wrapper_in(cls.text_of(source, options), options):
+            return JsonReader.open(source, options)
+        return super().open(source, options)
+
+    def _parsed(self) -> Iterator[Record]:
+        for offset, block in self.text.blocks():
+            for number, line in enumerate(io.BytesIO(block)):
+                if not line.isspace():
+                    yield (offset, number), line, _line_value(line)
+
+    def pieces(self) -> Iterator[tuple[bool, bytes]]:
+        if self.options.on_error == "drop":
+            return super().pieces()
+        return ((not line.isspace(), line) for _, block in self.text.blocks() for line in io.BytesIO(block))
+
+
+class JsonReader(_JsonReader):
+    """One array of records, bare or in a wrapper, or objects one after another however they are indented."""
+
+    FORMAT = "json"
+
+    array_path: Path | None = None  # () for a bare array
+    opening = closing = ""  # the text before the first record and after the last, once it has been read
+
+    @staticmethod
+    def wrapper_in(text: Any, options: ReadOptions) -> Path | None:
+        return wrappers.find(text, options.column) if text.head.lstrip().startswith("{") else None
+
+    def _find_records(self) -> None:
+        self.array_path = () if self.text.head.lstrip().startswith("[") else self.wrapper_in(self.text, self.options)
+        if self.array_path:
+            name = records.dotted(self.array_path)
+            inner = [column.removeprefix(f"{name}.") for column in self.options.column if column != name]
+            self.options = self.options.with_columns(inner) if self.options.column else self.options
+            self.within = f"records in {name!r}"
+
+    def layout(self) -> object:
+        return "a run of objects" if self.array_path is None else self.within or "an array"
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        return (".json",)
+
+    def _parsed(self) -> Iterator[Record]:
+        cursor = Cursor(self.text)
+        if self.array_path is None:
+            while cursor.peek():
+                line, text, value = cursor.record()
+                yield (0, line), text.encode(), value
+            return
+        cursor.passed = []
+        for _ in wrappers.enter(cursor, self.array_path):
+            self.opening, cursor.passed = "".join(cursor.passed), None
+            yield from (((0, line), text.encode(), value) for line, text, value in cursor.items())
+            cursor.passed = []
+        self.closing = "".join(cursor.passed)
+        if cursor.peek():
+            raise cursor.error("more follows the array; for an array on each line, pass --format jsonl")
+
+    @classmethod
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
+        first, separator = readers[0], b""
+        text, is_bare = first.text, first.array_path == ()
+        file.write(text.mark + text.as_stored(b"[" if is_bare else first.opening.encode()))
+        for reader, own in zip(readers, verdicts, strict=True):
+            for piece in reader.kept_pieces(own, False):
+                file.write(reader.stored_like(text, separator + piece))
+                separator = b"" if first.array_path is None else b","
+        file.write(text.as_stored((b"\n]" if is_bare else first.closing.encode()) + b"\n"))

@@ -1,0 +1,171 @@
+"""SciPy's .npz and Matrix Market."""
+
+import contextlib
+import io
+import zipfile
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._base.errors import InputError
+from gpuoph._core.sets import SetBatch, integer_array
+from gpuoph._hashing.batch import Batch
+from gpuoph._io.decoding import TextFile
+from gpuoph._io.sources import Source, damage_reported
+from gpuoph._readers.memory import samples
+from gpuoph._readers.memory.conversion import as_sets
+from gpuoph._readers.reader import FileReader, LazyBatch, ReadOptions, SampleRow, Verdicts, ready
+
+_PIECE = 1 << 19  # ids
+_MOST_EMPTY_ROWS = 1 << 24
+
+
+class _MatrixReader(FileReader):
+    holds = "sets"
+    _sample_rows: list[SampleRow] | None = None  # known once the reading has begun
+
+    def matrix(self) -> Any:
+        raise NotImplementedError
+
+    def sample_rows(self) -> list[SampleRow]:
+        return self._sample_rows or []
+
+    def _based(self, sets: SetBatch) -> LazyBatch:
+        if self._sample_rows is None:
+            self._sample_rows = samples.of_sets(sets)
+        if self.options.one_based:
+            raise self.error("--one-based is for svmlight and sets: a matrix's first column is always id 0")
+        return ready(Batch(sets=sets))
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        matrix = self.matrix()
+        if matrix.shape[0] > _MOST_EMPTY_ROWS + 64 * matrix.size:  # each row costs memory, with entries or without
+            raise self.error(
+                f"the header claims {matrix.shape[0]:,} rows for {matrix.size:,} stored values; "
+                "correct it, or number the rows that have values from the start"
+            )
+        sets = as_sets(matrix, weighted=self.options.weighted)
+        self._sample_rows = samples.rows_of(matrix, sets)
+        for rows in row_slices(len(sets), len(sets.ids) // max(1, len(sets)) + 1, _PIECE):
+            yield self._based(sets[rows])
+
+    @classmethod
+    def _kept_matrix(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts]) -> Any:
+        import scipy.sparse
+
+        matrices = []
+        for reader, own in zip(readers, verdicts, strict=True):
+            matrix = scipy.sparse.csr_matrix(reader.matrix())
+            matrices.append(matrix[np.flatnonzero(reader.judged(own, matrix.shape[0]).keep)])
+        for matrix in matrices:
+            matrix.resize(matrix.shape[0], max(other.shape[1] for other in matrices))
+        return scipy.sparse.vstack(matrices, format="csr")
+
+
+class _StoredVector:
+    """One array of an .npz, read a piece at a time."""
+
+    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
+        self._name, self._file = name, archive.open(f"{name}.npy")
+        layout = np.lib.format
+        read_header = (
+            layout.read_array_header_1_0 if layout.read_magic(self._file)[0] == 1 else layout.read_array_header_2_0
+        )
+        shape, _, self._dtype = read_header(self._file)
+        if len(shape) != 1 or self._dtype.kind not in "biufc":
+            raise InputError(f"{name} must be a vector of numbers, got shape {shape} of {self._dtype}")
+        self.left: int = shape[0]
+
+    def take(self, count: int) -> HostArray:
+        if count > self.left:
+            raise InputError(f"the offsets in indptr overrun the {self._name}")
+        self.left -= count
+        return np.frombuffer(self._file.read(count * self._dtype.itemsize), self._dtype, count)
+
+
+class NpzReader(_MatrixReader):
+    FORMAT = "npz"
+
+    def __init__(self, source: Source, options: ReadOptions) -> None:
+        super().__init__(source.seekable(), options)
+
+    @contextlib.contextmanager
+    def _archive(self) -> Iterator[Any]:
+        reported = damage_reported(self.source.name, zipfile.BadZipFile, KeyError, ValueError, NotImplementedError)
+        with self.source.open() as file, reported, np.lib.npyio.NpzFile(file) as archive:
+            if not {"format", "shape"} <= set(archive.files):
+                raise self.error(f"not a sparse matrix from scipy.sparse.save_npz: it holds {archive.files[:10]}")
+            yield archive
+
+    def matrix(self) -> Any:
+        import scipy.sparse
+
+        with self._archive(), self.source.open_stored() as file:
+            return scipy.sparse.load_npz(file)
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        with self._archive() as archive:
+            if archive["format"].item() in (b"csr", "csr") and len(archive["shape"]) == 2:
+                yield from map(self._based, self._stream(archive.zip, *archive["shape"].tolist()))
+                return
+        yield from super().lazy_batches()  # only CSR stores its rows in order
+
+    def _stream(self, archive: zipfile.ZipFile, n_rows: int, width: int) -> Iterator[SetBatch]:
+        indptr, indices, data = (_StoredVector(archive, name) for name in ("indptr", "indices", "data"))
+        if indptr.left != n_rows + 1 or indices.left != data.left:
+            raise InputError(f"indptr, indices and data have lengths that do not fit a matrix of {n_rows} rows")
+        offsets, first_row = integer_array("indptr", indptr.take(1)).astype(np.int64), 0
+        if offsets[0]:
+            raise InputError(f"the offsets in indptr must start at 0, got {offsets[0]}")
+        while indptr.left or len(offsets) > 1:
+            if len(offsets) == 1:
+                offsets = np.concatenate([offsets, indptr.take(min(indptr.left, _PIECE)).astype(np.int64)])
+                if (falls := offsets[1:] < offsets[:-1]).any():
+                    raise InputError(f"the offsets in indptr fall at row {first_row + falls.argmax()}")
+            count = max(1, int(np.searchsorted(offsets, offsets[0] + _PIECE, side="right")) - 1)
+            size = int(offsets[count] - offsets[0])
+            ids = integer_array("indices", indices.take(size))
+            if size and not 0 <= ids.min() <= ids.max() < width:
+                position = int(((ids < 0) | (ids >= width)).argmax())
+                row = first_row + np.searchsorted(offsets, offsets[0] + position, side="right") - 1
+                raise InputError(f"id {ids[position]} in row {row} is outside a matrix of {width} columns")
+            yield SetBatch(offsets[: count + 1] - offsets[0], ids, data.take(size), width)
+            offsets, first_row = offsets[count:], first_row + count
+
+    @classmethod
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
+        import scipy.sparse
+
+        buffer = io.BytesIO()
+        scipy.sparse.save_npz(buffer, cls._kept_matrix(readers, verdicts))
+        file.write(buffer.getbuffer())
+
+
+class MatrixMarketReader(_MatrixReader):
+    FORMAT = "mtx"
+
+    def matrix(self) -> Any:
+        import scipy.io
+
+        blocks = TextFile(self.source, self.options.encoding, self.options.notify).raw_blocks()
+        try:
+            # The newline is there because SciPy's reader can crash on a last line without one.
+            text = b"".join([*(block for _, block in blocks), b"\n"]).lstrip()
+            if b"\0" in text:
+                raise InputError("it holds a NUL byte")
+            n_entries = scipy.io.mminfo(io.BytesIO(text))[2]
+            if n_entries > len(text):
+                raise InputError(f"the header promises {n_entries} entries, more than the file can hold")
+            return scipy.io.mmread(io.BytesIO(text), spmatrix=False)
+        except (ValueError, OverflowError, RuntimeError) as error:
+            raise self.error(f"invalid Matrix Market: {error}") from error
+
+    @classmethod
+    def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
+        import scipy.io
+
+        buffer = io.BytesIO()
+        scipy.io.mmwrite(buffer, cls._kept_matrix(readers, verdicts), symmetry="general")
+        file.write(buffer.getbuffer())

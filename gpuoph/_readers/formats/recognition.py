@@ -1,0 +1,68 @@
+"""Telling the formats that are text underneath apart, by the look of their first lines."""
+
+import contextlib
+import json
+import re
+
+from gpuoph._io.decoding import TextFile
+from gpuoph._io.sources import Source
+from gpuoph._readers.formats import refusals
+from gpuoph._readers.formats.csv.dialects import looks_like_table
+from gpuoph._readers.formats.refusals import Refused
+from gpuoph._readers.reader import ReadOptions
+
+_LABEL = r"[+-]?[0-9.]([0-9.eE+-]|, ?)*"
+# Loose on purpose: a broken line must get the parser's error, not turn the file into plain text.
+_SVMLIGHT = re.compile(rf"({_LABEL}\s+)?[^\s:]+:\S*(\s+[^\s:]+:\S*)*")
+_SVMLIGHT_START = re.compile(r"((\S+, )*\S+\s+)?(qid:\d+\s+)?\d+:[-+.\deE]+\s+\d+:[-+.\deE]+\s+\d+:")
+_INTEGERS = re.compile(r"[+-]?[0-9]+(\s+[+-]?[0-9]+)*")
+
+
+def _json_format(head: str) -> str | None:
+    first, _, rest = head.lstrip().partition("\n")
+    if first.startswith("{"):
+        if not re.match(r'\{\s*(["}]|$)', first):
+            return None
+        with contextlib.suppress(ValueError, RecursionError):
+            return "jsonl" if json.JSONDecoder(strict=False).raw_decode(first)[1] == len(first.rstrip()) else "json"
+        return "json" if rest[:1].isspace() or rest[:1] == '"' else "jsonl"
+    if not re.match(r'\[\s*([\[{"\]]|-?\d+\s*[,\]]\s*([\d\[]|$)|null)', head.lstrip()):
+        return None
+    return "jsonl" if first.rstrip().endswith("]") and rest.lstrip().startswith("[") else "json"
+
+
+def _numeric_format(text: TextFile) -> str | None:
+    lines = text.head.split("\n")
+    lines = lines if text.is_short or len(lines) == 1 else lines[:-1]
+    fields = [
+        data[:2000].rsplit(" ", len(data) > 2000)[0]
+        for line in lines[:1000]
+        if (data := line.partition("#")[0].strip())
+    ]
+    n_svmlight = sum(
+        bool(_SVMLIGHT_START.match(line) or (_SVMLIGHT.fullmatch(line) and re.match(r"[-+.\d]", line)))
+        for line in fields
+    )
+    n_label_only = sum(bool(re.fullmatch(_LABEL, line)) for line in fields)
+    n_label_only += bool(fields and re.fullmatch(r"\d+\s+\d+\s+\d+", fields[0]))  # which counts rows, ids and labels
+    if n_svmlight and 2 * n_svmlight >= len(fields) - n_label_only:
+        return "svmlight"
+    return "sets" if fields and 2 * sum(bool(_INTEGERS.fullmatch(line)) for line in fields) >= len(fields) else None
+
+
+def text_format(source: Source, options: ReadOptions, by_suffix: str | None) -> str:
+    text = TextFile(source, options.encoding, options.notify)
+    if text.head.lstrip().lower().startswith("%%matrixmarket"):
+        return "mtx"
+    if by_suffix in ("json", "jsonl"):
+        is_one_list = by_suffix == "jsonl" and not re.match(r"\s*\[\s*\{", text.head) and text.head.lstrip()[:1] != "{"
+        return "jsonl" if is_one_list else _json_format(text.head) or by_suffix
+    if by_suffix:
+        return by_suffix
+    if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text.head[:4096])) > min(len(text.head), 4096) // 50:
+        raise Refused(f"{source.name}: this is binary data of no format that gpuoph reads; --format overrides that")
+    is_table = options.column or options.delimiter or not options.header
+    if found := _json_format(text.head):
+        return found
+    refusals.require_lines(source, text.head, options.copies_records, text.is_short)
+    return _numeric_format(text) or ("csv" if is_table or looks_like_table(text.head, None) else "text")

@@ -1,0 +1,128 @@
+"""The table of file formats. A new one needs a reader in a file of its own, and a row here."""
+
+import dataclasses
+import importlib
+import itertools
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from gpuoph._base import arguments
+from gpuoph._base.errors import FormatError, InputError, counted, some_of
+from gpuoph._io import compression
+from gpuoph._io.compression import plain_suffix
+from gpuoph._io.places import shown
+from gpuoph._io.sources import Source, looked_at_ahead
+from gpuoph._readers.formats import refusals
+from gpuoph._readers.formats.companions import Opened, beside_the_data
+from gpuoph._readers.formats.recognition import text_format
+from gpuoph._readers.reader import FileReader, ReadOptions, blamed_on
+
+
+class Format(NamedTuple):
+    reader: str  # module.Class, imported only when needed
+    suffixes: tuple[str, ...] = ()
+    marks: tuple[bytes, ...] = ()  # what such a file begins with
+
+
+FORMATS = {
+    "svmlight": Format("svmlight.SvmlightReader", (".svmlight", ".svm", ".libsvm")),
+    "svmlight-weights": Format("svmlight.SvmlightReader"),
+    "sets": Format("lines.SetsReader", (".sets",)),
+    "text": Format("lines.PlainTextReader", (".text",)),
+    "jsonl": Format("json.reader.JsonLinesReader", (".jsonl", ".ndjson")),
+    "json": Format("json.reader.JsonReader", (".json",)),
+    "csv": Format("csv.reader.CsvReader", (".csv", ".tsv", ".tab")),
+    "tsv": Format("csv.reader.CsvReader"),
+    "npz": Format("matrices.NpzReader", (".npz",), (b"PK\x03\x04",)),
+    "mtx": Format("matrices.MatrixMarketReader", (".mtx",)),
+    "parquet": Format("parquet.reader.ParquetReader", (".parquet", ".pq"), (b"PAR1",)),
+    "arrow": Format("arrow.reader.ArrowReader", (".arrow", ".arrows", ".feather", ".ipc"), (b"ARROW1\0", b"\xff" * 4)),
+    "wet": Format("wet.WetReader", (".wet", ".warc"), (b"WARC/1.",)),
+    "document": Format("documents.DocumentReader"),
+}
+
+
+def named_by(name: str) -> str | None:
+    suffix = plain_suffix(name)
+    return next((title for title, one in FORMATS.items() if suffix in one.suffixes), None)
+
+
+_OTHER_SUFFIXES = ".xlsx .xls .ods .zip .tar .7z .lz4 .br .snappy .avro .orc .npy .pkl .h5 .sqlite .xml .html .pdf"
+_BINARY = "parquet", "arrow", "npz"
+
+
+def require_fitting_name(output: str, written: str, suffixes: Collection[str] = (), compresses: bool = True) -> None:
+    """An output must be what its name says. `suffixes` are those that fit, if they are not the format's own."""
+    suffix, fitting = plain_suffix(name := shown(output)), suffixes or FORMATS[written].suffixes
+    is_telling = named_by(name) or suffix in _OTHER_SUFFIXES.split() or (suffix == ".txt" and written in _BINARY)
+    is_text = suffix in (".text", ".sets") and written in ("text", "sets")
+    if (is_telling and suffix not in fitting and not is_text) or (compression.named_by(name) and not compresses):
+        raise InputError(
+            f"{name} would hold {written}, which is not what its name says; end the name in {next(iter(fitting))}, "
+            "and convert the file afterwards if need be"
+        )
+
+
+def _recognised(source: Source, options: ReadOptions) -> str:
+    """Marks inside the file come first, then a telling suffix, then the look of the first lines."""
+    head, by_suffix = source.head(512), named_by(source.name)
+    refusals.require_no_known_binary(source, head)
+    head = head[:8]
+    for title, one in FORMATS.items():
+        if head.startswith(one.marks) and (title == by_suffix or not head.isalnum()):  # else it may be just a word
+            return title
+    return text_format(source, options, by_suffix)
+
+
+class _HeldNotes(list[str]):
+    """What is said about a file while it is opened waits until the file is known to be data."""
+
+    target: Callable[[str], None] | None = None
+
+    def __call__(self, note: str) -> None:
+        (self.target or self.append)(note)
+
+
+def _open(source: Source, options: ReadOptions) -> Opened:
+    title, notes = options.format and arguments.choice("--format", options.format, FORMATS), _HeldNotes()
+    options = dataclasses.replace(options, notify=notes)
+    try:
+        with blamed_on(source):
+            title = title or _recognised(source, options)
+            module, name = FORMATS[title].reader.rsplit(".", 1)
+            kind: type[FileReader] = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+            return Opened(source, title, kind.open(source, options), notes)
+    except FormatError as error:
+        if source.is_named:
+            raise
+        return Opened(source, title, error, notes)
+
+
+def _data_among(files: list[Opened], options: ReadOptions) -> Iterator[FileReader]:
+    are_left_out = [False] * len(files) if files[0].source.is_named else beside_the_data(files, options)
+    for file, is_left_out in zip(files, are_left_out, strict=True):
+        if not is_left_out:
+            if isinstance(file.outcome, FormatError):
+                raise file.outcome
+            file.outcome.options.notify.target = options.notify  # type: ignore[attr-defined]
+            for note in file.notes:
+                options.notify(note)
+            yield file.outcome
+    if names := [file.source.name for file in itertools.compress(files, are_left_out)]:
+        what = f"{counted(len(names), 'file')} of another kind than the shards"
+        options.notify(f"left out {what}: {some_of(names, 10)}; name a file as an input to have it read")
+
+
+def open_all(sources: Sequence[Source], options: ReadOptions) -> list[FileReader]:
+    opened = (_open(source, options) for source in looked_at_ahead(sources))
+    folders = itertools.groupby(opened, lambda file: (file.source.root, file.source.is_named))
+    readers = [reader for _, files in folders for reader in _data_among(list(files), options)]
+    if (
+        not options.format
+        and (n_texts := sum(reader.FORMAT == "text" and not reader.is_empty for reader in readers)) > 1
+    ):
+        ways = (
+            f"{options.spelled('format', 'document')} makes each file one row, and {options.spelled('format', 'text')}"
+        )
+        options.notify(f"each line of {n_texts:,} text files was read as a row; {ways} confirms this reading")
+    return readers

@@ -1,0 +1,137 @@
+"""Readers of what is already in memory: texts, sets and signatures."""
+
+import functools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from gpuoph._base import strings
+from gpuoph._base.arrays import on_device, row_slices
+from gpuoph._base.errors import InputTypeError
+from gpuoph._base.strings import Strings
+from gpuoph._core.sets import DeviceSets, SetBatch
+from gpuoph._hashing.batch import Batch
+from gpuoph._hashing.signatures import Signatures
+from gpuoph._readers.memory import samples
+from gpuoph._readers.reader import LazyBatch, Reader, ReadOptions, SampleRow, ready
+
+BATCH_BYTES = 1 << 20  # of text: its shingles stay in the second-level cache or near it
+BATCH_IDS = 1 << 18
+_ROW_COST = 64  # in ids
+
+
+def _scale(options: ReadOptions) -> int:
+    """A GPU needs thousands of rows at once."""
+    return 8 if options.backend == "cuda" else 1
+
+
+def batch_bytes(options: ReadOptions) -> int:
+    return BATCH_BYTES * _scale(options)
+
+
+class TextsReader(Reader):
+    holds = "texts"
+    lends_texts = True
+
+    def __init__(self, texts: Any, options: ReadOptions) -> None:
+        super().__init__(options)
+        self._batches, self._texts = text_batches(texts, batch_bytes(options)), texts
+
+    def estimated_ids(self) -> int | None:
+        is_short = isinstance(self._texts, list | tuple) and len(self._texts) < 10_000
+        return sum(len(text) for text in self._texts if isinstance(text, str)) // 4 if is_short else None
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        return (ready(Batch(texts=texts)) for texts in self._batches)
+
+
+class SetBatchReader(Reader):
+    holds: str | None = "sets"
+
+    def __init__(self, sets: SetBatch, options: ReadOptions, original: Any = None) -> None:
+        super().__init__(options)
+        self._sets, self._original = DeviceSets.of(sets) if on_device(sets.ids) else sets, original
+        if on_device(sets.ids):
+            self.most_ahead = 2  # the caller's device and stream belong to this thread
+
+    def estimated_ids(self) -> int:
+        return len(self._sets.ids)
+
+    def sample_rows(self) -> list[SampleRow]:
+        return samples.rows_of(self._original, self._sets)
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        sets = self._sets
+        if isinstance(sets, DeviceSets):
+            yield ready(Batch(sets=sets))
+            return
+        for rows in row_slices(
+            len(sets), _ROW_COST + len(sets.ids) // max(1, len(sets)), BATCH_IDS * _scale(self.options)
+        ):
+            yield functools.partial(self._batch, rows)
+
+    def _batch(self, rows: slice) -> Batch:
+        return Batch(sets=self._sets[rows])
+
+
+class SignaturesReader(Reader):
+    holds = "signatures"
+
+    def __init__(self, signatures: Signatures, options: ReadOptions) -> None:
+        super().__init__(options)
+        self._signatures = signatures.to_host()
+        self.template = self._signatures[:0]
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        spans = row_slices(len(self._signatures), self._signatures.scheme.k, BATCH_IDS)
+        return (ready(Batch(signatures=self._signatures[rows])) for rows in spans)
+
+
+def text_batches(texts: Any, budget: int) -> Iterator[Strings]:
+    """Whatever users pass as texts, in batches of about `budget` bytes."""
+    if hasattr(getattr(texts, "array", None), "__arrow_array__") and "str" in str(texts.dtype):
+        texts = texts.array.__arrow_array__()  # pandas, which may hold Arrow buffers already
+    if strings.is_arrow_like(texts):
+        return _arrow_batches(strings.as_arrow(texts), budget)
+    if isinstance(texts, str | bytes | Mapping) or hasattr(texts, "columns") or not isinstance(texts, Iterable):
+        raise InputTypeError(f"texts must be a list or a column of strings, got one {type(texts).__name__}")
+    return _python_batches(texts, budget)
+
+
+def _arrow_batches(column: Any, budget: int) -> Iterator[Strings]:
+    import pyarrow as pa
+
+    from gpuoph._readers.memory import arrow_sizes
+
+    if "binary" in str(column.type):
+        raise InputTypeError("texts must be strings, got bytes: cast the column to a string type")
+    for chunk in getattr(column, "chunks", [column]):
+        for rows in arrow_sizes.in_slices(pa.RecordBatch.from_arrays([chunk], ["texts"]), budget):
+            yield strings.from_arrow(rows.column(0))
+
+
+def _python_batches(texts: Iterable[Any], budget: int) -> Iterator[Strings]:
+    batch: list[str] = []
+    size = 0
+    for number, text in enumerate(texts):
+        if not isinstance(text, str):
+            if not strings.is_missing(text):
+                raise InputTypeError(f"text {number} must be a str or None, got {type(text).__name__}")
+            text = ""
+        batch.append(text)
+        size += len(text) + 64
+        if size >= budget:
+            yield strings.from_tokens(batch)
+            batch, size = [], 0
+    if batch:
+        yield strings.from_tokens(batch)
+
+
+def looks_like_texts(data: Any) -> bool:
+    """Whether a column or sequence holds texts, as opposed to sets."""
+    if strings.is_arrow_like(data):
+        return not hasattr(strings.as_arrow(data).type, "value_field")
+    if isinstance(data, str | bytes) or hasattr(data, "columns"):
+        return True  # so that text_batches says what is wrong
+    if not isinstance(data, Sequence) and getattr(data, "ndim", None) != 1:
+        return False
+    return isinstance(next((item for item in data if not strings.is_missing(item)), ""), str | bytes)

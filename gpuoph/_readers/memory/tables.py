@@ -1,0 +1,213 @@
+"""Tables in memory, from whichever library, and lists of records."""
+
+import functools
+import itertools
+import numbers
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from typing import Any
+
+from gpuoph._base import strings
+from gpuoph._base.errors import InputError, InputTypeError
+from gpuoph._hashing.batch import Batch
+from gpuoph._readers import records
+from gpuoph._readers.columns import choice, priorities
+from gpuoph._readers.columns.survey import SAMPLE_ROWS
+from gpuoph._readers.memory.conversion import as_sets
+from gpuoph._readers.memory.sequences import batch_bytes
+from gpuoph._readers.reader import LazyBatch, Reader, ReadOptions, ready
+from gpuoph._readers.records import Selection
+
+_LONE_COLUMN = "values"  # the name that a column of objects or conversations is given
+
+
+def _library(data: Any) -> str:
+    known = "pandas", "polars", "pyarrow", "datasets"
+    return next((top for kind in type(data).__mro__ if (top := kind.__module__.partition(".")[0]) in known), "")
+
+
+class _Table:
+    """Anything that gives a stream of Arrow record batches. It is read once."""
+
+    def __init__(self, data: Any) -> None:
+        import pyarrow as pa
+
+        stream = data.scanner().to_reader() if hasattr(data, "scanner") else pa.RecordBatchReader.from_stream(data)
+        self.schema, self._rest = stream.schema, iter(stream)
+        self._head: list[Any] = []
+        while sum(map(len, self._head)) < SAMPLE_ROWS and (batch := next(self._rest, None)) is not None:
+            self._head.append(batch)
+
+    def head(self) -> Any:
+        import pyarrow as pa
+
+        return pa.Table.from_batches(self._head, self.schema)[:SAMPLE_ROWS]
+
+    def parts(self, names: list[str]) -> Iterator[Any]:
+        return (batch.select(names) for batch in itertools.chain(self._head, self._rest))
+
+
+class _HuggingFaceTable(_Table):
+    """Through the Dataset's own indexing, which respects select, filter and shuffle, unlike its `data`."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data.with_format("arrow")
+        self.schema = self.head().schema
+
+    def head(self) -> Any:
+        return self._data[:SAMPLE_ROWS]
+
+    def parts(self, names: list[str]) -> Iterator[Any]:
+        yield from self._data.select_columns(names).iter(1000)
+
+
+class TableReader(Reader):
+    def __init__(self, table: _Table, options: ReadOptions) -> None:
+        from gpuoph._readers.memory import arrow_values
+
+        super().__init__(options)
+        self._table, example = table, arrow_values.example_of(table.schema)
+        self.select(choice.choose(None, lambda: arrow_values.sample_of(table.head()), options, example))
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        return _table_jobs(self._table, self.selection, self.options)
+
+
+def _table_jobs(table: _Table, selection: Selection, options: ReadOptions) -> Iterator[LazyBatch]:
+    from gpuoph._readers.memory import arrow_sizes, arrow_values
+
+    for name in selection.top_names:
+        if table.schema.names.count(name) > 1:
+            raise InputError(f"two columns are named {name!r}; rename one")
+    for part in table.parts(selection.top_names):
+        for rows in arrow_sizes.in_slices(part, batch_bytes(options)):
+            yield functools.partial(arrow_values.batch_of, rows, selection, options.backend)
+
+
+class RecordsReader(Reader):
+    """Dicts, or lists of turns. They are read once."""
+
+    def __init__(self, rows: Iterable[Any], options: ReadOptions) -> None:
+        super().__init__(options)
+        rest = iter(rows)
+        head = list(itertools.islice(rest, SAMPLE_ROWS))
+        self._rows = itertools.chain(head, rest)
+        self.select(choice.choose(None, lambda: head, options))
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        chunk, size, n_absent, content = [], 0, 0, self.selection.content
+        for row in self._rows:
+            value = records.content_of(row, content)
+            if value is records.ABSENT:
+                value, n_absent = None, n_absent + 1
+            value = value if content.holds == "sets" else records.text_of(value, content.skips_system)
+            chunk.append((row, value))
+            size += 64 + (len(value) if isinstance(value, Sized) else 0)
+            if size >= batch_bytes(self.options):
+                yield ready(self._batch(chunk))
+                chunk, size = [], 0
+        if chunk:
+            yield ready(self._batch(chunk))
+        if n_absent:
+            self.options.notify(f"{n_absent:,} records lack {self.column!r}, and count as empty")
+
+    def _batch(self, chunk: list[tuple[Any, Any]]) -> Batch:
+        values = [value for _, value in chunk]
+        if self.selection.content.holds == "sets":
+            batch = Batch(sets=as_sets(values, self.options.backend))
+        else:
+            batch = Batch(texts=strings.from_tokens(values))
+        if path := self.selection.priority:
+            batch.priorities = priorities.from_values(records.value_at(row, path) for row, _ in chunk)
+        return batch
+
+
+class _PandasReader(RecordsReader):
+    """Only the chosen columns are converted, so that another of mixed types is no obstacle."""
+
+    def __init__(self, frame: Any, options: ReadOptions) -> None:
+        Reader.__init__(self, options)
+        self._frame = frame.set_axis(list(map(str, frame.columns)), axis=1)
+        self.select(
+            choice.choose(None, lambda: list(_records_of(self._frame.head(SAMPLE_ROWS))), options, self._example())
+        )
+
+    def _example(self) -> dict[str, Any]:
+        return {name: None if dtype.kind == "O" else "" for name, dtype in self._frame.dtypes.items()}
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        import pyarrow as pa
+
+        frame = self._frame[self.selection.top_names]
+        if not frame.columns.is_unique:
+            raise InputError(f"two columns are named {frame.columns[frame.columns.duplicated()][0]!r}; rename one")
+        if any(dtype == object for dtype in frame.dtypes):  # noqa: E721 - Python's own objects, of any mix of types
+            self._rows = itertools.chain(_records_of(frame))
+            return super().lazy_batches()
+        return _table_jobs(_Table(pa.Table.from_pandas(frame, preserve_index=False)), self.selection, self.options)
+
+
+def _records_of(frame: Any) -> Iterator[dict[str, Any]]:
+    names = list(frame.columns)
+    return (dict(zip(names, row, strict=True)) for row in frame.itertuples(index=False, name=None))
+
+
+def looks_like_records(rows: Sequence[Any], weighted: bool = False) -> bool:
+    """A mapping from tokens to numbers, such as a Counter, is a set of its keys. So is one to nothing but None."""
+    for row in rows:
+        if records.is_object(row):
+            if any(
+                not isinstance(value, numbers.Number | None) or (value != value and not weighted)
+                for value in row.values()
+            ):
+                return True
+        elif isinstance(row, records.LISTS) and len(row) and records.is_object(row[0]):
+            return True
+    return False
+
+
+def is_table(data: Any) -> bool:
+    library = _library(data)
+    if library == "datasets":
+        return hasattr(data, "with_format") and isinstance(data, Sized) and _has_no_transform(data)
+    if library:
+        return hasattr(type(data), "collect") or any(hasattr(type(data), name) for name in ("columns", "schema"))
+    return hasattr(data, "__arrow_c_stream__")
+
+
+def _has_no_transform(dataset: Any) -> bool:
+    return isinstance(dataset, Mapping) or dataset.format["type"] != "custom"
+
+
+def holds_only_numbers(table: Any) -> bool:
+    """Such a table is a dense matrix, unless it is a stream or a lazy query."""
+    library = _library(table)
+    if library == "pandas":
+        return all(dtype.kind in "biufc" for dtype in table.dtypes)
+    if library == "polars" and not hasattr(type(table), "collect"):
+        return all(dtype.is_numeric() or str(dtype) == "Boolean" for dtype in table.dtypes)
+    if library == "pyarrow" and hasattr(table, "__array__"):
+        return all(str(kind).startswith(("int", "uint", "float", "double", "bool")) for kind in table.schema.types)
+    return False
+
+
+def open_table(data: Any, options: ReadOptions) -> Reader:
+    library = _library(data)
+    if library == "pandas":
+        return _PandasReader(data, options)
+    if library != "datasets":
+        return TableReader(_Table(data.collect() if hasattr(type(data), "collect") else data), options)
+    if isinstance(data, Mapping):
+        raise InputTypeError(
+            f"this holds several data sets; pass one of them, such as data[{next(iter(data), 'train')!r}]"
+        )
+    return TableReader(_HuggingFaceTable(data), options)
+
+
+def open_nested_column(column: Any, options: ReadOptions) -> Reader:
+    """An Arrow column of structs, which are records, or of lists of them."""
+    import pyarrow as pa
+
+    if pa.types.is_struct(column.type):
+        return TableReader(_Table(pa.Table.from_struct_array(column)), options)
+    named = tuple(f"{_LONE_COLUMN}.{name}" for name in options.column)
+    return TableReader(_Table(pa.table({_LONE_COLUMN: column})), options.with_columns(named or (_LONE_COLUMN,)))

@@ -1,0 +1,99 @@
+"""What each row of a corpus is compared by: ids in a spill, a text that a GPU has hashed, or ids that are on a GPU."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuoph._backends.contract import Rows, Sequences, Taken
+from gpuoph._backends.dispatch import Gpu
+from gpuoph._base import threads
+from gpuoph._base.arrays import HostArray, offsets_from, run_edges, spans_of
+from gpuoph._core.sets import DeviceSets, SetBatch
+from gpuoph._core.text_rules import Shingling
+from gpuoph._hashing.shingling import shingled
+from gpuoph._io.spill import BorrowingSpill, Spill
+
+_ITEMS_AT_ONCE = 1 << 20
+
+
+class _Run(NamedTuple):
+    """Consecutive rows that lie in one place."""
+
+    first_row: int
+    home: Spill | BorrowingSpill | DeviceSets
+    start: int  # in the spill
+
+
+class Elements:
+    def __init__(self, dtype: Any, gpu: Gpu, borrows_texts: bool = False) -> None:
+        self.ids, self._dtype, self._gpu = Spill(dtype), dtype, gpu
+        self.weights = Spill(np.float64)  # beside the ids, if they have any
+        self._unshingled: tuple[Spill | BorrowingSpill, Shingling] | None = None
+        self._new_spill = BorrowingSpill if borrows_texts else Spill
+        self._lengths: list[HostArray] = []
+        self._runs: list[_Run] = []
+        self._n_rows = 0
+
+    @property
+    def is_on_device(self) -> bool:
+        return any(isinstance(run.home, DeviceSets) for run in self._runs)
+
+    def add(self, rows: SetBatch) -> None:
+        if isinstance(rows, DeviceSets):
+            self._runs.append(_Run(self._n_rows, rows, 0))
+        else:
+            if isinstance(rows, Sequences):
+                self._unshingled = self._unshingled or (self._new_spill(rows.ids.dtype), rows.shingling)
+            spill = self._unshingled[0] if self._unshingled and isinstance(rows, Sequences) else self.ids
+            if not self._runs or self._runs[-1].home is not spill:
+                self._runs.append(_Run(self._n_rows, spill, spill.size))
+            spill.append(rows.ids if isinstance(rows, Sequences) else rows.unsigned_ids)
+            if rows.values is not None:
+                self.weights.append(rows.values)
+        self._lengths.append(np.diff(rows.offsets if isinstance(rows, DeviceSets) else rows.indptr))
+        self._n_rows += len(rows)
+
+    def release(self) -> None:
+        self.ids.release()
+        self.weights.release()
+
+    def offsets(self) -> HostArray:
+        """In ids, stored zeros and all, or in bytes."""
+        return offsets_from(np.concatenate([np.zeros(0, np.int64), *self._lengths]))
+
+    def parts(self, rows: HostArray, offsets: HostArray) -> Iterator[Rows]:
+        """Copies of those rows, which are in order."""
+        numbers = np.searchsorted([run.first_row for run in self._runs], rows, "right") - 1
+        for first, end in itertools.pairwise(run_edges(numbers).tolist()):
+            (first_row, home, start), own = self._runs[numbers[first]], rows[first:end]
+            if isinstance(home, DeviceSets):
+                yield Taken(home, own - first_row)
+                continue
+            lengths = offsets[own + 1] - offsets[own]
+            items = home.gathered(offsets[own] - offsets[first_row] + start, lengths)
+            if self._unshingled and home is not self.ids:
+                yield Sequences(offsets_from(lengths), items, self._unshingled[1])
+            else:
+                yield SetBatch(offsets_from(lengths), items)
+
+    def _on_host(self, part: Rows) -> SetBatch:
+        if isinstance(part, Taken):
+            with self._gpu.current("search") as cuda:
+                return cuda.download(part)
+        return shingled(part, self._gpu.backend) if isinstance(part, Sequences) else part
+
+    def as_ids(self, rows: HostArray) -> "Elements":
+        """With all in `ids`. Other rows than those may have become empty."""
+        if all(run.home is self.ids for run in self._runs):
+            return self
+        rows, offsets, plain = np.sort(rows), self.offsets(), Elements(self._dtype, self._gpu)
+        spans = spans_of(offsets[rows + 1] - offsets[rows], _ITEMS_AT_ONCE)
+        parts = (part for span in spans for part in self.parts(rows[span], offsets))
+        for sets in threads.stream(self._on_host, parts, 2 if self.is_on_device else 16):
+            plain.add(sets)
+        lengths = np.zeros(self._n_rows, np.int64)
+        lengths[rows] = np.diff(plain.offsets())
+        plain._lengths = [lengths]
+        return plain
