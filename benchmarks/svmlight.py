@@ -11,7 +11,8 @@ from sklearn.datasets import load_svmlight_file
 
 import gpuoph
 from gpuoph._base import threads
-from gpuoph._readers import finding, formats, reader
+from gpuoph._readers import finding, reader
+from gpuoph._readers.formats import registry
 
 SAMPLE_BYTES = 20_000_000
 
@@ -33,7 +34,7 @@ def sample(binary: bool, size: int) -> bytes:
 
 def parse(path: Path) -> None:
     with threads.Limit(1):
-        for job in formats.open_reader(finding.find([path])[0], reader.ReadOptions(backend="cpu")).lazy_batches():
+        for job in registry.open_all(finding.find([path]), reader.ReadOptions(backend="cpu"))[0].lazy_batches():
             job()
 
 

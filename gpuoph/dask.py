@@ -310,7 +310,7 @@ def deduplicate_files(
         raise InputTypeError(f"give {', '.join(reading)} to the Files, which has input settings of its own")
     ours, other = (one if isinstance(one, Files | None) else Files(one, **reading) for one in (paths, against))
     notes = Notes()
-    outputs = Outputs(os.fspath(output), report and os.fspath(report), review and os.fspath(review), mark, notes)  # type: ignore[arg-type]
+    outputs = Outputs(os.fspath(output), report and os.fspath(report), review and os.fspath(review), mark, notes.said)  # type: ignore[arg-type]
     _session.require_files(outputs.kept)
     search = SearchOptions(
         threshold=threshold,

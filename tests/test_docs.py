@@ -36,7 +36,7 @@ def beside_examples(tmp_path, monkeypatch):
 def public_objects():
     """Those that take arguments, and classes."""
     for path in interface.names():
-        value = pkgutil.resolve_name(path)
+        value = getattr(pkgutil.resolve_name(path.rpartition(".")[0]), path.rpartition(".")[2], None)
         if inspect.isclass(value) or (inspect.isroutine(value) and "__" not in path):
             yield path
 

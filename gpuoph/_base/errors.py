@@ -68,15 +68,16 @@ def warn_of_data(message: str) -> None:
     warnings.warn(printable(without_secrets(message)), DataWarning, stacklevel=level)
 
 
-class Notes(list[str]):
+class Notes:
     """What a job has told the user, each thing once. Calling it with a new note shows that."""
 
     def __init__(self, show: Callable[[str], None] = warn_of_data) -> None:
         self._show = show
+        self.said: list[str] = []
 
     def __call__(self, note: str) -> None:
-        if (note := without_secrets(note)) not in self:
-            self.append(note)
+        if (note := without_secrets(note)) not in self.said:
+            self.said.append(note)
             self._show(note)
 
 

@@ -53,7 +53,7 @@ def dedup(
     common: Common,
 ) -> None:
     with Run(common, stores=False, copies_records=True) as run:
-        outputs = Outputs(output, choice.report, choice.review, choice.mark, run.notes)
+        outputs = Outputs(output, choice.report, choice.review, choice.mark, run.notes.said)
         search = run.search(**vars(comparison), components=choice.components)
         run.expect_outputs(output, *outputs.files, are_checked_later=True)
         job = run.job(open_job, inputs, against, search, priority=choice.keep)

@@ -29,13 +29,14 @@ SECONDS_FOR_A_WORKER = 60
 
 
 class Session(Workers):
-    """`client` is None for Dask's current scheduler."""
+    """`client` is a Client, the name of one of Dask's local schedulers, or None for the current one."""
 
     def __init__(self, client: Any, notify: Callable[[str], None], partition_bytes: int = PARTITION_BYTES) -> None:
         if client is None:
             with contextlib.suppress(ValueError):
                 client = default_client()
-        self.client, self.notify = client, notify
+        self._scheduler, self.notify = client, notify
+        self.client = client = client if hasattr(client, "nthreads") else None
         self.n_threads = max(1, sum(client.nthreads().values()) if client else os.cpu_count() or 1)
         self.partition_bytes = arguments.integer("partition_bytes", partition_bytes, 1)
         self.probe: tuple[Place, str] | None = None  # a file beside the output, and the output's name
@@ -74,7 +75,7 @@ class Session(Workers):
 
     def compute(self, *values: Any) -> list[Any]:
         if not self.client:
-            return list(dask.compute(*values))
+            return list(dask.compute(*values, scheduler=self._scheduler))
         futures = self.client.compute(list(values))
         for future in futures:
             self._await(future)

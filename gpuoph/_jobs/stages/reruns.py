@@ -89,7 +89,7 @@ def without_own_output(job: Job, output: str, mark_names: dict[str, str] | None)
         elif in_input.mean() >= _MOSTLY:
             raise InputError(
                 f"{old} was added to the index, and most of its rows are in the input, so this run would drop them for "
-                "job themselves; write to another output, or compare with an index that lacks them"
+                "matching themselves; write to another output, or compare with an index that lacks them"
             )
     if not own:
         return job

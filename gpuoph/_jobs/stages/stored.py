@@ -116,7 +116,9 @@ class StoredRows:
         index = LSHIndex(self.threshold, backend=self.backend)
         index.add(Signatures(np.zeros((0, numbered.rows.scheme.k), np.uint32), numbered.rows.scheme))
         for segment in segments_of(numbered.rows):
-            index.add(Signatures(segment.values[segment.alive], numbered.rows.scheme), segment.keys[segment.alive])
+            index.add(
+                Signatures(segment.values[segment.alive], numbered.rows.scheme), np.asarray(segment.keys)[segment.alive]
+            )
         return _NumberedIndex(index, numbered.names)
 
     def _numbered_index(self, store: Store) -> _NumberedIndex:
