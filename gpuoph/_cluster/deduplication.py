@@ -110,7 +110,7 @@ def _ranks_in(rows: Any, giants: list[_Giant]) -> Any:
 
 
 def _slices(ranks: list[Any], giants: list[_Giant], context: Context, starts: list[int]) -> list[Any]:
-    """For each partition, the targets of its rows that are in a giant group, by row."""
+    """For each partition, where to send its rows that are in a giant group, by row."""
     every, targets = pd.concat(ranks), []
     for giant in giants:
         rows = verifying.in_order(every[every["group"] == giant.group], context)["row"].to_numpy()

@@ -63,7 +63,7 @@ class Corpus:
         self._n_rows += len(piece.compared)
 
     def keys(self) -> list[Array]:
-        """Signed by piece."""
+        """Piece by piece."""
         rest, pieces = self._spilled_keys.view(), []
         for keys in self._keys:
             if not on_device(keys):

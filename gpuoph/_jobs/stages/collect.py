@@ -21,7 +21,7 @@ from gpuoph._search.corpus import Corpus, Signed
 
 
 class RowFacts(NamedTuple):
-    """What is stored of a batch's rows besides what the search needs."""
+    """What is kept of a batch's rows besides what the search needs."""
 
     n_rows: int
     n_empty: int
