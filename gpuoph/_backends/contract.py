@@ -29,6 +29,36 @@ class ParsedLines(NamedTuple):
     qids: HostArray | None
 
 
+Path: TypeAlias = tuple[str, ...]
+
+
+class JsonFields(NamedTuple):
+    """What to take from each record. The readers' `text_of` defines how lists and objects become a text."""
+
+    texts: tuple[Path, ...]
+    name: Path | None
+    others: tuple[Path, ...]  # whose values are left as JSON
+    is_nested: bool
+    passed_over: tuple[str, ...]
+    role_keys: tuple[str, ...]
+    system_roles: tuple[str, ...]  # whose turns are left out
+
+
+class CsvFields(NamedTuple):
+    delimiter: int
+    has_quotes: bool
+    n_columns: int
+    texts: tuple[int, ...] = ()
+    others: tuple[int, ...] = ()
+    missing: tuple[bytes, ...] = ()  # texts that stand for none
+
+
+class ParsedRecords(NamedTuple):
+    extents: HostArray  # where each record starts and ends
+    columns: list[Strings]  # the texts, and then the other fields
+    stopped: bool = False  # whether an unusual record follows
+
+
 class Sequences(SetBatch):
     """Rows that are yet to be shingled: `ids` is texts' bytes, or token ids of 64 bits."""
 
@@ -175,6 +205,17 @@ class HostBackend(Backend, Protocol):
 
     def parse_lines(self, lines: HostArray, svmlight: bool, base: int) -> ParsedLines | None:
         """Parse bytes that are whole lines and LINE_PADDING more. None leaves them to the reference, which raises."""
+
+    def is_utf8(self, block: bytes) -> bool: ...
+
+    def line_ends(self, block: bytes) -> HostArray:
+        """Just past each newline, and past the last line if that has none."""
+
+    def parse_json_lines(self, block: bytes, wanted: JsonFields) -> ParsedRecords | None:
+        """For sound UTF-8. None leaves it to the reader's own parser, which defines the result."""
+
+    def parse_csv(self, block: bytes, wanted: CsvFields) -> ParsedRecords | None:
+        """Likewise, as far as the records are usual and end in the block."""
 
     def link(self, keys: HostArray, parents: HostArray) -> None:
         """Unite the rows that have equal non-zero keys, in a forest in which no row comes before its parent."""

@@ -103,3 +103,11 @@ def is_missing(value: Any) -> bool:
     if isinstance(value, float | np.floating):
         return bool(value != value)
     return value is None or type(value).__name__ in ("NAType", "NaTType")
+
+
+def is_utf8(block: bytes) -> bool:
+    try:
+        block.isascii() or block.decode()
+    except UnicodeDecodeError:
+        return False
+    return True

@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from gpuoph._base import arguments
 
@@ -121,6 +121,25 @@ def consume(function: Callable[[Item], object], items: Iterable[Item]) -> None:
             running = executor.submit(function, item)
         if running:
             running.result()
+
+
+class InOrder(Generic[Item, Result]):
+    """Items are worked on by the threads as they are added, and their results are taken in order by this one."""
+
+    def __init__(self, function: Callable[[Item], Result], take: Callable[[Result], object]) -> None:
+        self._function, self._take, self._n_threads = function, take, count()
+        self._pending: collections.deque[Future[Result]] = collections.deque()
+
+    def add(self, item: Item) -> None:
+        if self._n_threads == 1:
+            self._take(self._function(item))
+            return
+        self._pending.append(_pool(self._n_threads).submit(self._function, item))
+        self.finish(leaving=min(self._n_threads, 16))
+
+    def finish(self, leaving: int = 0) -> None:
+        while len(self._pending) > leaving:
+            self._take(self._pending.popleft().result())
 
 
 def stream(function: Callable[[Item], Result], items: Iterable[Item], most_ahead: int = 16) -> Iterator[Result]:

@@ -7,7 +7,7 @@ import click
 
 import gpuoph
 from gpuoph._cli import options
-from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Variant
+from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Variant, Writing
 
 _BITS, _POSITIVE = click.IntRange(1, 16), click.IntRange(1)
 
@@ -68,6 +68,7 @@ def pairs(**arguments: Any) -> None:
 @options.group(Comparison)
 @options.group(Choice)
 @options.group(Against)
+@options.group(Writing)
 @options.group(Cluster)
 @options.group(Common)
 def dedup(**arguments: Any) -> None:
@@ -83,6 +84,7 @@ def dedup(**arguments: Any) -> None:
 @click.option("-t", "--threshold", default=0.8, help="The share of an item that must be in a document: 0.8.")
 @click.option("--report", metavar="FILE", help="A CSV of what was found where.")
 @options.group(Against)
+@options.group(Writing)
 @options.group(Cluster)
 @options.group(Common)
 def decontaminate(**arguments: Any) -> None:

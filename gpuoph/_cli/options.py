@@ -99,6 +99,13 @@ class Choice:
 
 
 @dataclasses.dataclass(frozen=True)
+class Writing:
+    compression_level: int | None = _option(
+        "Higher is smaller and slower: 4 for gzip and 3 for zstd by default.", type=int
+    )
+
+
+@dataclasses.dataclass(frozen=True)
 class Cluster:
     workers: int | None = _option("Start a local Dask cluster of this many processes.", type=click.IntRange(1))
     scheduler: str | None = _option("Use this Dask scheduler's cluster.", metavar="ADDRESS")

@@ -33,7 +33,7 @@ class Run:
         variant: Variant | None = None,
         usual_k: int = 256,
         stores: bool = True,
-        copies_records: bool = False,
+        **reading: Any,
     ) -> None:
         """`stores` is whether signatures are kept or met, so that the defaults must be those of every release."""
         self._common, self._started, self._limit = common, time.perf_counter(), threads.Limit(common.threads)
@@ -62,9 +62,8 @@ class Run:
             **shared,
             header=not common.no_header,
             quotes=not common.no_quotes,
-            needs_names=True,
             keeps_signatures=stores,
-            copies_records=copies_records,
+            **{"needs_names": True} | reading,
             on_command_line=True,
             notify=self.notes,
             progress=self.progress,

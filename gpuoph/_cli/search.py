@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base.errors import InputError, counted
-from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison
+from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Writing
 from gpuoph._cli.run import Run
 from gpuoph._jobs import decontamination, deduplication
 from gpuoph._jobs import pairs as pairs_job
@@ -49,10 +49,12 @@ def dedup(
     against: Against,
     choice: Choice,
     comparison: Comparison,
+    writing: Writing,
     cluster: Cluster,
     common: Common,
 ) -> None:
-    with Run(common, stores=False, copies_records=True) as run:
+    needs_names = bool(choice.report or choice.review)
+    with Run(common, stores=False, copies_records=True, needs_names=needs_names, **vars(writing)) as run:
         outputs = Outputs(output, choice.report, choice.review, choice.mark, run.notes.said)
         search = run.search(**vars(comparison), components=choice.components)
         run.expect_outputs(output, *outputs.files, are_checked_later=True)
@@ -76,6 +78,7 @@ def decontaminate(
     threshold: float,
     report: str | None,
     against: Against,
+    writing: Writing,
     cluster: Cluster,
     common: Common,
 ) -> None:
@@ -83,7 +86,7 @@ def decontaminate(
         raise InputError("name the benchmark with --against")
     if common.weighted:
         raise InputError("containment has no weighted form, so --weighted does not apply")
-    with Run(common, stores=False, copies_records=True) as run:
+    with Run(common, stores=False, copies_records=True, needs_names=bool(report), **vars(writing)) as run:
         outputs, search = Outputs(output, report), run.search(threshold=threshold, exhaustive=True, k=256)
         run.expect_outputs(output, *outputs.files, are_checked_later=True)
         job = run.job(open_exact_job, inputs, against, search)

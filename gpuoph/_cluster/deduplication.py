@@ -1,12 +1,11 @@
 """De-duplication on a cluster, with the result of a single process.
 
-A row's fate depends only on the rows that it is linked to. So a first pass finds the links, a second reads the linked
-rows and shuffles them by group, and each group gets the single process's join.
+A row's fate depends only on the rows that it is linked to. So one pass over the input finds the links, the linked
+rows are shuffled by group, and each group gets the single process's join.
 """
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import dask
@@ -14,8 +13,9 @@ import numpy as np
 import pandas as pd
 from dask import delayed
 
+from gpuoph._backends.contract import Sequences
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._base.arrays import HostArray, gathered, offsets_from
 from gpuoph._cluster import frames, linking, partitions, verifying
 from gpuoph._cluster.linking import PartitionSummary
 from gpuoph._cluster.partitions import Split
@@ -23,13 +23,12 @@ from gpuoph._cluster.session import Session, without_readers
 from gpuoph._cluster.verifying import Context
 from gpuoph._core.seeds import mix
 from gpuoph._hashing.batch import PRIORITY
+from gpuoph._hashing.shingling import shingled
 from gpuoph._jobs import deduplication
 from gpuoph._jobs.stages import drops
-from gpuoph._jobs.stages.collect import signed_batches
 from gpuoph._jobs.stages.drops import Decision, Drops
 from gpuoph._jobs.stages.job import Job
-from gpuoph._jobs.stages.read import Batches
-from gpuoph._readers.reader import LazyBatch, Reader, files_among, ready
+from gpuoph._readers.reader import files_among
 
 FEWEST_IN_A_SLICE = 2000  # rows: for fewer, joining is quicker than sharing out
 
@@ -59,49 +58,32 @@ def _by_partition(links: HostArray, count: int) -> list[HostArray]:
     return np.split(links, links[:, 1].searchsorted(np.arange(1, count) << 32))
 
 
-class _Picked(Reader):
-    """Only the wanted rows of a partition, so that the others are not shingled again."""
-
-    def __init__(self, splits: list[Split], wanted: HostArray) -> None:
-        self._readers, self._wanted = [partitions.portable(split.reader).reader for split in splits], wanted
-        telling = next(reader for reader in self._readers if reader.holds)
-        super().__init__(telling.options)
-        self.holds, self.template = telling.holds, telling.template
-
-    def lazy_batches(self) -> Iterator[LazyBatch]:
-        start = 0
-        for reader in self._readers:
-            for batch in (job() for job in reader.lazy_batches()):
-                first, end = self._wanted.searchsorted([start, start + len(batch)])
-                if first < end:
-                    yield ready(batch[self._wanted[first:end] - start])
-                if (start := start + len(batch)) > self._wanted[-1]:
-                    break
-            reader.source.require_unchanged()
-            if start > self._wanted[-1]:
-                return
-
-
-def linked_rows(splits: list[Split], links: HostArray, first_row: int, n_partitions: int, job: Job) -> Any:
-    wanted, pieces, done = links[:, 1] & 0xFFFFFFFF, [], 0
-    if not len(wanted):
-        return frames.frame(verifying.COLUMNS)
-    plain = dataclasses.replace(job.search, exhaustive=True)  # which spares the hashing
-    own, batches = dataclasses.replace(job, search=plain, stored=None), Batches([_Picked(splits, wanted)])
-    with threads.Limit(1):
-        for _, (piece, facts) in signed_batches(own, batches, deduplication.inspection(job)):
-            span, done = slice(done, done + facts.n_rows), done + facts.n_rows
-            priorities = np.zeros(facts.n_rows, PRIORITY) if facts.priorities is None else facts.priorities
-            columns = (
-                (mix(links[span, 0].astype(np.uint64)) % n_partitions).astype(np.int64),
-                links[span, 0],
-                first_row + wanted[span],
-                np.array(job.search.as_bytes(piece.compared), object),
-                np.array([b""] * facts.n_rows if facts.names is None else list(facts.names), object),
-                np.zeros(facts.n_rows, np.uint32) if facts.symbols is None else facts.symbols,
-                *(priorities[field] for field in PRIORITY.names or ()),
-            )
-            pieces.append(columns)
+def linked_rows(kept: linking.Kept, links: HostArray, first_row: int, n_partitions: int, job: Job) -> Any:
+    """Of one partition, from what the first pass kept of it."""
+    wanted, pieces, start = links[:, 1] & 0xFFFFFFFF, [], 0
+    for compared, facts in kept:
+        span = slice(*wanted.searchsorted([start, start + facts.n_rows]))
+        rows, start = wanted[span] - start, start + facts.n_rows
+        if not len(rows):
+            continue
+        with threads.Limit(1):
+            lengths = np.diff(compared.indptr)[rows]
+            if isinstance(compared, Sequences):
+                items = gathered(compared.ids, compared.indptr[rows], lengths)
+                sets = shingled(Sequences(offsets_from(lengths), items, compared.shingling), job.search.backend)
+            else:
+                sets = compared[rows]
+        priorities = np.zeros(len(rows), PRIORITY) if facts.priorities is None else facts.priorities[rows]
+        columns = (
+            (mix(links[span, 0].astype(np.uint64)) % n_partitions).astype(np.int64),
+            links[span, 0],
+            first_row + wanted[span],
+            np.array(job.search.as_bytes(sets), object),
+            np.array([b""] * len(rows) if facts.names is None else list(facts.names[rows]), object),
+            np.zeros(len(rows), np.uint32) if facts.symbols is None else facts.symbols[rows],
+            *(priorities[field] for field in PRIORITY.names or ()),
+        )
+        pieces.append(columns)
     return frames.frame(verifying.COLUMNS, *pieces)
 
 
@@ -163,12 +145,13 @@ class Stages(deduplication.Stages):
 
     def sign(self, job: Job, batches: list[list[Split]]) -> list[Any]:
         sent = (delayed(splits, traverse=False) for splits in batches)
-        return [delayed(linking.band_keys, nout=2)(splits, number, self._job) for number, splits in enumerate(sent)]
+        return [delayed(linking.band_keys, nout=3)(splits, number, self._job) for number, splits in enumerate(sent)]
 
     def link(self, job: Job, signed: list[Any]) -> _Linked:
         session = self.workers
-        links, arrived = linking.link([keys for keys, _ in signed], session.shuffle_method)
-        links, *rest = dask.persist(links, arrived, *(summary for _, summary in signed), scheduler=session.client)
+        links, arrived = linking.link([keys for keys, *_ in signed], session.shuffle_method)
+        wanted = links, [arrived, *(summary for _, summary, _ in signed)], [kept for *_, kept in signed]
+        links, rest, self._kept = dask.persist(*wanted, scheduler=session.client)
         (large, n_linked), arrived, *summaries = session.compute(
             delayed(_large_groups)(links, 2 * FEWEST_IN_A_SLICE), *rest
         )
@@ -196,11 +179,12 @@ class Stages(deduplication.Stages):
         )
         own = delayed(_by_partition)(candidates.links, len(packs))
         linked = [
-            delayed(linked_rows)(delayed(splits, traverse=False), own[number], starts[number], len(packs), self._job)
-            for number, splits in enumerate(packs)
+            delayed(linked_rows)(kept, own[number], starts[number], len(packs), self._job)
+            for number, kept in enumerate(self._kept)
         ]
         context = delayed(Context)(self._job, sum(self._counts[: len(job.against)]))
         arrived, *found = session.compute(*_join(linked, giants, context, starts, session.shuffle_method))
+        del self._kept
         frames.require_all(candidates.n_linked, arrived)
         for summary, start in zip(candidates.summaries, starts, strict=False):
             found += [dataclasses.replace(one, rows=one.rows + start) for one in summary.stored]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dask import delayed
+from dask.sizeof import sizeof
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -17,6 +18,7 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._cluster import frames, partitions
 from gpuoph._cluster.partitions import Split
 from gpuoph._core.seeds import mix
+from gpuoph._core.sets import SetBatch
 from gpuoph._io.checksums import Checksums
 from gpuoph._jobs import deduplication
 from gpuoph._jobs.stages import drops
@@ -43,6 +45,16 @@ class PartitionSummary(NamedTuple):
     n_keys: int = 0
 
 
+class Kept(list[tuple[SetBatch, RowFacts]]):
+    """A partition's rows, batch by batch. Their worker holds them, in memory or on its disk, until they are linked."""
+
+    def __sizeof__(self) -> int:
+        return sum(rows.ids.nbytes * (1 if rows.values is None else 2) + 64 * len(rows) for rows, _ in self)
+
+
+sizeof.register(Kept, Kept.__sizeof__)
+
+
 def _read(splits: list[Split], job: Job, survey: PartitionSummary) -> Iterator[tuple[int, Signed, RowFacts]]:
     with threads.Limit(1):  # Dask's own threads and processes fill the cores
         for number, split in enumerate(splits):
@@ -54,7 +66,8 @@ def _read(splits: list[Split], job: Job, survey: PartitionSummary) -> Iterator[t
             survey.checksums.append(reader.source.checksums)
 
 
-def band_keys(splits: list[Split], number: int, job: Job) -> tuple[Any, PartitionSummary]:
+def band_keys(splits: list[Split], number: int, job: Job) -> tuple[Any, PartitionSummary, Kept]:
+    kept = Kept()
     survey, pieces, n_rows, n_empty, has_names = (
         PartitionSummary([0] * len(splits), 0, False, set(), [], [], []),
         [],
@@ -63,6 +76,7 @@ def band_keys(splits: list[Split], number: int, job: Job) -> tuple[Any, Partitio
         False,
     )
     for cut_number, piece, facts in _read(splits, job, survey):
+        kept.append((piece.compared, facts._replace(matches=None)))
         bands, rows = piece.keys.nonzero()
         pieces.append((piece.keys[bands, rows] + mix(bands.astype(np.uint64)), rows + (number << 32 | n_rows)))
         if facts.matches:
@@ -77,7 +91,7 @@ def band_keys(splits: list[Split], number: int, job: Job) -> tuple[Any, Partitio
             has_names or facts.names is not None,
         )
     keys = frames.frame(_KEYS, *pieces)
-    return keys, survey._replace(n_empty=n_empty, has_names=has_names, n_keys=len(keys))
+    return keys, survey._replace(n_empty=n_empty, has_names=has_names, n_keys=len(keys)), kept
 
 
 def merged_links(*links: HostArray) -> HostArray:

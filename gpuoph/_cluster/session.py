@@ -36,8 +36,8 @@ class Session(Workers):
             with contextlib.suppress(ValueError):
                 client = default_client()
         self._scheduler, self.notify = client, notify
-        self.client = client = client if hasattr(client, "nthreads") else None
-        self.n_threads = max(1, sum(client.nthreads().values()) if client else os.cpu_count() or 1)
+        self.client: Any = client if hasattr(client, "nthreads") else None
+        self.n_threads = max(1, sum(client.nthreads().values()) if self.client else os.cpu_count() or 1)
         self.partition_bytes = arguments.integer("partition_bytes", partition_bytes, 1)
         self.probe: tuple[Place, str] | None = None  # a file beside the output, and the output's name
 

@@ -94,7 +94,7 @@ def _without_matches(rows: Any, kept: Any, context: Context) -> tuple[Any, Drops
 
 
 def drops_in_slices(slices: Sequence[Any], context: Any) -> list[Any]:
-    """A slice is compared with what each earlier one kept, and then settles among itself. Later slices go side by side."""
+    """A slice is compared with what each earlier one kept, and then with itself. Later ones go side by side."""
     found: list[Any] = []
     kept: list[Any] = []
     for slice_ in slices:

@@ -1,9 +1,11 @@
 """What flows through every pipeline."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
+from gpuoph._backends.contract import Sequences
 from gpuoph._base.arrays import Array, HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._core.sets import SetBatch
@@ -23,6 +25,7 @@ class Batch:
 
     texts: Strings | None = None
     sets: SetBatch | None = None
+    sequences: Sequences | None = None  # the texts once more, after they were shingled
     signatures: AnySignatures | None = None
     keys: Array = None  # bands x rows
     labels: Strings | None = None  # as in svmlight: a number, several with commas between, or nothing
@@ -30,9 +33,11 @@ class Batch:
     names: Strings | None = None
     priorities: HostArray | None = None
     symbols: HostArray | None = None  # a digest of each text's, where they are about to be lost
+    extents: HostArray | None = None  # where each record starts and ends in its file, if it can be read again
+    reread: Callable[[HostArray], Strings] | None = None  # from some of those to their texts
 
     def __len__(self) -> int:
         return len(next(rows for rows in (self.texts, self.sets, self.signatures) if rows is not None))
 
     def __getitem__(self, rows: slice | HostArray) -> "Batch":
-        return Batch(**{name: value[rows] for name, value in vars(self).items() if value is not None})
+        return Batch(**{name: one if one is None or callable(one) else one[rows] for name, one in vars(self).items()})

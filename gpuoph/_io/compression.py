@@ -1,5 +1,6 @@
 """Compressed streams, recognised by their first bytes when read and chosen by suffix when written."""
 
+import functools
 import importlib
 import io
 import lzma
@@ -8,6 +9,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from gpuoph._base import arguments, threads
 from gpuoph._base.errors import FormatError
 
 SUFFIXES = {".gz": "gzip", ".bz2": "bzip2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
@@ -15,7 +17,10 @@ READ_ERRORS: tuple[type[BaseException], ...] = (EOFError, OSError, zlib.error, l
 _MARKS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\0": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _MARKS |= {bytes([0x50 + kind, 0x2A, 0x4D, 0x18]): "zstd" for kind in range(16)}  # its skippable frames
 _PLAIN_BINARY_MARKS = b"PAR1", b"ARROW1", b"PK\3\4", b"\xff\xff\xff\xff", b"\xff\xfe", b"\xfe\xff"
+LEVELS = {"gzip": (1, 4, 12), "zstd": (1, 3, 22), "bzip2": (1, 9, 9), "xz": (0, 6, 9)}  # lowest, usual and highest
 _CHUNK = 1 << 18
+_MEMBER = 1 << 21
+_MOST_ZSTD_WORKERS = 8  # each holds tens of megabytes
 
 
 def recognised(head: bytes) -> str | None:
@@ -103,51 +108,67 @@ def plain_suffix(name: str) -> str:
     return (path.with_suffix("") if named_by(name) else path).suffix
 
 
+def _gzip_member(level: int, data: bytes) -> bytes:
+    import deflate
+
+    return deflate.gzip_compress(data, level)  # type: ignore[no-any-return]
+
+
 class _GzipWriter(io.RawIOBase):
-    """Gathers small writes, so that zlib works long enough for other threads to gain from it. It names no time."""
+    """Members are compressed apart, on all threads. Where they end depends only on the data, and none names a time."""
 
-    _GATHERED = 1 << 18
-
-    def __init__(self, file: Any) -> None:
-        self._file, self._pending, self._n_members = file, bytearray(), 0
-        self._compressor: Any = None
+    def __init__(self, file: Any, level: int) -> None:
+        self._pending, self._n_members = bytearray(), 0
+        self._members = threads.InOrder(functools.partial(_gzip_member, level), file.write)
 
     def writable(self) -> bool:
         return True
 
     def write(self, data: Any) -> int:
-        self._pending += data
-        if len(self._pending) >= self._GATHERED:
-            self._compress()
+        rest = memoryview(data).cast("B")
+        while len(self._pending) + len(rest) >= _MEMBER:
+            room = _MEMBER - len(self._pending)
+            self._pending += rest[:room]
+            rest = rest[room:]
+            self.end_member()
+        self._pending += rest
         return len(data)
-
-    def _compress(self) -> None:
-        self._compressor = self._compressor or zlib.compressobj(6, wbits=31)
-        self._file.write(self._compressor.compress(self._pending))
-        self._pending.clear()
 
     def end_member(self) -> None:
         """What follows can be decompressed without what came before."""
-        self._compress()
-        self._file.write(self._compressor.flush())
-        self._compressor, self._n_members = None, self._n_members + 1
+        if self._pending or not self._n_members:
+            member, self._pending, self._n_members = self._pending, bytearray(), self._n_members + 1
+            self._members.add(member)
 
     def close(self) -> None:
         try:
-            if not self.closed and (self._pending or self._compressor or not self._n_members):
+            if not self.closed:
                 self.end_member()
+                self._members.finish()
         finally:
             super().close()
 
 
-def compressing(file: Any, compression: str) -> Any:
+def level_for(compression: str, level: int | None) -> int:
+    lowest, usual, highest = LEVELS[compression]
+    return (
+        usual if level is None else arguments.integer(f"the compression level of {compression}", level, lowest, highest)
+    )
+
+
+def compressing(file: Any, compression: str, level: int | None) -> Any:
     """Every codec's output gets a checksum, so that damage to it is noticed."""
+    level = level_for(compression, level)
     if compression == "gzip":
-        return _GzipWriter(file)
+        return _GzipWriter(file, level)
     if compression == "bzip2":
         import bz2
 
-        return bz2.open(file, "wb")
+        return bz2.open(file, "wb", level)
     if compression == "xz":
-        return lzma.open(file, "wb")
-    return zstd().open(file, "wb", options={zstd().CompressionParameter.checksum_flag: 1})
+        return lzma.open(file, "wb", preset=level)
+    # One frame, since some readers stop after the first. Its bytes are the same for any number of workers but none.
+    setting = zstd().CompressionParameter
+    n_workers = min(threads.count(), _MOST_ZSTD_WORKERS, setting.nb_workers.bounds()[1])
+    options = {setting.compression_level: level, setting.checksum_flag: 1, setting.nb_workers: n_workers}
+    return zstd().open(file, "wb", options=options)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 from gpuoph._base.errors import FormatError, InputError
+from gpuoph._base.strings import is_utf8
 from gpuoph._io.compression import READ_ERRORS
 from gpuoph._io.sources import Source
 
@@ -45,14 +46,6 @@ def _looks_western(block: bytes) -> bool:
     """Western text has few accents, seldom three in a row, and seldom looks like UTF-8 by accident."""
     in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", block)))
     return not _looks_like_utf8(block) and 3 * in_runs <= len(block.translate(None, _ASCII))
-
-
-def is_utf8(data: bytes) -> bool:
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return False
-    return True
 
 
 class _Recoded(io.RawIOBase):
@@ -119,6 +112,22 @@ class TextFile:
                 line, offset = line + chunk.count(b"\n"), offset - len(chunk)
         return FormatError(f"{self.source.name}, line {line}: {cause}")
 
+    def _whole_lines(self, file: BinaryIO, offset: int, end: int) -> Iterator[bytes]:
+        """Reads end at multiples of BLOCK, where the checksums need no copy."""
+        unfinished: list[bytes] = []
+        n_unfinished, position = 0, offset
+        while chunk := file.read(min(BLOCK - (position + len(self.mark)) % BLOCK, end - position)):
+            position += len(chunk)
+            if length := chunk.rfind(b"\n") + 1:
+                block, unfinished = b"".join([*unfinished, memoryview(chunk)[:length]]), []
+                n_unfinished = 0
+                yield block
+            unfinished.append(chunk[length:])
+            if (n_unfinished := n_unfinished + len(chunk) - length) > MAX_RECORD:
+                raise self.error(position - n_unfinished, 0, f"the line is over the limit of {MAX_RECORD >> 20} MiB")
+        if n_unfinished:
+            yield b"".join(unfinished)
+
     def raw_blocks(self, whole_lines: bool = True, start: int = 0) -> Iterator[tuple[int, bytes]]:
         """Offsets and blocks in which ASCII stands for itself. Only the last may lack its newline."""
         offset, end = (max(0, edge - len(self.mark)) for edge in self.source.span or (0, 2**63))
@@ -127,14 +136,7 @@ class TextFile:
             with self._open() as file:
                 if offset:
                     file.seek(offset + len(self.mark))
-                while block := file.read(min(BLOCK, end - offset)):
-                    if not block.endswith(b"\n"):
-                        rest = file.readline(MAX_RECORD) if whole_lines else _rest_of_character(file)
-                        if len(rest) == MAX_RECORD:
-                            raise self.error(
-                                offset + len(block), 0, f"the line is over the limit of {MAX_RECORD >> 20} MiB"
-                            )
-                        block += rest
+                for block in self._whole_lines(file, offset, end) if whole_lines else _whole_characters(file):
                     yield offset, block
                     offset += len(block)
         except UnicodeError as error:
@@ -163,7 +165,9 @@ class TextFile:
         for offset, block in self.raw_blocks(start=start):
             yield offset, memoryview(block + (b"" if block.endswith(b"\n") else b"\n") + bytes(padding))
 
-    def blocks(self, whole_lines: bool = True) -> Iterator[tuple[int, bytes]]:
+    def blocks(
+        self, whole_lines: bool = True, is_sound: Callable[[bytes], bool] = is_utf8
+    ) -> Iterator[tuple[int, bytes]]:
         """As raw_blocks, in valid UTF-8."""
         seen_utf8 = self.encoding is not None
         for offset, block in self.raw_blocks(whole_lines):
@@ -171,10 +175,11 @@ class TextFile:
                 pass
             elif self.is_western:
                 block = self._from_western(offset, block)
+            elif is_sound(block):
+                seen_utf8 = True
             else:
                 try:
                     block.decode()
-                    seen_utf8 = True
                 except UnicodeDecodeError as error:
                     if not seen_utf8 and _looks_western(block):
                         self.notify(f"{self.source.name} is not UTF-8, so it was read as Windows-1252; {_OVERRIDE}")
@@ -202,11 +207,12 @@ class TextFile:
         return text if self.encoding in (None, "utf-8") else text.decode().encode(self.encoding or "")
 
 
-def _rest_of_character(file: BinaryIO) -> bytes:
-    rest = b""
-    while len(rest) < 3 and b"\x80" <= file.peek(1)[:1] < b"\xc0":  # type: ignore[attr-defined]
-        rest += file.read(1)
-    return rest
+def _whole_characters(file: BinaryIO) -> Iterator[bytes]:
+    while block := file.read(BLOCK):
+        rest = b""
+        while len(rest) < 3 and b"\x80" <= file.peek(1)[:1] < b"\xc0":  # type: ignore[attr-defined]
+            rest += file.read(1)
+        yield block + rest
 
 
 def _codec_name(encoding: str | None) -> str | None:

@@ -178,16 +178,16 @@ class _KeptOpen:
 
 
 @contextlib.contextmanager
-def compressed(file: BinaryIO, compression: str | None) -> Iterator[Any]:
+def compressed(file: BinaryIO, compression: str | None, level: int | None = None) -> Iterator[Any]:
     if not compression:
         yield file
         return
-    with compressing(_KeptOpen(file), compression) as stream:
+    with compressing(_KeptOpen(file), compression, level) as stream:
         yield stream
 
 
 @contextlib.contextmanager
-def whole_compressed_file(output: Name) -> Iterator[Any]:
+def whole_compressed_file(output: Name, level: int | None = None) -> Iterator[Any]:
     """As whole_file, compressed if the name ends in .gz, .bz2, .xz or .zst."""
-    with whole_file(output) as file, compressed(file, named_by(shown(output))) as stream:
+    with whole_file(output) as file, compressed(file, named_by(shown(output)), level) as stream:
         yield stream

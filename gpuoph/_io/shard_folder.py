@@ -5,9 +5,11 @@ import errno
 import hashlib
 import json
 import os
-import zlib
+import shutil
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO, NamedTuple
+
+from isal.isal_zlib import crc32
 
 from gpuoph._base.errors import FormatError
 from gpuoph._io.output import drafts_of, nearest_folder, probe_in, whole_file
@@ -27,11 +29,26 @@ class _Record(NamedTuple):
     checksum: list[int] | None
 
 
+class _Summed:
+    """A file to write to, which takes the size and the CRC-32 of what passes."""
+
+    closed = False
+
+    def __init__(self, write: Callable[[Any], object]) -> None:
+        self._write, self.checksum = write, [0, 0]
+
+    def write(self, data: Any) -> int:
+        self._write(data)
+        self.checksum = [self.checksum[0] + (size := memoryview(data).nbytes), crc32(data, self.checksum[1])]
+        return size
+
+    def flush(self) -> None:
+        pass
+
+
 def checksum_of(file: BinaryIO) -> list[int]:
-    size = crc = 0
-    while chunk := file.read(1 << 20):
-        size, crc = size + len(chunk), zlib.crc32(chunk, crc)
-    return [size, crc]
+    shutil.copyfileobj(file, summed := _Summed(len), 1 << 20)
+    return summed.checksum
 
 
 def require_finished(folder: Place) -> None:
@@ -120,11 +137,8 @@ class ShardFolder:
         self._note(_Record(name, recipe, None))
         target.parent.mkdir(parents=True, exist_ok=True)
         with whole_file(target) as file:
-            write(file)
-            file.flush()
-            with open(file.name, "rb") as draft:
-                checksum = checksum_of(draft)
-        self._note(_Record(name, recipe, checksum))
+            write(summed := _Summed(file.write))
+        self._note(_Record(name, recipe, summed.checksum))
         return True
 
     def write_bytes(self, name: str, content: bytes) -> None:

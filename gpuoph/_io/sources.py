@@ -16,6 +16,9 @@ from pathlib import Path, PurePath
 from typing import Any, BinaryIO, Self
 from urllib.parse import unquote
 
+import numpy as np
+
+from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import FormatError
 from gpuoph._io.checksums import CheckedFile, Checksums
 from gpuoph._io.compression import READ_ERRORS, decompressed, plain_suffix, recognised, require_plain
@@ -111,10 +114,22 @@ class Source:
     def require_unchanged(self) -> None:
         self._reach()
         if self._stamp(afresh=True) != self.stamp:
-            raise self._changed()
+            raise self.changed()
 
-    def _changed(self) -> FormatError:
+    def changed(self) -> FormatError:
         return FormatError(f"{self.name}: the file changed while it was being read")
+
+    def read_extents(self, extents: HostArray) -> bytes:
+        """Of a local file: those ranges of its bytes, end to end."""
+        self.require_unchanged()
+        breaks = np.flatnonzero(extents[1:, 0] != extents[:-1, 1])
+        starts, ends = extents[np.append(0, breaks + 1), 0], extents[np.append(breaks, -1), 1]
+        with open(str(self.path), "rb", buffering=0) as file:
+            pieces = []
+            for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+                file.seek(start)
+                pieces.append(file.read(end - start))
+        return b"".join(pieces)
 
     def part(self, span: tuple[int, int]) -> "Source":
         twin = copy.copy(self)
@@ -125,7 +140,7 @@ class Source:
     def require_same_as(self, seen: Checksums) -> None:
         """For what another process has read of it."""
         if not self.checksums.agrees_with(seen):
-            raise self._changed()
+            raise self.changed()
 
     def checksum(self) -> list[int]:
         """The size and the CRC-32. Only what no reading has seen is read for it."""
@@ -153,7 +168,7 @@ class Source:
     def open_stored(self) -> BinaryIO:
         """The file's own bytes, all of them."""
         self._reach()
-        return io.BufferedReader(CheckedFile(self.path.open("rb"), self.size, self.checksums, self._changed))
+        return io.BufferedReader(CheckedFile(self.path.open("rb"), self.size, self.checksums, self.changed))
 
     @contextlib.contextmanager
     def open(self, is_glance: bool = False) -> Iterator[BinaryIO]:

@@ -44,7 +44,8 @@ class Spill:
     def view(self) -> HostArray:
         if self._file is None:
             return self._memory[: self.size]
-        self._map = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
+        if self._map is None or len(self._map) != self.size * self._dtype.itemsize:
+            self._map = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
         return np.frombuffer(self._map, self._dtype)
 
     def gathered(self, starts: HostArray, lengths: HostArray) -> HostArray:

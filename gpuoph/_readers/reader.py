@@ -63,6 +63,7 @@ class ReadOptions:
     on_error: str = "stop"
     against_column: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
+    compression_level: int | None = None  # of the copy of its records
     wants: str | None = None  # "texts" or "sets", if only that will do
     in_order: bool = False  # whether rows of ids are sequences
     needs_names: bool = False
@@ -178,6 +179,7 @@ class Faults:
     def __init__(self) -> None:
         self._counts: list[None] = []  # appending is safe between threads
         self._named: list[str] = []
+        self.n_absent: list[int] = []  # of each batch's records, those that lack the column
 
     def add(self, error: Callable[[], FormatError]) -> None:
         self._counts.append(None)

@@ -1,7 +1,7 @@
 """What each row of a corpus is compared by: ids in a spill, a text that a GPU has hashed, or ids that are on a GPU."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +10,38 @@ from gpuoph._backends.contract import Rows, Sequences, Taken
 from gpuoph._backends.dispatch import Gpu
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, offsets_from, run_edges, spans_of
+from gpuoph._base.strings import Strings
 from gpuoph._core.sets import DeviceSets, SetBatch
 from gpuoph._core.text_rules import Shingling
-from gpuoph._hashing.shingling import shingled
+from gpuoph._hashing.shingling import of_texts, shingled
 from gpuoph._io.spill import BorrowingSpill, Spill
 
 _ITEMS_AT_ONCE = 1 << 20
+
+
+class InFile(Sequences):
+    """Texts that are not kept, because they can be read again. `ids` says where their records are."""
+
+    __slots__ = ("reread",)
+
+    def __init__(
+        self, indptr: HostArray, shingling: Shingling, extents: HostArray, reread: Callable[[HostArray], Strings]
+    ) -> None:
+        super().__init__(indptr, extents, shingling)
+        self.reread = reread
+
+
+class _Records(NamedTuple):
+    extents: HostArray
+    reread: Callable[[HostArray], Strings]
+    shingling: Shingling
 
 
 class _Run(NamedTuple):
     """Consecutive rows that lie in one place."""
 
     first_row: int
-    home: Spill | BorrowingSpill | DeviceSets
+    home: Spill | BorrowingSpill | DeviceSets | _Records
     start: int  # in the spill
 
 
@@ -34,6 +53,7 @@ class Elements:
         self._new_spill = BorrowingSpill if borrows_texts else Spill
         self._lengths: list[HostArray] = []
         self._runs: list[_Run] = []
+        self._first_rows = np.zeros(0, np.int64)
         self._n_rows = 0
 
     @property
@@ -43,6 +63,8 @@ class Elements:
     def add(self, rows: SetBatch) -> None:
         if isinstance(rows, DeviceSets):
             self._runs.append(_Run(self._n_rows, rows, 0))
+        elif isinstance(rows, InFile):
+            self._runs.append(_Run(self._n_rows, _Records(rows.ids, rows.reread, rows.shingling), 0))
         else:
             if isinstance(rows, Sequences):
                 self._unshingled = self._unshingled or (self._new_spill(rows.ids.dtype), rows.shingling)
@@ -65,11 +87,16 @@ class Elements:
 
     def parts(self, rows: HostArray, offsets: HostArray) -> Iterator[Rows]:
         """Copies of those rows, which are in order."""
-        numbers = np.searchsorted([run.first_row for run in self._runs], rows, "right") - 1
+        if len(self._first_rows) != len(self._runs):
+            self._first_rows = np.array([run.first_row for run in self._runs])
+        numbers = self._first_rows.searchsorted(rows, "right") - 1
         for first, end in itertools.pairwise(run_edges(numbers).tolist()):
             (first_row, home, start), own = self._runs[numbers[first]], rows[first:end]
             if isinstance(home, DeviceSets):
                 yield Taken(home, own - first_row)
+                continue
+            if isinstance(home, _Records):
+                yield of_texts(home.reread(home.extents[own - first_row]), home.shingling)
                 continue
             lengths = offsets[own + 1] - offsets[own]
             items = home.gathered(offsets[own] - offsets[first_row] + start, lengths)
@@ -90,9 +117,13 @@ class Elements:
             return self
         rows, offsets, plain = np.sort(rows), self.offsets(), Elements(self._dtype, self._gpu)
         spans = spans_of(offsets[rows + 1] - offsets[rows], _ITEMS_AT_ONCE)
-        parts = (part for span in spans for part in self.parts(rows[span], offsets))
-        for sets in threads.stream(self._on_host, parts, 2 if self.is_on_device else 16):
-            plain.add(sets)
+
+        def on_host(span: slice) -> list[SetBatch]:
+            return list(map(self._on_host, self.parts(rows[span], offsets)))
+
+        for parts in threads.stream(on_host, spans, 2 if self.is_on_device else 16):
+            for sets in parts:
+                plain.add(sets)
         lengths = np.zeros(self._n_rows, np.int64)
         lengths[rows] = np.diff(plain.offsets())
         plain._lengths = [lengths]

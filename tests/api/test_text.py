@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import gpuoph
 from gpuoph import EMPTY, LSHIndex, OnePermutationHasher, estimators, similar_pairs
 from gpuoph._base import strings
 from gpuoph._core.text_rules import Shingling
@@ -216,3 +217,21 @@ def test_scripts_without_spaces():
 def test_what_is_not_a_column_of_texts(texts, cause):
     with pytest.raises(TypeError, match=cause):
         OnePermutationHasher().hash_text(texts)
+
+
+@pytest.mark.parametrize("text_rule", [1, 2])
+@pytest.mark.parametrize("unit", ["word", "code", "char"])
+def test_any_mix_of_scripts_at_every_edge_of_a_vector(unit, text_rule):
+    random = np.random.default_rng(0)
+    pieces = [
+        *"aZ9_ -+\n\r’—éÉßЖж文한😀𠀀𝐀İﬁﷺ\xad\u0301\u0316\u0307\u1161\u11a8\u200d\ufe0f\u3000\udc00\U000e0100",
+        "word " * 6,
+        "x" * 9,
+    ]
+    shares = random.dirichlet([0.15] * len(pieces), 1500)
+    texts = ["".join(random.choice(pieces, random.integers(90), p=own)) for own in shares]
+    ours, theirs = (
+        gpuoph.OnePermutationHasher(backend=name).hash_text(texts, 2, unit, text_rule=text_rule).values
+        for name in ("cpu", "numpy")
+    )
+    assert np.array_equal(ours, theirs)

@@ -6,6 +6,7 @@ from gpuoph._backends.cpu import cache, native
 from gpuoph._backends.cpu.hashing import any_repeats, hash_sets, hash_weighted, stage
 from gpuoph._backends.cpu.joins import components, container_search, link, similar_pairs, survivors
 from gpuoph._backends.cpu.neighbors import nearest
+from gpuoph._backends.cpu.records import is_utf8, line_ends, parse_csv, parse_json_lines
 from gpuoph._backends.cpu.signatures import (
     band_keys,
     bin_totals,
@@ -31,6 +32,8 @@ __all__ = [
     "expand",
     "hash_sets",
     "hash_weighted",
+    "is_utf8",
+    "line_ends",
     "link",
     "match_counts",
     "native",
@@ -38,6 +41,8 @@ __all__ = [
     "normalise",
     "pack",
     "packed_counts",
+    "parse_csv",
+    "parse_json_lines",
     "parse_lines",
     "shingle",
     "shingle_tokens",

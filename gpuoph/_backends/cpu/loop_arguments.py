@@ -96,9 +96,39 @@ class TextRule(NamedTuple):
     unit: int  # its place in UNITS
     drops_dots: int
     tables: Tables
+    shortcuts: Buffer  # see loops/folding.py
 
 
 class TextScratch(NamedTuple):
     codes: Buffer
     folded: Buffer
     edges: Buffer
+
+
+class JsonKeys(NamedTuple):
+    """The wanted paths as a tree. Key i is text[offsets[i]:offsets[i + 1]], lies below owners[i], and leads to node i.
+
+    Node 0 is the record. Keys that are no part of the tree have one of the owners below.
+    """
+
+    text: Buffer
+    offsets: Buffer
+    owners: Buffer
+    fields: Buffer  # for each node, the field that it is, or -1
+    children: Buffer  # for each node, a bit for each node just below it
+    n_texts: int  # the first fields, which make the text; of the others the first is a name, and the rest stay JSON
+    is_nested: int
+    skips_system: int
+
+
+NOBODY, PASSED_OVER, ROLE, SYSTEM = range(-1, -5, -1)
+PIECE = np.dtype([("row", "i4"), ("field", "i4"), ("start", "i4"), ("end", "i4")])
+JSON_ESCAPES, CSV_ESCAPES, NO_ESCAPES = range(3)
+
+
+class Found(NamedTuple):
+    """Where a parser finds the records and their wanted values. `counts` takes how many pieces there are."""
+
+    extents: Buffer
+    pieces: Buffer
+    counts: Buffer

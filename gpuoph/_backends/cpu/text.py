@@ -1,5 +1,6 @@
 """Reading bytes on the CPU: tokens, texts, and lines of ids."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -13,11 +14,15 @@ from gpuoph._core import text_rules
 from gpuoph._core.sets import SetBatch
 from gpuoph._core.text_rules import MOST_BYTES_PER_BYTE, MOST_CODES_PER_BYTE, UNITS, Shingling
 
+_SHORTCUTS = 0x20000  # code points, as far as the emoji
 _USUAL_BYTES_PER_TOKEN = {"word": 3, "char": 1, "code": 2}
 
 
+@functools.cache
 def _rule(shingling: Shingling) -> TextRule:
-    return TextRule(UNITS.index(shingling.unit), int(shingling.drops_dots), shingling.tables)
+    """Threads share the shortcuts, which any of them would fill with the same words."""
+    shortcuts = np.zeros(_SHORTCUTS, np.uint64)
+    return TextRule(UNITS.index(shingling.unit), int(shingling.drops_dots), shingling.tables, shortcuts)
 
 
 def token_ids(tokens: Strings) -> HostArray:
@@ -30,7 +35,7 @@ def token_ids(tokens: Strings) -> HostArray:
 def normalise(texts: Strings, shingling: Shingling, empty: Callable[[int], HostArray]) -> Strings:
     longest = int(np.diff(texts.offsets).max(initial=0))
     codes, offsets = np.empty(MOST_CODES_PER_BYTE * longest + 18, np.uint32), np.zeros(len(texts) + 1, np.int64)
-    room = texts.nbytes + min(MOST_BYTES_PER_BYTE * longest, 1 << 16)
+    room = texts.nbytes + min(MOST_BYTES_PER_BYTE * longest, 1 << 16) + 64
     while True:
         folded = empty(room)
         if (
@@ -43,7 +48,7 @@ def normalise(texts: Strings, shingling: Shingling, empty: Callable[[int], HostA
 def shingle(texts: Strings, shingling: Shingling) -> SetBatch:
     longest = int(np.diff(texts.offsets).max(initial=0))
     codes = np.empty(MOST_CODES_PER_BYTE * longest + 18, np.uint32)  # room that is never touched costs no memory
-    scratch = TextScratch(codes, np.empty(MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty((2, 512), np.int64))
+    scratch = TextScratch(codes, np.empty(MOST_BYTES_PER_BYTE * longest + 128, np.uint8), np.empty((3, 512), np.int64))
     rule = _rule(shingling)
     indptr, done = np.zeros(len(texts) + 1, np.int64), 0
     ids = np.empty(texts.nbytes // _USUAL_BYTES_PER_TOKEN[shingling.unit] + longest + 1, np.uint64)

@@ -4,10 +4,12 @@ from gpuoph._backends.reference.bits import expand, pack, packed_counts, unpack
 from gpuoph._backends.reference.hashing import hash_sets, stage
 from gpuoph._backends.reference.joins import components, container_search, link, similar_pairs, survivors
 from gpuoph._backends.reference.neighbors import nearest
+from gpuoph._backends.reference.records import line_ends, parse_csv, parse_json_lines
 from gpuoph._backends.reference.set_lines import parse_lines
 from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
 from gpuoph._backends.reference.text import normalise, shingle, shingle_tokens, symbol_digests, token_ids
 from gpuoph._backends.reference.weighted import any_repeats, hash_weighted
+from gpuoph._base.strings import is_utf8
 
 NAME = "numpy"
 
@@ -22,12 +24,16 @@ __all__ = [
     "expand",
     "hash_sets",
     "hash_weighted",
+    "is_utf8",
+    "line_ends",
     "link",
     "match_counts",
     "nearest",
     "normalise",
     "pack",
     "packed_counts",
+    "parse_csv",
+    "parse_json_lines",
     "parse_lines",
     "shingle",
     "shingle_tokens",

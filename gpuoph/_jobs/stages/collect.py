@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuoph._backends import dispatch
+from gpuoph._backends.contract import Sequences
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._base.strings import Strings
@@ -18,6 +19,7 @@ from gpuoph._jobs.stages.read import Batches
 from gpuoph._jobs.stages.sign import Inspection, Needs, sign
 from gpuoph._jobs.stages.stored import StoredMatches
 from gpuoph._search.corpus import Corpus, Signed
+from gpuoph._search.elements import InFile
 
 
 class RowFacts(NamedTuple):
@@ -83,7 +85,11 @@ class Collected(NamedTuple):
 
 
 def signed_batches(
-    job: Job, batches: Batches, inspect: Inspection | None = None, gpu: dispatch.Gpu | None = None
+    job: Job,
+    batches: Batches,
+    inspect: Inspection | None = None,
+    gpu: dispatch.Gpu | None = None,
+    may_reread: bool = False,
 ) -> Iterator[tuple[int, tuple[Signed, RowFacts]]]:
     """For each batch: its reader's number, what the search keeps of its rows, and what else is known of them."""
     search = job.search
@@ -91,7 +97,14 @@ def signed_batches(
     def finish(batch: Batch) -> tuple[Signed, RowFacts]:
         assert not isinstance(batch.signatures, PackedSignatures)
         sets = for_comparing(batch.sets) if batch.sets is not None and search.compares_weights else batch.sets
-        signed = Signed.of(search, sets, batch.signatures, batch.keys)
+        signed = Signed.of(search, batch.sequences or sets, batch.signatures, batch.keys)
+        if (
+            may_reread
+            and batch.reread
+            and batch.extents is not None
+            and isinstance(texts := signed.compared, Sequences)
+        ):
+            signed = signed._replace(compared=InFile(texts.indptr, texts.shingling, batch.extents, batch.reread))
         n_empty = int(np.count_nonzero(to_host(signed.keys[0] == 0)))
         matches = job.stored.matches(batch, only_first=True) if job.stored else None
         if matches:
@@ -102,6 +115,7 @@ def signed_batches(
         signatures=search.estimate,
         banding=None if search.exhaustive else search.banding,
         sets=job.stored is not None or search.compares_weights,
+        keeps_texts=not (search.exhaustive or search.estimate or search.weighted),
         takes_device_arrays=not search.exhaustive,
     )
     return sign(batches, job.hashing, finish, needs, inspect, gpu)
@@ -109,7 +123,7 @@ def signed_batches(
 
 def collect(job: Job, batches: Batches, inspect: Inspection | None = None) -> Collected:
     corpus, rows = Corpus(job.search, all(reader.lends_texts for reader in batches.readers)), Rows(job)
-    for number, (signed, facts) in signed_batches(job, batches, inspect, corpus.gpu):
+    for number, (signed, facts) in signed_batches(job, batches, inspect, corpus.gpu, may_reread=True):
         corpus.add(signed)
         rows.add(number, facts)
     return Collected(corpus, rows)

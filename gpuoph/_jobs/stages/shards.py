@@ -1,5 +1,6 @@
 """One output for each input file, with its relative path, format and compression."""
 
+import dataclasses
 import hashlib
 import os
 import posixpath
@@ -80,7 +81,12 @@ def _content_of(source: Source) -> object:
 
 def _recipe(reader: FileReader, verdicts: Verdicts) -> str:
     """All that decides the output's bytes."""
-    settings = _content_of(reader.source.original), reader.FORMAT, reader.options, _REVISION
+    settings = (
+        _content_of(reader.source.original),
+        reader.FORMAT,
+        dataclasses.replace(reader.options, needs_names=True),
+        _REVISION,
+    )
     digest = hashlib.sha256(repr(settings).encode() + verdicts.keep.tobytes())
     for name, column in (verdicts.marks or {}).items():
         digest.update(name.encode() + (repr(column.tolist()).encode() if column.dtype == object else column.tobytes()))
@@ -91,7 +97,9 @@ def write(readers: Sequence[FileReader], folder: ShardFolder, name: str, share: 
     (reader,), verdicts = readers, share.verdicts()
 
     def write_to(file: Any) -> None:
-        with compressed(file, None if reader.IS_ONE_RECORD else reader.source.original.compression) as stream:
+        with compressed(
+            file, None if reader.IS_ONE_RECORD else reader.source.original.compression, reader.options.compression_level
+        ) as stream:
             copy_records(readers, [share], stream)
 
     if reader.IS_ONE_RECORD and not verdicts.keep.any():

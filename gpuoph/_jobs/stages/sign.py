@@ -34,6 +34,7 @@ class Needs(NamedTuple):
     signatures: bool = True
     banding: Banding | None = None
     sets: bool = False  # on the host, and shingled
+    keeps_texts: bool = False  # few are ever compared, and those are shingled again
     takes_device_arrays: bool = False  # for rows that were on the device
 
 
@@ -117,6 +118,8 @@ class Signing:
             batch.sets.check_ids(None)
         if banding and isinstance(batch.signatures, Signatures):
             batch.keys = banding.keys(batch.signatures, backend)
+        if self._needs.keeps_texts and isinstance(rows, Sequences) and rows.are_texts:
+            batch.sequences = rows
         return batch
 
 

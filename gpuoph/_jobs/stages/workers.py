@@ -24,7 +24,14 @@ class Workers:
     """This process's threads. A cluster's session has the same methods."""
 
     def run(self, tasks: Sequence[Task]) -> list[Any]:
-        return threads.run_all(Task.run, tasks)
+        if len(tasks) < threads.count() / 2 + 1:  # then each can use all the threads
+            return [task.run() for task in tasks]
+
+        def alone(task: Task) -> Any:
+            with threads.Limit(1):
+                return task.run()
+
+        return threads.run_all(alone, tasks)
 
     def reaching(self, job: Job, output: str) -> contextlib.AbstractContextManager[None]:
         """Entered for the whole job. It raises if the workers cannot reach the inputs or the output."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gpuoph._base.errors import FormatError, InputError, counted
+from gpuoph._io import compression
 from gpuoph._io.compression import plain_suffix
 from gpuoph._io.output import is_stream, require_distinct, require_writable, whole_compressed_file
 from gpuoph._io.places import Name, locate, shown
@@ -72,6 +73,11 @@ def require_distinct_from(job: Job, outputs: Sequence[str]) -> None:
             raise InputError(f"{output} is both the index and the output; write to another file")
 
 
+def _require_level(reader: FileReader, codec: str | None) -> None:
+    if codec:
+        compression.level_for(codec, reader.options.compression_level)
+
+
 def require_possible(job: Job, outputs: Outputs) -> None:
     """Fail before the work, not after it."""
     inputs, against, output = files_among(job.inputs), files_among(job.against), outputs.kept
@@ -87,6 +93,7 @@ def require_possible(job: Job, outputs: Outputs) -> None:
         folder.require_writable(names)
         folder.require_room([*names, *shards.companions(inputs, names, None, "")])
         for reader in inputs:
+            _require_level(reader, reader.source.original.compression)
             reader.as_shard()
             reader.require_copyable([reader])
         return
@@ -96,6 +103,7 @@ def require_possible(job: Job, outputs: Outputs) -> None:
     first, written = readers[0], readers[0].FORMAT.replace("signatures", "parquet")
     if plain_suffix(shown(output)) != first.source.suffix and not first.is_empty:
         registry.require_fitting_name(output, written, first.suffixes)
+    _require_level(first, compression.named_by(shown(output)))
     first.require_copyable(readers)
     partitions = {key for reader in inputs for key in reader.source.partitions.items()}
     if written not in ("parquet", "arrow") and len(partitions) > len({key for key, _ in partitions}):
@@ -120,7 +128,7 @@ def _write_folder(inputs: Sequence[FileReader], shares: Sequence[ShardVerdicts],
 
 
 def _write_file(readers: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: Name) -> None:
-    with whole_compressed_file(output) as file:
+    with whole_compressed_file(output, readers[0].options.compression_level) as file:
         copy_records(readers, shares, file)
 
 

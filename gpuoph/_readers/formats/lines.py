@@ -10,12 +10,11 @@ import numpy as np
 from gpuoph._backends import dispatch, reference
 from gpuoph._backends.contract import LINE_PADDING, NO_QID, BadLine, ParsedLines
 from gpuoph._base.arrays import HostArray
-from gpuoph._base.strings import from_tokens
+from gpuoph._base.strings import from_tokens, is_utf8
 from gpuoph._hashing.batch import Batch
-from gpuoph._io.decoding import is_utf8
 from gpuoph._io.sources import Source
 from gpuoph._readers import records
-from gpuoph._readers.formats.text import TextReader
+from gpuoph._readers.formats.text import Block, Piece, TextReader
 from gpuoph._readers.memory.conversion import as_sets
 from gpuoph._readers.reader import LazyBatch, ReadOptions, ready
 
@@ -123,9 +122,12 @@ class PlainTextReader(TextReader):
     def lazy_batches(self) -> Iterator[LazyBatch]:
         return (ready(Batch(texts=from_tokens(lines))) for lines in self._lines())
 
-    def pieces(self) -> Iterator[tuple[bool, bytes]]:
-        lines = (line for _, block in self.text.blocks() for line in io.BytesIO(block))
-        return ((True, line) for line in lines if self.options.on_error != "drop" or is_utf8(line))
+    def pieces(self) -> Iterator[Piece | Block]:
+        for _, block in self.blocks():
+            if self.options.on_error != "drop" or is_utf8(block):
+                yield Block.of_lines(block, self.parser(0).line_ends(block))
+            else:
+                yield from ((True, line) for line in io.BytesIO(block) if is_utf8(line))
 
 
 class _BasketsReader(PlainTextReader):

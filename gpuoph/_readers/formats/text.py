@@ -2,13 +2,46 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+
+from gpuoph._backends import dispatch
+from gpuoph._backends.contract import HostBackend
+from gpuoph._base.arrays import HostArray, gathered
+from gpuoph._base.strings import Strings
+from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import MAX_RECORD, TextFile
 from gpuoph._io.sources import Source
 from gpuoph._readers.reader import FileReader, ReadOptions, Verdicts
 
 _PIECES_AT_ONCE = 64
+_PYTHON_NS_PER_BYTE = 10
+
+Piece = tuple[bool, bytes]  # whether it is a record, and its text
+
+
+class Block(NamedTuple):
+    """Records that follow one another with nothing between them."""
+
+    text: bytes
+    extents: HostArray  # where each starts and ends
+
+    def kept(self, keep: HostArray) -> bytes:
+        firsts, ends = np.flatnonzero(np.diff(keep, prepend=False, append=False)).reshape(-1, 2).T
+        starts, text = self.extents[firsts, 0], np.frombuffer(self.text, np.uint8)
+        lengths = self.extents[ends - 1, 1] - starts
+        if len(lengths) > len(text) // 256:
+            return gathered(text, starts, lengths).tobytes()
+        return b"".join(map(text.data.__getitem__, map(slice, starts.tolist(), (starts + lengths).tolist())))
+
+    def records(self) -> Iterator[bytes]:
+        return (self.text[start:end] for start, end in self.extents.tolist())
+
+    @classmethod
+    def of_lines(cls, text: bytes, ends: HostArray) -> "Block":
+        return cls(text, np.column_stack([ends - np.diff(ends, prepend=0), ends]))
 
 
 def _marks_by_row(verdicts: Verdicts) -> list[dict[str, Any]]:
@@ -56,8 +89,31 @@ class TextReader(FileReader):
         super().rebind(source, options)
         self.text = self.text.for_source(source, options.notify)
 
-    def pieces(self) -> Iterator[tuple[bool, bytes]]:
-        """The file's text in order, and for each piece whether it is a record. Blank lines may be left out."""
+    def parser(self, n_bytes: int) -> HostBackend:
+        return dispatch.for_host(self.options.backend, _PYTHON_NS_PER_BYTE * n_bytes)
+
+    def blocks(self) -> Iterator[tuple[int, bytes]]:
+        return self.text.blocks(is_sound=lambda block: self.parser(0).is_utf8(block))
+
+    def located(self, batch: Batch, extents: HostArray) -> Batch:
+        """Notes where the records lie, if they can be read again from there, so that their texts need not be kept."""
+        source, text = self.source, self.text
+        if isinstance(source.path, Path) and not (source.compression or text.needs_recoding or text.is_western):
+            batch.extents, batch.reread = extents + len(text.mark), self._reread
+        return batch
+
+    def _reread(self, extents: HostArray) -> Strings:
+        texts = self.texts_in(self.source.read_extents(extents))
+        if texts is None or len(texts) != len(extents):
+            raise self.source.changed()
+        return texts
+
+    def texts_in(self, records: bytes) -> Strings | None:
+        """Of records that the fast parser has read before."""
+        raise NotImplementedError
+
+    def pieces(self) -> Iterator[Piece | Block]:
+        """The file's text in order, a piece or a block of records at a time. Blank lines may be left out."""
         raise NotImplementedError
 
     def marked(self, piece: bytes, marks: dict[str, Any]) -> bytes:
@@ -70,22 +126,27 @@ class TextReader(FileReader):
 
     def kept_pieces(self, verdicts: Verdicts, is_first: bool) -> Iterator[bytes]:
         """Later files contribute only their records, so that a header stands once."""
-        pieces = self.pieces()
-        while some := list(itertools.islice(pieces, _PIECES_AT_ONCE)):
-            own = self.judged(verdicts, sum(is_record for is_record, _ in some))
-            keeps, marks = iter(own.keep.tobytes()), iter(_marks_by_row(own))
-            for is_record, piece in some:
-                if is_record and next(keeps):
-                    yield self.marked(piece, next(marks)) if verdicts.marks else piece
-                elif is_first and not is_record:
-                    yield self.framed(piece, verdicts)
+        for are_blocks, run in itertools.groupby(self.pieces(), lambda piece: isinstance(piece, Block)):
+            rest: Any = run
+            if are_blocks and not verdicts.marks:
+                yield from (block.kept(self.judged(verdicts, len(block.extents)).keep) for block in rest)
+                continue
+            pieces = ((True, record) for block in rest for record in block.records()) if are_blocks else rest
+            while some := list(itertools.islice(pieces, _PIECES_AT_ONCE)):
+                own = self.judged(verdicts, sum(is_record for is_record, _ in some))
+                keeps, marks = iter(own.keep.tobytes()), iter(_marks_by_row(own))
+                for is_record, piece in some:
+                    if is_record and next(keeps):
+                        yield self.marked(piece, next(marks)) if verdicts.marks else piece
+                    elif is_first and not is_record:
+                        yield self.framed(piece, verdicts)
 
     @classmethod
     def write_kept(cls, readers: Sequence[Self], verdicts: Sequence[Verdicts], file: Any) -> None:
         text, owed = readers[0].text, b""
         file.write(text.mark)
         for reader, own in zip(readers, verdicts, strict=True):
-            for piece in reader.kept_pieces(own, reader is readers[0]):
+            for piece in filter(None, reader.kept_pieces(own, reader is readers[0])):
                 file.write(reader.stored_like(text, owed + piece))
                 owed = b"" if piece.endswith(b"\n") else b"\n"
 

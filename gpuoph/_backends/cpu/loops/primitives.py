@@ -49,6 +49,7 @@ def _operation(result: Any, arity: int) -> Callable[[Callable[..., Any]], Any]:
         typers = {
             1: lambda context, a: (result(a), generate),
             2: lambda context, a, b: (result(a, b), generate),
+            3: lambda context, a, b, c: (result(a, b, c), generate),
         }
         return intrinsic(typers[arity])
 
@@ -69,6 +70,13 @@ def pointer_to(context: Any, builder: Any, signature: Any, arguments: Any, targe
 def load_word(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """load_word(bytes, index): the eight bytes there, little-endian."""
     return builder.load(pointer_to(context, builder, signature, arguments, _INT64, span=_INT64(8)), align=1)
+
+
+@_operation(types.none, 3)
+def store_word(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """store_word(bytes, index, word): the inverse of load_word."""
+    builder.store(arguments[2], pointer_to(context, builder, signature, arguments, _INT64, span=_INT64(8)), align=1)
+    return context.get_dummy_value()
 
 
 @_operation(types.none, 2)

@@ -5,14 +5,16 @@ from gpuoph._backends.cpu.loops.folding import fold
 from gpuoph._backends.cpu.loops.primitives import (
     Buffer,
     Word,
+    i64,
     inline,
     load_word,
     loop,
     mix,
     note_bits,
+    trailing_zeros,
     u64,
 )
-from gpuoph._backends.cpu.loops.unicode import character, decode
+from gpuoph._backends.cpu.loops.unicode import character, decode, decode_sound
 from gpuoph._backends.cpu.loops.vectors import lanes_between, load_64
 from gpuoph._core.seeds import GOLDEN
 from gpuoph._core.text_rules import SOLO, SPACE, UNITS, WORD
@@ -39,52 +41,66 @@ def token_ids(offsets: Buffer, padded: Buffer, ids: Buffer) -> int:
 
 
 @inline
-def _ascii_tokens(folded: Buffer, length: int, marks_are_tokens: bool, edges: Buffer, tokens: Buffer) -> int:
-    """Finds where tokens start and end 64 bytes at a time, so that no branch depends on a token's length."""
-    starts, ends = edges[0], edges[1]
-    count, n_starts, n_ends, word_carry, mark_carry = 0, 0, 0, u64(0), u64(0)
+def _token_ids(folded: Buffer, starts: Buffer, ends: Buffer, count: int, long: Buffer, tokens: Buffer) -> None:
+    """All are first taken to be short, so that no branch depends on a token's length."""
+    n_long = u64(0)
+    for i in range(u64(count)):
+        size = u64(ends[i] - starts[i])
+        word = load_word(folded, starts[i]) & ~u64(0) >> (u64(64) - u64(8) * size & u64(63))
+        tokens[i], long[n_long] = mix((size + u64(1)) * u64(GOLDEN) ^ word), i
+        n_long += u64(size > u64(8))
+    for number in range(n_long):
+        i = u64(long[number])
+        tokens[i] = _token_id(folded, starts[i], ends[i])
+
+
+@inline
+def _tokens(folded: Buffer, length: int, rule: TextRule, edges: Buffer, tokens: Buffer) -> int:
+    """Finds where tokens start and end 64 bytes at a time. Only the characters that are not ASCII are looked up."""
+    starts, ends, pages, table = edges[0], edges[1], rule.tables.pages, rule.tables.characters
+    count, n_starts, n_ends = 0, 0, 0
+    word_carry, next_word, next_after_mark = u64(0), u64(0), u64(0)
     for i in range(length, length + 64):
         folded[i] = 32
     for block in range(0, length + 1, 64):
         chunk = load_64(folded, block, 64)
         word = lanes_between(chunk | 32, 97, 122) | lanes_between(chunk, 48, 57) | lanes_between(chunk, 95, 95)
-        mark = ~(word | lanes_between(chunk, 9, 13) | lanes_between(chunk, 28, 32)) if marks_are_tokens else u64(0)
-        after_word, after_mark = word << u64(1) | word_carry, mark << u64(1) | mark_carry
-        word_carry, mark_carry = word >> u64(63), mark >> u64(63)
+        mark = u64(0)
+        if rule.unit == _CODE:
+            mark = lanes_between(chunk, 0, 127) & ~(word | lanes_between(chunk, 9, 13) | lanes_between(chunk, 28, 32))
+        word, after_mark = word | next_word, mark << u64(1) | next_after_mark
+        next_word, next_after_mark, leads = u64(0), mark >> u64(63), lanes_between(chunk, 0xC0, 0xFF)
+        while leads:
+            bit, leads = trailing_zeros(leads), leads & (leads - u64(1))
+            code, after = decode_sound(folded, block + i64(bit), length)
+            kind, size = character(pages, table, max(code, 0)).kind, u64(after - block) - bit
+            own_word, is_solo = ((u64(1) << size) - u64(1)) * u64(kind == WORD), u64(kind == SOLO)
+            word, next_word = word | own_word << bit, own_word >> u64(1) >> (u64(63) - bit)
+            mark, after_mark = mark | is_solo << bit, after_mark | is_solo << size << bit
+            next_after_mark |= is_solo << size >> u64(1) >> (u64(63) - bit)
+        after_word, word_carry = word << u64(1) | word_carry, word >> u64(63)
         n_starts = note_bits(word & ~after_word | mark, block, starts, n_starts)
         n_ends = note_bits(after_word & ~word | after_mark, block, ends, n_ends)
         if n_starts > len(starts) - 96 or block + 64 > length:
-            for i in range(u64(n_ends)):
-                tokens[u64(count) + i] = _token_id(folded, starts[i], ends[i])
+            _token_ids(folded, starts, ends, n_ends, edges[2], tokens[count:])
             starts[0] = starts[n_ends]  # of a token that goes on in the next block
             count, n_starts, n_ends = count + n_ends, n_starts - n_ends, 0
     return count
 
 
 @inline
-def _any_tokens(folded: Buffer, length: int, by_character: int, pages: Buffer, table: Buffer, tokens: Buffer) -> int:
-    count, position, word_start, first_mark, last_mark = 0, 0, -1, -1, 0
+def _other_tokens(folded: Buffer, length: int, rule: TextRule, tokens: Buffer) -> int:
+    """Each character, or for a text that has no other token the text itself. A blank text has none."""
+    count, position, first, last = 0, 0, -1, 0
     while position < length:
         code, end = decode(folded, position, length)
-        kind = character(pages, table, code).kind
-        if kind != SPACE:
-            first_mark, last_mark = position if first_mark < 0 else first_mark, end
-        if kind == WORD and not by_character:
-            word_start = position if word_start < 0 else word_start
-        else:
-            if word_start >= 0:
-                tokens[count] = _token_id(folded, word_start, position)
-                count, word_start = count + 1, -1
-            if kind == SOLO or by_character:
-                tokens[count] = _token_id(folded, position, end)
-                count += 1
-        position = end
-    if first_mark < 0:
-        return 0
-    if word_start >= 0 or not count:
-        tokens[count] = _token_id(folded, word_start if word_start >= 0 else first_mark, last_mark)
-        count += 1
-    return count
+        if character(rule.tables.pages, rule.tables.characters, code).kind != SPACE:
+            first, last = position if first < 0 else first, end
+        tokens[count], count, position = _token_id(folded, position, end), count + 1, end
+    if first < 0 or rule.unit == _CHARACTERS:
+        return count * (first >= 0)
+    tokens[0] = _token_id(folded, first, last)
+    return 1
 
 
 @inline
@@ -107,19 +123,12 @@ def shingle(
 ) -> int:
     """Continues from indptr[0], and returns how many texts it finished before `ids` ran out of room."""
     for row in range(len(offsets) - 1):
-        text, tokens = data[offsets[row] : offsets[row + 1]], ids[indptr[row] :]
-        length, seen = fold(text, rule.unit == _CODE, rule.drops_dots, rule.tables, space.codes, space.folded)
+        tokens = ids[indptr[row] :]
+        length = fold(data, offsets[row], offsets[row + 1], rule, space.codes, space.folded)
         if length >= len(tokens):
             return row
-        count = (
-            _ascii_tokens(space.folded, length, rule.unit == _CODE, space.edges, tokens)
-            if seen < 128 and rule.unit != _CHARACTERS
-            else 0
-        )
-        if not count:
-            count = _any_tokens(
-                space.folded, length, rule.unit == _CHARACTERS, rule.tables.pages, rule.tables.characters, tokens
-            )
+        count = _tokens(space.folded, length, rule, space.edges, tokens) if rule.unit != _CHARACTERS else 0
+        count = count if count else _other_tokens(space.folded, length, rule, tokens)
         indptr[row + 1] = indptr[row] + _to_shingles(tokens, count, size)
     return len(offsets) - 1
 

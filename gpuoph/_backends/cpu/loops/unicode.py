@@ -25,6 +25,22 @@ def decode(data: Buffer, position: int, end: int) -> tuple[int, int]:
 
 
 @inline
+def decode_sound(data: Buffer, position: int, end: int) -> tuple[int, int]:
+    """For a character that is not ASCII. The code point is -1 unless its bytes have the shape of UTF-8."""
+    lead = i64(data[u64(position)])
+    second = i64(data[u64(position + 1)]) ^ 0x80 if position + 1 < end else 64
+    if lead < 0xE0:
+        return (lead & 31) << 6 | second if (lead >= 0xC2) & (second < 64) else -1, position + 2
+    third = i64(data[u64(position + 2)]) ^ 0x80 if position + 2 < end else 64
+    if lead < 0xF0:
+        code = (lead & 15) << 12 | second << 6 | third
+        return code if (second | third < 64) & (code >= 0x800) else -1, position + 3
+    fourth = i64(data[u64(position + 3)]) ^ 0x80 if position + 3 < end else 64
+    code = (lead & 15) << 18 | second << 12 | third << 6 | fourth
+    return code if (second | third | fourth < 64) & (0x10000 <= code <= 0x10FFFF) else -1, position + 4
+
+
+@inline
 def encode(code: int, data: Buffer, position: int) -> int:
     if code < 0x80:
         data[u64(position)] = code

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
+from gpuoph._base import arguments
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import FormatError, InputError
 from gpuoph._hashing.batch import Batch
@@ -23,6 +24,14 @@ from gpuoph._readers.reader import FileReader, LazyBatch, ReadOptions, Verdicts
 class OutputSchema(NamedTuple):
     schema: Any
     index_column: str | None  # the column that takes the place of pandas' range index
+
+
+def level_of(codec: str | None, given: int | None) -> int | None:
+    """None for a codec that has no levels. Arrow's own default for zstd is 1, which makes files a fifth larger."""
+    codec = (codec or "").lower()
+    if codec not in ("zstd", "gzip", "brotli") or given is None:
+        return {"zstd": 3, "gzip": 6}.get(codec)
+    return arguments.integer(f"the compression level of {codec}", given, 1, pa.Codec.maximum_compression_level(codec))
 
 
 def note_dictionaries(batches: Iterable[Any], keep: HostArray, dictionaries: Dictionaries) -> None:

@@ -11,7 +11,7 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import Source, damage_reported
 from gpuoph._readers.formats.arrow import data_sets, taking
-from gpuoph._readers.formats.arrow.columnar import ColumnarReader, note_dictionaries
+from gpuoph._readers.formats.arrow.columnar import ColumnarReader, level_of, note_dictionaries
 from gpuoph._readers.formats.arrow.taking import Dictionaries
 from gpuoph._readers.memory import arrow_sizes
 from gpuoph._readers.reader import FileReader, ReadOptions, Verdicts
@@ -88,7 +88,8 @@ class ArrowReader(ColumnarReader):
                     writer.write_table(table)
 
     def writer(self, file: Any, schema: Any) -> Any:
-        options = pa.ipc.IpcWriteOptions(compression=self._codec)
+        codec = self._codec and pa.Codec(self._codec, level_of(self._codec, self.options.compression_level))
+        options = pa.ipc.IpcWriteOptions(compression=codec)
         return (pa.ipc.new_file if self._is_file else pa.ipc.new_stream)(file, schema, options=options)
 
     def companions(self, marks: dict[str, HostArray] | None, digest: str) -> dict[str, bytes]:

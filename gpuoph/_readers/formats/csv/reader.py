@@ -1,14 +1,18 @@
 """CSV and TSV, as spreadsheets and people write them."""
 
+import collections
 import functools
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from gpuoph._backends.contract import CsvFields, ParsedRecords
 from gpuoph._base.errors import InputError
-from gpuoph._base.strings import from_tokens
+from gpuoph._base.strings import Strings, from_tokens
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import BLOCK, MAX_RECORD
 from gpuoph._io.sources import Source
@@ -17,7 +21,7 @@ from gpuoph._readers.columns import choice, priorities
 from gpuoph._readers.columns.guessing import is_content_name
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
 from gpuoph._readers.formats.csv.dialects import NAME, SEPARATOR_LINE, best_delimiter, csv, header_position, is_blank
-from gpuoph._readers.formats.text import TextReader
+from gpuoph._readers.formats.text import Block, Piece, TextReader
 from gpuoph._readers.reader import LazyBatch, NoColumn, ReadOptions, Verdicts, ready
 
 _MISSING = frozenset({"NA", "NaN", "nan", "NULL", "null", "\\N", "#N/A", "<NA>"})  # as R, SQL and Excel write it
@@ -29,6 +33,14 @@ class Row(NamedTuple):
     cells: list[str]
     text: str
     fault: str | None = None
+
+
+class _Rows(NamedTuple):
+    """What the fast parser found at the start of a block."""
+
+    block: bytes
+    parsed: ParsedRecords
+    offset: int
 
 
 class CsvReader(TextReader):
@@ -45,7 +57,8 @@ class CsvReader(TextReader):
             "\t" if options.format == "tsv" else best_delimiter(self.text.head, self._wanted, default)
         )
         self._padded = re.search(rf'{re.escape(self._delimiter)} +"', self.text.head.partition("\n")[0]) is not None
-        filled_rows = (row for row in self._rows() if not is_blank(row.cells) and not SEPARATOR_LINE.match(row.text))
+        rows = (row for row in self._rows() if isinstance(row, Row))
+        filled_rows = (row for row in rows if not is_blank(row.cells) and not SEPARATOR_LINE.match(row.text))
         self._header: list[str] = []
         self._first_line, self._header_text = 2**63, ""
         if top := list(itertools.islice(filled_rows, SAMPLE_ROWS)):
@@ -94,9 +107,13 @@ class CsvReader(TextReader):
             len(self._header) < 2
         )
 
-    def _rows(self) -> Iterator[Row]:
+    def _slow_rows(
+        self, block: bytes, blocks: Iterator[bytes], line: int, until_line: int
+    ) -> Generator[Row, None, bytes]:
+        """Those that start in the block and before `until_line`. Returns what is left of the blocks that it took."""
         used: list[str] = []
-        line, is_lenient = 0, self.options.on_error != "stop"
+        ahead, is_lenient = collections.deque([block]), self.options.on_error != "stop"
+        texts, n_begun = io.StringIO(), 0
 
         def require_room(size: int) -> None:
             if size > MAX_RECORD:
@@ -104,28 +121,32 @@ class CsvReader(TextReader):
                 raise self.text.error(0, line, f"{cause}; split it, or if a quote is never closed, pass --no-quotes")
 
         def lines() -> Iterator[str]:
-            size, blocks = 0, (block for _, block in self.text.blocks())
-            for block in blocks:
-                # Inside a quoted cell, look for its end first: the parser takes ten times the memory of what it reads.
-                ahead, n_ahead = [block], len(block)
-                while used and b'"' not in ahead[-1].replace(b'""', b"") and (block := next(blocks, b"")):
-                    ahead.append(block)
-                    require_room(size + (n_ahead := n_ahead + len(block)) - BLOCK)
-                texts = (io.StringIO(one.decode("utf-8", "surrogateescape"), newline="\n") for one in ahead)
-                for text in itertools.chain.from_iterable(texts):
+            nonlocal texts, n_begun
+            size = 0
+            while ahead:
+                texts, n_begun = (
+                    io.StringIO(ahead.popleft().decode("utf-8", "surrogateescape"), newline="\n"),
+                    n_begun + 1,
+                )
+                while text := texts.readline():
                     require_room(size := size + len(text) if used else len(text))
                     used.append(text)
                     yield text
+                # Inside a quoted cell, look for its end first: the parser takes ten times the memory of what it reads.
+                n_ahead = 0
+                while used and not (ahead and b'"' in ahead[-1].replace(b'""', b"")) and (more := next(blocks, b"")):
+                    ahead.append(more)
+                    require_room(size + (n_ahead := n_ahead + len(more)) - BLOCK)
 
         quoting: Any = csv.QUOTE_MINIMAL if self.options.quotes else csv.QUOTE_NONE
         parsed = csv.reader(
             lines(), delimiter=self._delimiter, quoting=quoting, strict=True, skipinitialspace=self._padded
         )
-        while True:
+        while n_begun < 2 and line < until_line:
             try:
                 cells, fault = next(parsed), None
             except StopIteration:
-                return
+                break
             except csv.Error as error:
                 cause = "a quote is never closed" if "end of data" in str(error) else str(error).partition(" - ")[0]
                 cells, fault = [], f"{cause}; if quotes are ordinary text in this file, pass --no-quotes"
@@ -141,6 +162,84 @@ class CsvReader(TextReader):
             yield Row(line, cells, text, fault)
             line += len(used)
             used.clear()
+        return b"".join([texts.read().encode("utf-8", "surrogateescape"), *ahead])
+
+    def _parse_fast(self, block: bytes, wanted: CsvFields | None) -> ParsedRecords | None:
+        parser = self.parser(len(block))
+        return (
+            parser.parse_csv(block, wanted)
+            if wanted and (self.options.on_error == "stop" or parser.is_utf8(block))
+            else None
+        )
+
+    def _rows(self, wanted: CsvFields | None = None) -> Iterator[Row | _Rows]:
+        """With `wanted`, the fast parser takes what it can, and the plain one the rest of each block."""
+        n_read = line = 0
+
+        def counted_blocks() -> Iterator[bytes]:
+            nonlocal n_read
+            for _, block in self.blocks():
+                n_read += len(block)
+                yield block
+
+        blocks, rest = counted_blocks(), b""
+        while block := rest + next(blocks, b""):
+            parsed = self._parse_fast(block, wanted) if line >= self._first_line else None
+            end = int(parsed.extents[-1, 1]) if parsed and len(parsed.extents) else 0
+            if parsed and end:
+                yield _Rows(block, parsed, n_read - len(block))
+                line += int(self.parser(0).line_ends(block).searchsorted(end)) + 1
+            rest, is_unfinished = block[end:], bool(parsed and end and not parsed.stopped)
+            if rest and not is_unfinished:
+                rows = self._slow_rows(rest, blocks, line, self._first_line if line < self._first_line else 2**63)
+                try:
+                    while True:
+                        yield (row := next(rows))
+                        line = row.line + row.text.count("\n")
+                except StopIteration as stop:
+                    rest = stop.value
+
+    def _wanted_cells(self) -> CsvFields | None:
+        """None for a table that only the plain parser reads."""
+        if (
+            self.is_empty
+            or self._padded
+            or not self._delimiter.isascii()
+            or self._delimiter in '"\r\n'
+            or not self._header[-1].strip()
+        ):
+            return None
+        chosen = self.selection
+        return CsvFields(
+            delimiter=ord(self._delimiter),
+            has_quotes=self.options.quotes,
+            n_columns=len(self._header),
+            texts=tuple(self._numbers[name] for (name,) in chosen.content.paths),
+            others=tuple(self._numbers[path[0]] for path in (chosen.name, chosen.label, chosen.priority) if path),
+            missing=() if self.options.keeps_signatures else tuple(cell.encode() for cell in _MISSING),
+        )
+
+    def _fast_batch(self, rows: _Rows) -> Batch:
+        texts, *others = rows.parsed.columns
+        batch = Batch(texts=texts)
+        if self.selection.name:
+            names = others.pop(0)
+            ends = (
+                names.data.take(np.concatenate([names.offsets[:-1], names.offsets[1:] - 1]), mode="clip")
+                if names.nbytes
+                else names.data
+            )
+            is_stripped = ((ends > ord(" ")) & (ends < 128)).all()
+            batch.names = names if is_stripped else records.as_names(name.decode().strip() for name in names)
+        if self.selection.label:
+            batch.labels = records.as_labels(cell.decode() for cell in others.pop(0))
+        if self.selection.priority:
+            batch.priorities = priorities.from_values(cell.decode() for cell in others.pop(0))
+        return self.located(batch, rows.parsed.extents + rows.offset)
+
+    def texts_in(self, records: bytes) -> Strings | None:
+        parsed = self._parse_fast(records, self._wanted_cells())
+        return parsed.columns[0] if parsed else None
 
     def _note(self, line: int, fault: str) -> None:
         self.note_unreadable(functools.partial(self.text.error, 0, line, fault))
@@ -148,9 +247,13 @@ class CsvReader(TextReader):
     def _is_record(self, row: Row) -> bool:
         return row.line >= self._first_line and bool(row.fault or not is_blank(row.cells))
 
-    def pieces(self) -> Iterator[tuple[bool, bytes]]:
-        rows = (row for row in self._rows() if not (row.fault and self.options.on_error == "drop"))
-        return ((self._is_record(row), row.text.encode("utf-8", "surrogateescape")) for row in rows)
+    def pieces(self) -> Iterator[Piece | Block]:
+        wanted = self._wanted_cells()
+        for row in self._rows(wanted and wanted._replace(texts=(), others=())):
+            if isinstance(row, _Rows):
+                yield Block(row.block, row.parsed.extents)
+            elif not (row.fault and self.options.on_error == "drop"):
+                yield self._is_record(row), row.text.encode("utf-8", "surrogateescape")
 
     def _with_cells(self, piece: bytes, added: list[Any]) -> bytes:
         """They follow the header's last column, however few or many cells the row has."""
@@ -185,8 +288,17 @@ class CsvReader(TextReader):
         width = max((number + 1 for number, name in enumerate(self._header) if name.strip()), default=0)
         last = max(self._numbers[name] for (name,) in self.selection.content.paths)
         oddities: dict[str, list[int]] = {}
-        chunk, size = [], 0
-        for line, cells, text, fault in filter(self._is_record, self._rows()):
+        chunk: list[list[str]] = []
+        size = 0
+        for row in self._rows(self._wanted_cells()):
+            if isinstance(row, _Rows):
+                yield from [ready(self._batch(chunk))] if chunk else ()
+                yield functools.partial(self._fast_batch, row)
+                chunk, size = [], 0
+                continue
+            if not self._is_record(row):
+                continue
+            line, cells, text, fault = row
             if fault:
                 self._note(line, fault)
                 if self.options.on_error == "drop":

@@ -1,13 +1,17 @@
 """JSON Lines and JSON arrays. A record is an object, or just a text or a list."""
 
+import contextlib
 import functools
 import io
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
+from gpuoph._backends.contract import JsonFields, ParsedRecords
 from gpuoph._base.errors import InputError, InputTypeError
-from gpuoph._base.strings import from_tokens, is_missing
+from gpuoph._base.strings import Strings, from_tokens, is_missing
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import Source
@@ -16,9 +20,9 @@ from gpuoph._readers.columns import choice, priorities
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
 from gpuoph._readers.formats.json import wrappers
 from gpuoph._readers.formats.json.cursor import DECODER, MAX_NESTING, TOO_DEEP, Cursor, cause_of
-from gpuoph._readers.formats.text import TextReader
+from gpuoph._readers.formats.text import Block, Piece, TextReader
 from gpuoph._readers.memory.conversion import as_sets
-from gpuoph._readers.reader import LazyBatch, ReadOptions, Verdicts, ready
+from gpuoph._readers.reader import LazyBatch, ReadOptions, Verdicts
 from gpuoph._readers.records import ABSENT, Content, Path, Selection
 
 Place = tuple[int, int]  # a block's offset, and a number of lines after it
@@ -67,8 +71,8 @@ class _JsonReader(TextReader):
     def _parsed(self) -> Iterator[Record]:
         raise NotImplementedError
 
-    def _records(self) -> Iterator[Record]:
-        for place, text, value in self._parsed():
+    def _records(self, parsed: Iterable[Record] | None = None) -> Iterator[Record]:
+        for place, text, value in self._parsed() if parsed is None else parsed:
             yield place, text, _Unreadable(TOO_DEEP) if len(text) > 2 * MAX_NESTING and _is_too_deep(value) else value
 
     def _sample(self) -> list[Any]:
@@ -91,6 +95,11 @@ class _JsonReader(TextReader):
         if type(record) is _Unreadable:
             return record
         content = self.selection.content
+        is_plain = (
+            type(record) is dict and content.holds == "texts" and len(content.paths) == len(content.paths[0]) == 1
+        )
+        if is_plain and type(text := record.get(content.paths[0][0])) is str:
+            return text
         value = records.content_of(record, content)
         if value is ABSENT or is_missing(value):
             return ABSENT if value is ABSENT else None
@@ -109,33 +118,40 @@ class _JsonReader(TextReader):
         content = self._content(record)
         return type(content) is not _Unreadable and (type(content) is not list or _is_set(content))
 
-    def lazy_batches(self) -> Iterator[LazyBatch]:
+    def _read(self, parsed: Iterable[Record]) -> Batch:
         chunk: list[Record] = []
         contents: list[Any] = []
-        size = n_absent = 0
-        paths, is_lenient = self.selection.content.paths, self.options.on_error != "stop"
-        key = paths[0][0] if self.holds == "texts" and list(map(len, paths)) == [1] else None
-        for place, text, record in self._records():
-            if type(record) is not dict or type(content := record.get(key)) is not str:
-                content = self._content(record)
-                if is_lenient and type(content) is list and not _is_set(content):
-                    content = _Unreadable("a set can hold only whole numbers from 0 and strings")
-                if type(content) is _Unreadable:
-                    self._note(place, content.cause)
-                    if self.options.on_error == "drop":
-                        continue
-                    content = record = None
-                elif content is ABSENT:
-                    content, n_absent = None, n_absent + 1
+        n_absent, is_lenient = 0, self.options.on_error != "stop"
+        for place, text, record in self._records(parsed):
+            content = self._content(record)
+            if is_lenient and type(content) is list and not _is_set(content):
+                content = _Unreadable("a set can hold only whole numbers from 0 and strings")
+            if type(content) is _Unreadable:
+                self._note(place, content.cause)
+                if self.options.on_error == "drop":
+                    continue
+                content = record = None
+            elif content is ABSENT:
+                content, n_absent = None, n_absent + 1
             chunk.append((place, text, record))
             contents.append(content)
-            if (size := size + len(text)) >= BLOCK:
-                yield ready(self._batch(chunk, contents))
-                chunk, contents, size = [], [], 0
+        self.faults.n_absent.append(n_absent)
+        return self._batch(chunk, contents)
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        chunk, size = [], 0
+        for record in self._parsed():
+            chunk.append(record)
+            if (size := size + len(record[1])) >= BLOCK:
+                yield functools.partial(self._read, chunk)
+                chunk, size = [], 0
         if chunk:
-            yield ready(self._batch(chunk, contents))
-        if n_absent:
+            yield functools.partial(self._read, chunk)
+
+    def finish(self) -> None:
+        if n_absent := sum(self.faults.n_absent):
             self.options.notify(f"{self.source.name}: {n_absent:,} records lack {self.column!r}, and count as empty")
+        super().finish()
 
     def _batch(self, chunk: list[Record], contents: list[Any]) -> Batch:
         if self.holds == "texts":
@@ -165,9 +181,9 @@ class _JsonReader(TextReader):
                 self._converted(convert, [record], [value])
             raise
 
-    def pieces(self) -> Iterator[tuple[bool, bytes]]:
+    def pieces(self, parsed: Iterable[Record] | None = None) -> Iterator[Piece | Block]:
         drops = self.options.on_error == "drop"
-        return ((True, text) for _, text, record in self._records() if not drops or self._is_readable(record))
+        return ((True, text) for _, text, record in self._records(parsed) if not drops or self._is_readable(record))
 
     def marked(self, piece: bytes, marks: dict[str, Any]) -> bytes:
         record = _line_value(piece)
@@ -193,6 +209,11 @@ def _line_value(line: bytes) -> Any:
     return _Unreadable("invalid JSON: more follows the record on its line") if text[end:].strip() else value
 
 
+def _records_in(offset: int, block: bytes) -> Iterator[Record]:
+    lines = enumerate(io.BytesIO(block))
+    return (((offset, number), line, _line_value(line)) for number, line in lines if not line.isspace())
+
+
 class JsonLinesReader(_JsonReader):
     FORMAT = "jsonl"
     suffixes = ".jsonl", ".ndjson", ".json"
@@ -207,15 +228,59 @@ class JsonLinesReader(_JsonReader):
         return super().open(source, options)
 
     def _parsed(self) -> Iterator[Record]:
-        for offset, block in self.text.blocks():
-            for number, line in enumerate(io.BytesIO(block)):
-                if not line.isspace():
-                    yield (offset, number), line, _line_value(line)
+        return (record for offset, block in self.text.blocks() for record in _records_in(offset, block))
 
-    def pieces(self) -> Iterator[tuple[bool, bytes]]:
-        if self.options.on_error == "drop":
-            return super().pieces()
-        return ((not line.isspace(), line) for _, block in self.text.blocks() for line in io.BytesIO(block))
+    def _parse_fast(self, block: bytes) -> ParsedRecords | None:
+        chosen, content = self.selection, self.selection.content
+        if self.holds != "texts" or not all(content.paths):
+            return None
+        wanted = JsonFields(
+            texts=content.paths,
+            name=chosen.name,
+            others=tuple(filter(None, (chosen.label, chosen.priority))),
+            is_nested=chosen.is_nested,
+            passed_over=tuple(records.BOOKKEEPING_KEYS),
+            role_keys=records.ROLE_KEYS,
+            system_roles=records.SYSTEM_ROLES * content.skips_system,
+        )
+        parser = self.parser(len(block))
+        return (
+            parser.parse_json_lines(block, wanted) if self.options.on_error == "stop" or parser.is_utf8(block) else None
+        )
+
+    def _read_block(self, offset: int, block: bytes) -> Batch:
+        if parsed := self._parse_fast(block):
+            texts, *others = parsed.columns
+            batch = Batch(texts=texts, names=others[0] if self.selection.name else None)
+            values = (
+                DECODER.decode(f"[{b','.join(one or b'null' for one in column).decode()}]") for column in others[1:]
+            )
+            with contextlib.suppress(InputError):  # for the plain parser to name the line
+                batch.labels = records.as_labels(next(values)) if self.selection.label else None
+                batch.priorities = priorities.from_values(next(values)) if self.selection.priority else None
+                return self.located(batch, parsed.extents + offset)
+        return self._read(_records_in(offset, block))
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        return (functools.partial(self._read_block, offset, block) for offset, block in self.blocks())
+
+    def texts_in(self, records: bytes) -> Strings | None:
+        return self._read_block(0, records).texts
+
+    def pieces(self, parsed: Iterable[Record] | None = None) -> Iterator[Piece | Block]:
+        for offset, block in self.blocks():
+            if self.options.on_error == "drop":
+                fast = self._parse_fast(block)
+                is_close = fast and np.array_equal(fast.extents[1:, 0], fast.extents[:-1, 1])
+                yield from (
+                    [Block(block, fast.extents)] if fast and is_close else super().pieces(_records_in(offset, block))
+                )
+                continue
+            lines = Block.of_lines(block, self.parser(0).line_ends(block))
+            if (np.frombuffer(block, np.uint8)[lines.extents[:, 0]] > ord(" ")).all():
+                yield lines
+            else:
+                yield from ((not line.isspace(), line) for line in io.BytesIO(block))
 
 
 class JsonReader(_JsonReader):

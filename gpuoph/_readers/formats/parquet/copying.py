@@ -15,11 +15,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from gpuoph._base import threads
 from gpuoph._base.errors import InputError
 from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import damage_reported
 from gpuoph._readers.formats.arrow import schemas, taking
-from gpuoph._readers.formats.arrow.columnar import ColumnarReader, OutputSchema, note_dictionaries
+from gpuoph._readers.formats.arrow.columnar import ColumnarReader, OutputSchema, level_of, note_dictionaries
 from gpuoph._readers.formats.arrow.taking import Dictionaries
 from gpuoph._readers.formats.parquet.batches import RowGroups
 from gpuoph._readers.formats.parquet.footer import BYTE_ARRAY, Column, Footer, FooterKeeper
@@ -27,6 +28,7 @@ from gpuoph._readers.reader import Verdicts
 
 _ARROW_SCHEMA = b"ARROW:schema"
 _GROUP_BYTES = 32 << 20
+_PAGE_BYTES = 1 << 21
 _CODECS = {"UNCOMPRESSED": "none", "LZ4_RAW": "lz4", "LZ4_HADOOP": "lz4"}  # where reading and writing name them apart
 
 Key = tuple[str, int]  # a column's name, and how many before it have that name
@@ -146,6 +148,7 @@ class Copy:
         try:
             footer, leaves = self._empty_file(self._stored_schema())
             footer.redefine(self._described(footer), {})
+            self._settings(self._stored_schema())
             is_same = levels(footer.for_arrow().schema) == levels(leaves)
         except pa.ArrowException as error:
             raise InputError(f"a column cannot be written again: {error}") from None
@@ -157,17 +160,24 @@ class Copy:
         footer, stored = self._empty_file(schema)
         paths = (stored.column(number).path for number in range(len(stored)))
         usual = next((chunks[0] for chunks in self._chunks.values()), {"compression": "snappy"})
-        settings: dict[str, Any] = {"compression": {}, "use_dictionary": [], "write_statistics": []}
+        settings: dict[str, Any] = {
+            "compression": {},
+            "compression_level": {},
+            "use_dictionary": [],
+            "write_statistics": [],
+        }
         for key, column in zip(_keys(schema.names), self._described(footer), strict=True):
             chunks = self._chunks.get(key) or [usual]
             for number, leaf in enumerate(column.leaves()):
                 path, chunk = next(paths), chunks[min(number, len(chunks) - 1)]
-                settings["compression"][path] = _CODECS.get(chunk["compression"], chunk["compression"])
+                settings["compression"][path] = codec = _CODECS.get(chunk["compression"], chunk["compression"])
+                if (level := level_of(codec, self._readers[0].options.compression_level)) is not None:
+                    settings["compression_level"][path] = level
                 if key not in self._chunks or any("DICTIONARY" in encoding for encoding in chunk["encodings"]):
                     settings["use_dictionary"].append(path)
                 if key not in self._carried or leaf.sorts_as_stored:
                     settings["write_statistics"].append(path)
-        return settings
+        return settings | {"compression_level": settings["compression_level"] or None, "data_page_size": _PAGE_BYTES}
 
     def _key_values(self) -> dict[bytes, bytes]:
         """Arrow's schema holds the metadata once more. What the footer alone has stays if the columns do."""
@@ -206,9 +216,9 @@ class Copy:
         settings = self._settings(stored.schema) | {"write_page_checksum": True, "store_schema": False}
         with pq.ParquetWriter(sink, stored.schema, **settings) as writer:
             try:
-                for reader, own in zip(self._readers, verdicts, strict=True):
-                    for group in self._groups(reader, own, stored, dictionaries):
-                        writer.write_table(group, len(group))
+                files = zip(self._readers, verdicts, strict=True)
+                groups = (group for reader, own in files for group in self._groups(reader, own, stored, dictionaries))
+                threads.consume(lambda group: writer.write_table(group, len(group)), groups)
             finally:
                 sink.hold()
         footer = sink.footer()
