@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import string
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -12,7 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 from common import GPUOPH, Usage, print_table, processor, read_rows, run_process
+from release import LAST_RELEASE, ROOT, checked_out, timed_in
 
 from gpuoph._io.output import whole_compressed_file
 
@@ -106,6 +109,28 @@ def measure(folder: Path, name: str, repeats: int) -> list[object]:
     return [name, rival.seconds, one.seconds, *ratios, max(one.megabytes, two.megabytes), our_size / their_size]
 
 
+def scripts(texts: list[str], reviews: list[str]) -> Iterator[list[object]]:
+    """hash_text of an Arrow column on one thread. The Russian and the French are the English, letter for letter."""
+    pages = [record["text"] for record in next(shards(texts, 1))][:4000]
+    russian = str.maketrans(string.ascii_letters, "абцдефгхийклмнопярстувшжызАБЦДЕФГХИЙКЛМНОПЯРСТУВШЖЫЗ")
+    plain = [re.sub("[^\0-\x7f]", "'", str(page)) for page in pages]
+    columns = {
+        "ASCII": plain,
+        "With typographic marks": pages,
+        "With accents, as French has": [
+            page.replace("er", "ér").replace("a ", "à ").replace("es", "ès") for page in plain
+        ],
+        "Cyrillic": [page.translate(russian) for page in plain],
+        "Chinese reviews": reviews * 5,
+    }
+    job = "gpuoph.OnePermutationHasher(backend='cpu', n_threads=1).hash_text(data, text_rule=2)"
+    with checked_out(LAST_RELEASE) as release:
+        for title, column in columns.items():
+            data = pa.array(column)
+            old, new = (timed_in(tree, data, job)[0] for tree in (release, ROOT))
+            yield [title, data.nbytes / new / 1e6, old / new]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("texts", type=Path, help="newsgroups.jsonl.gz")
@@ -113,9 +138,14 @@ def main() -> None:
     parser.add_argument("--format", action="append", choices=FORMATS)
     parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument("--folder", type=Path, help="keep the corpus here, and use it if it is there")
+    parser.add_argument("--scripts", type=Path, help="zh_reviews.jsonl.gz: time hash_text on several scripts instead")
     arguments = parser.parse_args()
     formats = arguments.format or list(FORMATS)
     print(processor())
+    if arguments.scripts:
+        header = "Text", "MB a second", "Times as fast as the last release"
+        print_table(header, scripts(read_rows(arguments.texts), read_rows(arguments.scripts)))
+        return
     with tempfile.TemporaryDirectory() as temporary:
         folder = arguments.folder or Path(temporary)
         if missing := [name for name in formats if not (folder / name).exists()]:

@@ -5,17 +5,21 @@ Run it as `python -m tests.emulator benchmarks/gpu_text.py DATA`. Nothing here i
 
 import argparse
 import collections
+import functools
 import sys
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import files
 import numpy as np
-import pyarrow as pa
+import polars as pl
 from common import best_seconds, print_table, processor, read_rows, require
 from gpu_counts import CARDS
 
 import gpuoph
+from gpuoph._cli import app
 from tests import emulator
 from tests.helpers import on_gpu, random_matrix
 
@@ -50,22 +54,33 @@ def device_matrix() -> list[object]:
     return [ids.nbytes, device.copied["to host"], device.copied["to device"], len(device.launches), len(device.sorts)]
 
 
-def host_share(texts: list[str]) -> Iterator[list[object]]:
+def host_share(title: str, size: int, run: Callable[[str], bytes]) -> list[object]:
     """The device's answers are recorded once and played back, so that the host does all that it would."""
     device: Any = emulator.cuda
-    column = pa.array(texts)
-
-    def run(backend: str) -> Any:
-        return gpuoph.deduplicate(column, backend=backend, n_threads=1).duplicate_of
-
-    gpuoph.deduplicate(texts[:3] * 2, backend="cuda")
+    gpuoph.deduplicate(["a few words"] * 2, backend="cuda")
     device.tape, expected = collections.deque(), run("cpu")
-    require(np.array_equal(run("cuda"), expected), "the back ends agree")
+    require(run("cuda") == expected, "the back ends agree")
     device.stubbed = True
-    require(np.array_equal(run("cuda"), expected), "the tape gives the same answer")
-    seconds = best_seconds({backend: lambda backend=backend: run(backend) for backend in ("cpu", "cuda")})
+    require(run("cuda") == expected, "the tape gives the same answer")
+    seconds = best_seconds({backend: functools.partial(run, backend) for backend in ("cpu", "cuda")})
     device.stubbed, device.tape = False, None
-    yield [column.nbytes / 1e6, 1e3 * seconds["cpu"], 1e3 * seconds["cuda"], seconds["cuda"] / seconds["cpu"]]
+    return [title, size / 1e6, 1e3 * seconds["cpu"], 1e3 * seconds["cuda"], seconds["cpu"] / seconds["cuda"]]
+
+
+def from_files(texts: list[str]) -> Iterator[list[object]]:
+    """`gpuoph dedup` of the pages of files.py, without the start of the process."""
+    records = next(files.shards(texts, 1))[:4000]
+    with tempfile.TemporaryDirectory() as folder:
+        for name, write in (("jsonl", pl.DataFrame.write_ndjson), ("parquet", pl.DataFrame.write_parquet)):
+            write(pl.DataFrame(records), source := Path(folder, f"in.{name}"))
+
+            def run(backend: str, source: Path = source) -> bytes:
+                (output := source.with_stem("out")).unlink(missing_ok=True)
+                flags = ["-o", str(output), "--backend", backend, "--threads", "1", "-q"]
+                app.main(["dedup", str(source), *flags], standalone_mode=False)
+                return output.stat().st_size.to_bytes(8)
+
+            yield host_share(name, source.stat().st_size, run)
 
 
 def main() -> None:
@@ -87,7 +102,7 @@ def main() -> None:
     print_table([*header, *(card.name for card in CARDS)], (counted(*case) for case in cases))
     print_table(["Bytes of ids in a device matrix", "Downloaded", "Uploaded", "Launches", "Sorts"], [device_matrix()])
     print(f"On one thread of {processor()}, with launches and transfers stubbed out:")
-    print_table(["MB of text", "cpu, ms", "cuda, ms", "The host's share"], host_share(news))
+    print_table(["Format", "MB", "cpu, ms", "cuda, ms", "The most that a GPU could gain, times"], from_files(news))
 
 
 if __name__ == "__main__":

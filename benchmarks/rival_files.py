@@ -14,7 +14,9 @@ N_BANDS, BAND_BINS, WORDS = 16, 8, 5
 def load(shard: Path, columns: list[str] | None = None) -> pl.DataFrame:
     if shard.suffix in (".parquet", ".csv"):
         return getattr(pl, f"read_{shard.suffix[1:]}")(shard, columns=columns)
-    return pl.read_ndjson(shard, schema=columns and dict.fromkeys(columns, pl.String))
+    return pl.read_ndjson(
+        shard,
+    )
 
 
 def bands_of(shard: Path, sketcher: FastSimilaritySketch) -> np.ndarray:
@@ -23,7 +25,7 @@ def bands_of(shard: Path, sketcher: FastSimilaritySketch) -> np.ndarray:
     ends, hashes = words.list.len().cum_sum().to_numpy(), words.explode().hash().to_numpy()
     runs = hashes.copy()
     for shift in range(1, WORDS):
-        runs *= np.uint64(0xD6E8FEB86659FD93)
+        np.multiply(runs, np.uint64(0xD6E8FEB86659FD93), out=runs)
         runs[:-shift] += hashes[shift:]
     sketches = sketcher.batch_csr(runs, np.append(0, ends).astype(np.uint64), prehashed=True, num_threads=1)
     weights = np.uint64(0x2545F4914F6CDD1D) ** np.arange(1, BAND_BINS + 1, dtype=np.uint64)

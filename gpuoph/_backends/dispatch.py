@@ -121,18 +121,22 @@ def for_host(name: str, numpy_ns: int) -> HostBackend:
     )
 
 
-def expect_text(n_bytes: int) -> None:
-    """A first command on a modest file ends sooner on NumPy. A second one shows that compiling will pay."""
+def expect_text(n_bytes: int) -> bool:
+    """A first command on a modest file ends sooner on NumPy. A second one shows that compiling will pay.
+
+    Says whether the command is to use the compiled loops from its start.
+    """
     global _numpy_ns_so_far, _compile_at_ns
     if n_bytes < _MODEST_BYTES.start:
-        return
+        return False
     from gpuoph._backends.cpu import cache
 
     if n_bytes in _MODEST_BYTES and cache.read(_HAS_RUN) is None:
         cache.write(_HAS_RUN, b"")
         _compile_at_ns = _numpy_ns_so_far + _MODEST_NS
-    else:
-        _numpy_ns_so_far = max(_numpy_ns_so_far, _compile_at_ns)
+        return False
+    _numpy_ns_so_far = max(_numpy_ns_so_far, _compile_at_ns)
+    return True
 
 
 def may_use_gpu(name: str) -> bool:

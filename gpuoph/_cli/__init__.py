@@ -31,8 +31,19 @@ def _cause(error: BaseException) -> str:
     return f"out of memory ({error})" if isinstance(error, MemoryError) else str(error)
 
 
+def _keep_freed_memory() -> None:
+    """Or glibc would get each batch's memory from the system anew, a page at a time."""
+    if sys.platform == "linux":
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            mallopt(-3, 1 << 24)  # M_MMAP_THRESHOLD
+            mallopt(-1, 1 << 26)  # M_TRIM_THRESHOLD
+
+
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra, and idle BLAS threads spin
+    _keep_freed_memory()
     import click
 
     from gpuoph._cli.app import app

@@ -100,9 +100,7 @@ class Choice:
 
 @dataclasses.dataclass(frozen=True)
 class Writing:
-    compression_level: int | None = _option(
-        "Higher is smaller and slower: 4 for gzip and 3 for zstd by default.", type=int
-    )
+    compression_level: int | None = _option("Higher is smaller and slower: 3 for gzip and zstd by default.", type=int)
 
 
 @dataclasses.dataclass(frozen=True)

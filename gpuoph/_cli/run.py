@@ -1,5 +1,6 @@
 """One run of a command: its inputs, its scheme, and what it tells the user."""
 
+import contextlib
 import dataclasses
 import logging
 import sys
@@ -40,7 +41,7 @@ class Run:
         self.notes = Notes(lambda note: print(f"gpuoph: note: {printable(note)}", file=sys.stderr))
         self._bar: Any = None
         self._bytes_before: dict[int, int] = {}
-        self._total_bytes = 0
+        self._total_bytes, self._compiles, self._exits = 0, False, contextlib.ExitStack()
         self._outputs: Sequence[str] = ()
 
         given = {"k": common.k, "seed": common.seed, **dataclasses.asdict(variant or Variant())}
@@ -90,7 +91,7 @@ class Run:
         if held_by(readers) == "signatures":
             self.require_agreement(template_of(readers, self.hashing).scheme, "the signatures were")
         if self._common.backend == "auto" and held_by(readers) == "texts":
-            dispatch.expect_text(sum(4 * reader.estimated_ids() for reader in readers))
+            self._compiles = dispatch.expect_text(sum(4 * reader.estimated_ids() for reader in readers))
         for reader in readers:
             self._bytes_before[id(reader)] = self._total_bytes
             self._total_bytes += reader.source.size
@@ -115,6 +116,10 @@ class Run:
             files.named(inputs), files.named(against.against) if against.against else None, search, options, **more
         )
         self.watch(files_among(job.readers))
+        if self._compiles and not (search.exhaustive or search.weighted or search.estimate):
+            from gpuoph._cli import compiling
+
+            self._exits.enter_context(compiling.search_in_child())
         if job.stored:
             self.require_agreement(job.stored.scheme, "the other side's signatures were")
         return job
@@ -135,6 +140,7 @@ class Run:
         self._end_bar()
         warnings.showwarning = self._show_warning
         logging.getLogger("gpuoph").disabled = False
+        self._exits.close()
         self._limit.__exit__()
 
     def _show_as_note(self, message: Warning | str, *place: Any, **more: Any) -> None:

@@ -11,13 +11,14 @@ from typing import Any
 
 from gpuoph._base import arguments, threads
 from gpuoph._base.errors import FormatError
+from gpuoph._io.spill import room_for_spills
 
 SUFFIXES = {".gz": "gzip", ".bz2": "bzip2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
 READ_ERRORS: tuple[type[BaseException], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError)
 _MARKS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\0": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _MARKS |= {bytes([0x50 + kind, 0x2A, 0x4D, 0x18]): "zstd" for kind in range(16)}  # its skippable frames
 _PLAIN_BINARY_MARKS = b"PAR1", b"ARROW1", b"PK\3\4", b"\xff\xff\xff\xff", b"\xff\xfe", b"\xfe\xff"
-LEVELS = {"gzip": (1, 4, 12), "zstd": (1, 3, 22), "bzip2": (1, 9, 9), "xz": (0, 6, 9)}  # lowest, usual and highest
+LEVELS = {"gzip": (1, 3, 12), "zstd": (1, 3, 22), "bzip2": (1, 9, 9), "xz": (0, 6, 9)}  # lowest, usual and highest
 _CHUNK = 1 << 18
 _MEMBER = 1 << 21
 _MOST_ZSTD_WORKERS = 8  # each holds tens of megabytes
@@ -64,8 +65,8 @@ def _decompressor(compression: str) -> Any:
 class _Streams(io.RawIOBase):
     """All the streams in a file. Python's own readers take a later one that is damaged for the end of the file."""
 
-    def __init__(self, file: Any, compression: str) -> None:
-        self._file, self._compression = file, compression
+    def __init__(self, file: Any, compression: str, copy: Any) -> None:
+        self._file, self._compression, self._copy = file, compression, copy
         self._stream, self._unread = _decompressor(compression), b""
 
     def readable(self) -> bool:
@@ -93,14 +94,19 @@ class _Streams(io.RawIOBase):
                 raise OSError(str(error)) from None
             if data:
                 buffer[: len(data)] = data
+                if self._copy:
+                    with room_for_spills():
+                        self._copy.write(data)
+                        self._copy.flush()
                 return len(data)
             if is_starved and not self._stream.eof:
                 raise EOFError("it ends in the middle of a stream")
         return 0
 
 
-def decompressed(file: Any, compression: str) -> Any:
-    return io.BufferedReader(_Streams(file, compression), 1 << 16)
+def decompressed(file: Any, compression: str, copy: Any = None) -> Any:
+    """All that is read is also written to `copy`."""
+    return io.BufferedReader(_Streams(file, compression, copy), 1 << 16)
 
 
 def plain_suffix(name: str) -> str:
@@ -156,9 +162,9 @@ def level_for(compression: str, level: int | None) -> int:
     )
 
 
-def compressing(file: Any, compression: str, level: int | None) -> Any:
+def compressing(file: Any, compression: str, given: int | None) -> Any:
     """Every codec's output gets a checksum, so that damage to it is noticed."""
-    level = level_for(compression, level)
+    level = level_for(compression, given)
     if compression == "gzip":
         return _GzipWriter(file, level)
     if compression == "bzip2":
@@ -171,4 +177,6 @@ def compressing(file: Any, compression: str, level: int | None) -> Any:
     setting = zstd().CompressionParameter
     n_workers = min(threads.count(), _MOST_ZSTD_WORKERS, setting.nb_workers.bounds()[1])
     options = {setting.compression_level: level, setting.checksum_flag: 1, setting.nb_workers: n_workers}
+    if given is None:  # which on text is quicker and no larger
+        options |= {setting.min_match: 6, setting.window_log: 22, setting.job_size: 1 << 24}
     return zstd().open(file, "wb", options=options)

@@ -14,7 +14,7 @@ from gpuoph._io.compression import READ_ERRORS
 from gpuoph._io.sources import Source
 
 MAX_RECORD = 256 << 20
-BLOCK = 1 << 20
+BLOCK = 2 << 20
 _PLAIN_BLOCK = 2 << 20
 _HEAD = 1 << 18
 _MARKS = {

@@ -63,6 +63,8 @@ class Source:
         self.size: int = self.stamp[0]
         self.checksums = Checksums(0, self.size)
         self.n_whole_readings = 0
+        self.unpacked: _TemporaryFile | None = None  # see keep_unpacked
+        self._is_unpacking = self._is_unpacked = False
         self.fill: Callable[[str], None] | None = None
         self._temporary: _TemporaryFile | None = None
         self._file: BinaryIO | None = None
@@ -79,7 +81,7 @@ class Source:
         return source
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_file": None, "_temporary": None}
+        return {**self.__dict__, "_file": None, "_temporary": None, "unpacked": None, "_is_unpacked": False}
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -119,12 +121,22 @@ class Source:
     def changed(self) -> FormatError:
         return FormatError(f"{self.name}: the file changed while it was being read")
 
+    def keep_unpacked(self) -> None:
+        """The next reading, which must be a whole one, leaves a plain copy that later readings use."""
+        self.unpacked = _TemporaryFile(lambda path: None)
+
+    @property
+    def has_extents(self) -> bool:
+        """Whether any part of the content can be read cheaply, once it has been read whole."""
+        return bool(self.unpacked) or (isinstance(self.path, Path) and not self.compression)
+
     def read_extents(self, extents: HostArray) -> bytes:
-        """Of a local file: those ranges of its bytes, end to end."""
-        self.require_unchanged()
+        """Those ranges of the content, end to end."""
+        if not self.unpacked:
+            self.require_unchanged()
         breaks = np.flatnonzero(extents[1:, 0] != extents[:-1, 1])
         starts, ends = extents[np.append(0, breaks + 1), 0], extents[np.append(breaks, -1), 1]
-        with open(str(self.path), "rb", buffering=0) as file:
+        with open(str((self.unpacked or self).path), "rb", buffering=0) as file:
             pieces = []
             for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
                 file.seek(start)
@@ -172,12 +184,20 @@ class Source:
 
     @contextlib.contextmanager
     def open(self, is_glance: bool = False) -> Iterator[BinaryIO]:
-        with self.open_stored() as stored:
-            self._file = stored
-            file = decompressed(stored, self.compression) if self.compression else stored
+        if self.unpacked and self._is_unpacked:
+            with self.unpacked.path.open("rb") as file:
+                yield file
+                self.n_whole_readings += not file.read(1)
+            return
+        with self.open_stored() as stored, contextlib.ExitStack() as stack:
+            self._file, copy = stored, None
+            if self.unpacked and not self._is_unpacking:
+                self._is_unpacking, copy = True, stack.enter_context(self.unpacked.path.open("wb"))
+            file = decompressed(stored, self.compression, copy) if self.compression else stored
             yield file
             if not is_glance and stored.tell() >= (self.span[1] if self.span else self.size):
                 self.n_whole_readings += not self.compression or not file.read(1)
+                self._is_unpacked |= copy is not None
         if not is_glance and (self.size > FIRST_BLOCK or not isinstance(self.path, Url)):
             self.require_unchanged()  # one reading may have met two versions
 

@@ -1,8 +1,10 @@
 """An array that grows at its end, and moves to a temporary file once it is large."""
 
+import contextlib
 import mmap
 import tempfile
 import weakref
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -12,10 +14,20 @@ from gpuoph._base.arrays import HostArray, dense, gathered
 MOST_IN_MEMORY = 64 << 20
 
 
+@contextlib.contextmanager
+def room_for_spills() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = f"{error.strerror} for temporary data; set TMPDIR to a folder with more room"
+        raise OSError(error.errno, cause, tempfile.gettempdir()) from error
+
+
 class Spill:
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, room: int = 1) -> None:
+        """`room` times the usual number of bytes stay in memory."""
         self._dtype = np.dtype(dtype)
-        self._memory = np.empty(MOST_IN_MEMORY // self._dtype.itemsize, dtype)  # untouched pages cost nothing
+        self._memory = np.empty(room * MOST_IN_MEMORY // self._dtype.itemsize, dtype)  # untouched pages cost nothing
         self._file: IO[bytes] | None = None
         self._map: mmap.mmap | None = None
         self.size = 0
@@ -29,7 +41,7 @@ class Spill:
         self.size = end
 
     def _write(self, array: HostArray) -> None:
-        try:
+        with room_for_spills():
             if self._file is None:
                 self._file = tempfile.TemporaryFile(prefix="gpuoph-")  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
@@ -37,9 +49,6 @@ class Spill:
                 self._memory = self._memory[:0].copy()
             self._file.write(array.data)
             self._file.flush()
-        except OSError as error:
-            cause = f"{error.strerror} for temporary data; set TMPDIR to a folder with more room"
-            raise OSError(error.errno, cause, tempfile.gettempdir()) from error
 
     def view(self) -> HostArray:
         if self._file is None:

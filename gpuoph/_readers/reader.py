@@ -136,6 +136,9 @@ class Reader:
         """Very roughly, for choosing a back end before the reading. None if there is no telling."""
         return None
 
+    def expect_rereading(self) -> None:
+        """Called before the reading, if some rows' texts will be needed again."""
+
     def finish(self) -> None:
         """Called once all its jobs have run."""
 

@@ -16,7 +16,7 @@ from gpuoph._core.text_rules import Shingling
 from gpuoph._hashing.shingling import of_texts, shingled
 from gpuoph._io.spill import BorrowingSpill, Spill
 
-_ITEMS_AT_ONCE = 1 << 20
+_ITEMS_AT_ONCE = 1 << 21
 
 
 class InFile(Sequences):
@@ -46,8 +46,8 @@ class _Run(NamedTuple):
 
 
 class Elements:
-    def __init__(self, dtype: Any, gpu: Gpu, borrows_texts: bool = False) -> None:
-        self.ids, self._dtype, self._gpu = Spill(dtype), dtype, gpu
+    def __init__(self, dtype: Any, gpu: Gpu, borrows_texts: bool = False, room: int = 1) -> None:
+        self.ids, self._dtype, self._gpu = Spill(dtype, room), dtype, gpu
         self.weights = Spill(np.float64)  # beside the ids, if they have any
         self._unshingled: tuple[Spill | BorrowingSpill, Shingling] | None = None
         self._new_spill = BorrowingSpill if borrows_texts else Spill
@@ -115,7 +115,8 @@ class Elements:
         """With all in `ids`. Other rows than those may have become empty."""
         if all(run.home is self.ids for run in self._runs):
             return self
-        rows, offsets, plain = np.sort(rows), self.offsets(), Elements(self._dtype, self._gpu)
+        rows, offsets = np.sort(rows), self.offsets()
+        plain = Elements(self._dtype, self._gpu, room=1 if self._unshingled else 2)  # which kept texts would have had
         spans = spans_of(offsets[rows + 1] - offsets[rows], _ITEMS_AT_ONCE)
 
         def on_host(span: slice) -> list[SetBatch]:

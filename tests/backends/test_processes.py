@@ -92,7 +92,7 @@ def test_with_nowhere_to_write():
 def test_loops_become_plain_machine_code():
     """One that can raise or allocate would silently need Numba in every process."""
     OnePermutationHasher(backend="cpu").hash_text(["a"]).densify(backend="cpu")
-    assert [key[0] for key, loop in native._loops.items() if getattr(loop, "func", None) is not native._enter] == []
+    assert [key[0] for key, loop in native._loops.items() if loop.library is None] == []
 
 
 @pytest.mark.parametrize("breakage", ["raise ImportError('no')", "raise OSError('no')", "__version__ = '0'"])
@@ -143,6 +143,6 @@ cache.is_warm()
 platform.machine, create = lambda: "aarch64", llvm.create_lljit_compiler
 llvm.create_lljit_compiler = lambda **settings: print(settings["use_jit_link"]) or create(**settings)
 {HASH}
-print([loop.func is native._enter for loop in native._loops.values()])
+print([loop.library is not None for loop in native._loops.values()])
 """
     assert python("-c", script) == f"True\n{HASHED}[True]\n"

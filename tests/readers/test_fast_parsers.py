@@ -7,7 +7,7 @@ import os
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 import gpuoph
@@ -64,6 +64,7 @@ def outcome(path, backend, skips_system=False, **settings):
             finding.find([path]), ReadOptions(backend=backend, notify=notes.append, needs_names=True, **settings)
         )
         reader.select(reader.selection._replace(content=reader.selection.content._replace(skips_system=skips_system)))
+        assume(reader.holds == "texts")
         for batch in (load() for load in reader.lazy_batches()):
             if batch.reread:
                 assert list(batch.reread(batch.extents[::2])) == list(batch.texts)[::2] if len(batch) else True

@@ -8,6 +8,7 @@ import platform
 import stat
 import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 _DIGEST_SIZE = 32
@@ -81,13 +82,30 @@ def read(key: str) -> bytes | None:
     return None
 
 
+def _make_folder_of(path: Path) -> None:
+    for folder in reversed(path.parents):
+        if not folder.exists():
+            folder.mkdir(0o700, exist_ok=True)
+
+
+@contextlib.contextmanager
+def turn_for(key: str) -> Iterator[None]:
+    """Waits while another process compiles the same loop, where locks can be had."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, ImportError, IndexError):
+            import fcntl
+
+            _make_folder_of(path := _paths(key)[0].with_suffix(".lock"))
+            fcntl.flock(stack.enter_context(path.open("wb")), fcntl.LOCK_EX)
+            stack.callback(path.unlink, missing_ok=True)
+        yield
+
+
 def write(key: str, code: bytes) -> None:
     """With nowhere to write, the next process compiles again."""
     for path in _paths(key):
         with contextlib.suppress(OSError):
-            for folder in reversed(path.parents):
-                if not folder.exists():
-                    folder.mkdir(0o700, exist_ok=True)
+            _make_folder_of(path)
             with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
                 file.write(hashlib.sha256(code).digest() + code)
             os.replace(file.name, path)

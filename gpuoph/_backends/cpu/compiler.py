@@ -39,12 +39,15 @@ def _parameter_types(function: Any, kinds: Sequence[Any]) -> list[Any]:
 
 
 def _argument_reader(argument_types: Sequence[Any]) -> Any:
-    """Reads a tuple of arguments from 8-byte words: a scalar is one word, an array its address and then its shape."""
+    """Reads a tuple of arguments from 8-byte words: a scalar's value, or the address of a NumPy array."""
     result_type = types.Tuple(argument_types)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = ir.IntType(64)
         words = (builder.load(builder.gep(arguments[0], [word(index)])) for index in range(1 << 10))
+
+        def word_at(address: Any, index: int) -> Any:
+            return builder.load(builder.gep(builder.inttoptr(address, word.as_pointer()), [word(index)]))
 
         def read(kind: Any) -> Any:
             if kind == types.none:
@@ -54,8 +57,9 @@ def _argument_reader(argument_types: Sequence[Any]) -> Any:
             if not isinstance(kind, types.Array):
                 return builder.bitcast(next(words), context.get_value_type(kind))
             array = context.make_array(kind)(context, builder)
-            data = builder.inttoptr(next(words), array.data.type)
-            shape = [next(words) for _ in range(kind.ndim)]
+            fields = builder.add(next(words), word(object.__basicsize__))  # data, nd, dimensions: NumPy's fixed ABI
+            data, dimensions = builder.inttoptr(word_at(fields, 0), array.data.type), word_at(fields, 2)
+            shape = [word_at(dimensions, axis) for axis in range(kind.ndim)]
             strides = [word(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
             for extent in shape[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], extent))

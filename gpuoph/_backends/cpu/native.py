@@ -8,6 +8,7 @@ import bisect
 import contextvars
 import ctypes
 import functools
+import gc
 import hashlib
 import importlib
 import itertools
@@ -17,7 +18,7 @@ import struct
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,14 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import BackendError
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
-_loops: dict[tuple[Any, ...], Callable[..., int]] = {}
+
+
+class _Loop(NamedTuple):
+    entry: Callable[..., int]
+    library: object = None  # which keeps the machine code alive; None if Numba runs the loop
+
+
+_loops: dict[tuple[Any, ...], _Loop] = {}
 _failures: dict[tuple[Any, ...], Exception] = {}
 _lock = threading.Lock()
 may_compile = contextvars.ContextVar("gpuoph_may_compile", default=True)
@@ -82,57 +90,63 @@ def _announce() -> None:
 
 
 def _compile(name: str, kinds: tuple[Any, ...], symbol: str, target: processor.Processor) -> bytes | None:
-    if not may_compile.get():
-        raise NotCompiled(f"{name} is not compiled yet")
     _announce()
     module, key = compiler(), (name, kinds)
     if key not in _failures:
+        collects = gc.isenabled()
+        gc.disable()  # Numba makes so many objects that looking for garbage takes a tenth of its time
         try:
             return module.object_code(name, kinds, symbol, target)  # type: ignore[no-any-return]
         except Exception as error:
             _failures[key] = error
+        finally:
+            if collects:
+                gc.enable()
     cause = f"Numba cannot compile {name} ({_failures[key]}); repair it, or use the numpy back end"
     raise NotCompiled(cause) from _failures[key]
 
 
-def _load(name: str, kinds: tuple[Any, ...]) -> Callable[..., int]:
+def _load(name: str, kinds: tuple[Any, ...]) -> _Loop:
     llvm, jit = linker()
     target = processor.target()
-    key = f"{name} {kinds} {target} {sys.platform}"
+    key = f"{name} {kinds} {target} {sys.platform} {object.__basicsize__}"
     symbol = "loop_" + hashlib.sha256(key.encode()).hexdigest()[:16]
-    code = None if os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0" else cache.read(key)
-    if code is None:
-        code = _compile(name, kinds, symbol, target)
-        if code is None:
-            return compiler().dispatcher(name)  # type: ignore[no-any-return]
-        cache.write(key, code)
+    checks_bounds = os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0"
+    if checks_bounds or (code := cache.read(key)) is None:
+        if not may_compile.get():
+            raise NotCompiled(f"{name} is not compiled yet")
+        with cache.turn_for(key):
+            if checks_bounds or (code := cache.read(key)) is None:
+                if (code := _compile(name, kinds, symbol, target)) is None:
+                    return _Loop(compiler().dispatcher(name))
+                cache.write(key, code)
     try:
         builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
         library = builder.export_symbol(symbol).link(jit, symbol)
     except RuntimeError:  # a platform whose objects this linker cannot load: slower to start, but the same loops
-        return compiler().dispatcher(name)  # type: ignore[no-any-return]
-    return functools.partial(_enter, _ENTRY(library[symbol]), library)
+        return _Loop(compiler().dispatcher(name))
+    return _Loop(_ENTRY(library[symbol]), library)
 
 
-def _words_of(arguments: tuple[Any, ...], words: list[int]) -> list[int]:
+def _gather(arguments: tuple[Any, ...], kinds: list[Any], words: list[int]) -> None:
+    """An array goes as its own address, from which the loop reads where its data is, and its shape."""
     for argument in arguments:
-        if isinstance(argument, np.ndarray):
+        kind = type(argument)
+        if kind is np.ndarray or isinstance(argument, np.ndarray):
             if not argument.flags.c_contiguous:
                 raise ValueError("compiled loops take contiguous arrays")
-            words += (argument.ctypes.data, *argument.shape)
-        elif isinstance(argument, tuple):
-            _words_of(argument, words)
-        elif isinstance(argument, float):
-            words += struct.unpack("q", struct.pack("d", argument))
-        elif argument is not None:
+            kinds += argument.dtype, argument.ndim
+            words.append(id(argument))
+            continue
+        kinds.append(kind)
+        if kind is int:
             words.append(argument)
-    return words
-
-
-def _enter(entry: Any, library: object, *arguments: Any) -> int:
-    """`library` is an argument only so that it, and with it the code, stays alive."""
-    words = _words_of(arguments, [])
-    return int(entry(struct.pack(f"{len(words)}q", *words)))
+        elif kind is float:
+            words += struct.unpack("q", struct.pack("d", argument))
+        elif isinstance(argument, tuple):
+            _gather(argument, kinds, words)
+        elif argument is not None:
+            words.append(int(argument))
 
 
 def _kind_of(argument: Any) -> Any:
@@ -145,12 +159,15 @@ def _kind_of(argument: Any) -> Any:
 
 def call(name: str, *arguments: Any) -> int:
     """Run `module.function` of the loops package on arrays, Python ints and floats, Nones, and named tuples of them."""
-    key = (name, *map(_kind_of, arguments))
-    if key not in _loops:
+    kinds: list[Any] = [name]
+    words: list[int] = []
+    _gather(arguments, kinds, words)
+    if (loop := _loops.get(key := tuple(kinds))) is None:
         with _lock:
-            if key not in _loops:
-                _loops[key] = _load(name, key[1:])
-    return _loops[key](*arguments)
+            loop = _loops[key] = _loops.get(key) or _load(name, tuple(map(_kind_of, arguments)))
+    if loop.library is None:
+        return loop.entry(*arguments)
+    return loop.entry(struct.pack(f"{len(words)}q", *words))
 
 
 _MIN_TASK = 1 << 18  # elements; a smaller task costs more to hand over than to do

@@ -27,6 +27,18 @@ class _Unoptimised(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
+class _Lean(compiler.CompilerBase):  # type: ignore[misc]
+    """Numba's pipeline, less the passes for closures and array expressions, which the loops do not use."""
+
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.passes = [
+            one for one in passes.passes if one[0].name() not in ("inline_closure_likes", "nopython_rewrites")
+        ]
+        passes.finalize()
+        return [passes]
+
+
 @global_compiler_lock  # type: ignore[untyped-decorator]
 @functools.cache
 def translate(function: Callable[..., Any], argument_types: tuple[Any, ...], *, for_c: bool = False) -> Any:
@@ -36,6 +48,8 @@ def translate(function: Callable[..., Any], argument_types: tuple[Any, ...], *, 
     flags.no_cfunc_wrapper, flags.nrt, flags.error_model = not for_c, False, "numpy"
     contexts = cpu_target.typing_context, cpu_target.target_context
     library = _Unoptimised(cpu_target.target_context.codegen(), function.__name__)
-    result = compiler.compile_extra(*contexts, function, argument_types, None, flags, {}, library=library)
+    result = compiler.compile_extra(
+        *contexts, function, argument_types, None, flags, {}, library=library, pipeline_class=_Lean
+    )
     library.finalize()
     return result

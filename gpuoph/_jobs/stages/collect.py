@@ -1,6 +1,8 @@
 """Signing all the rows of a job, and keeping what its search needs of each."""
 
-from collections.abc import Iterator
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +20,13 @@ from gpuoph._jobs.stages.job import Job
 from gpuoph._jobs.stages.read import Batches
 from gpuoph._jobs.stages.sign import Inspection, Needs, sign
 from gpuoph._jobs.stages.stored import StoredMatches
+from gpuoph._readers.reader import FileReader, files_among
 from gpuoph._search.corpus import Corpus, Signed
 from gpuoph._search.elements import InFile
+from gpuoph._search.options import SearchOptions
+
+_WORTH_UNPACKING = 1 << 24  # compressed bytes: the texts of fewer stay in memory
+_MOST_EXPANSION = 20
 
 
 class RowFacts(NamedTuple):
@@ -84,6 +91,15 @@ class Collected(NamedTuple):
     rows: Rows
 
 
+def _keeps_texts(search: SearchOptions) -> bool:
+    return not (search.exhaustive or search.estimate or search.weighted)
+
+
+def _has_room_to_unpack(readers: Sequence[FileReader]) -> bool:
+    size = sum(reader.source.size for reader in readers if reader.source.compression)
+    return size > _WORTH_UNPACKING and shutil.disk_usage(tempfile.gettempdir()).free > _MOST_EXPANSION * size
+
+
 def signed_batches(
     job: Job,
     batches: Batches,
@@ -115,7 +131,7 @@ def signed_batches(
         signatures=search.estimate,
         banding=None if search.exhaustive else search.banding,
         sets=job.stored is not None or search.compares_weights,
-        keeps_texts=not (search.exhaustive or search.estimate or search.weighted),
+        keeps_texts=_keeps_texts(search),
         takes_device_arrays=not search.exhaustive,
     )
     return sign(batches, job.hashing, finish, needs, inspect, gpu)
@@ -123,6 +139,9 @@ def signed_batches(
 
 def collect(job: Job, batches: Batches, inspect: Inspection | None = None) -> Collected:
     corpus, rows = Corpus(job.search, all(reader.lends_texts for reader in batches.readers)), Rows(job)
+    if _keeps_texts(job.search) and _has_room_to_unpack(files_among(batches.readers)):
+        for reader in batches.readers:
+            reader.expect_rereading()
     for number, (signed, facts) in signed_batches(job, batches, inspect, corpus.gpu, may_reread=True):
         corpus.add(signed)
         rows.add(number, facts)

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -54,6 +53,7 @@ def _marks_by_row(verdicts: Verdicts) -> list[dict[str, Any]]:
 
 class TextReader(FileReader):
     IS_SEQUENTIAL = True
+    has_fast_parser = False
     SPLITS_BETWEEN_LINES: ClassVar[bool] = False
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
@@ -98,9 +98,14 @@ class TextReader(FileReader):
     def located(self, batch: Batch, extents: HostArray) -> Batch:
         """Notes where the records lie, if they can be read again from there, so that their texts need not be kept."""
         source, text = self.source, self.text
-        if isinstance(source.path, Path) and not (source.compression or text.needs_recoding or text.is_western):
+        if source.has_extents and not (text.needs_recoding or text.is_western):
             batch.extents, batch.reread = extents + len(text.mark), self._reread
         return batch
+
+    def expect_rereading(self) -> None:
+        """A compressed file takes about as much room unpacked as its texts would, and is then unpacked only once."""
+        if self.source.compression and self.has_fast_parser and not self.text.needs_recoding:
+            self.source.keep_unpacked()
 
     def _reread(self, extents: HostArray) -> Strings:
         texts = self.texts_in(self.source.read_extents(extents))

@@ -42,6 +42,18 @@ def _closing_quote(data: Buffer, position: int) -> int:
 
 
 @inline
+def _closing_quote_of_text(data: Buffer, position: int) -> int:
+    """For a text that is wanted, whose escapes are checked when they are undone."""
+    while True:
+        first = position = next_of(data, position, QUOTE, NEWLINE, NEWLINE)
+        while data[u64(first - 1)] == BACKSLASH:
+            first -= 1
+        if byte_at(data, position) == NEWLINE or not (position - first) & 1:
+            return position if byte_at(data, position) == QUOTE else UNUSUAL
+        position += 1
+
+
+@inline
 def _after_digits(data: Buffer, position: int) -> int:
     """There must be one."""
     end = position
@@ -130,7 +142,10 @@ def scan(data: Buffer, keys: JsonKeys, levels: Buffer, digests: Buffer, found: F
             byte, field = byte_at(data, position), keys.fields[node] if node >= 0 else -1
             is_opener, is_plain = byte | 32 == 123, True
             if byte == QUOTE:
-                position = _closing_quote(data, position + 1) + 1
+                if 0 <= field < keys.n_texts and not (awaits_key | keys.skips_system):
+                    position = _closing_quote_of_text(data, position + 1) + 1
+                else:
+                    position = _closing_quote(data, position + 1) + 1
                 if not position:
                     return UNUSUAL
             elif awaits_key:

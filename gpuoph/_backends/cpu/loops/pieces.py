@@ -38,11 +38,14 @@ def next_of(data: Buffer, position: int, first: int, second: int, third: int) ->
 @inline
 def hexadecimal(data: Buffer, position: int) -> int:
     """Of four digits; negative if they are none."""
-    value = 0
-    for i in range(position, position + 4):
-        byte = byte_at(data, i)
-        value = value << 4 | (byte - 48 if 48 <= byte <= 57 else (byte | 32) - 87 if 97 <= byte | 32 <= 102 else -1)
-    return value
+    if position + 4 > len(data):
+        return -1
+    value, is_sound = 0, True
+    for i in range(4):
+        byte = i64(data[u64(position + i)])
+        is_sound &= (u64(byte - 48) < u64(10)) | (u64((byte | 32) - 97) < u64(6))
+        value = value << 4 | (byte & 15) + 9 * (byte >> 6)
+    return value if is_sound else -1
 
 
 @inline
@@ -99,10 +102,14 @@ def join(data: Buffer, pieces: Buffer, escapes: int, offsets: Buffer, joined: Bu
                     if has_escapes
                     else u64(0)
                 )
-                if not stops and position + 32 <= end:
-                    position, length = position + 32, length + 32
+                count = min(i64(trailing_zeros(stops | u64(1 << 32))), end - position)
+                # A newline is by far the commonest escape, and takes no branch that could be guessed wrong.
+                is_newline = (count < 31) & (position + count < end) & (escapes == JSON_ESCAPES)
+                is_newline &= data[u64(position + min(count + 1, 31))] == 110
+                if is_newline | (count == 32):
+                    joined[u64(length + count)] = NEWLINE
+                    position, length = position + count + 2 * is_newline, length + count + is_newline
                     continue
-                count = min(i64(trailing_zeros(stops)), end - position)
             else:
                 joined[length] = byte = data[position]
                 count = i64(not has_escapes or (byte != special and byte != other))
@@ -120,8 +127,12 @@ def join(data: Buffer, pieces: Buffer, escapes: int, offsets: Buffer, joined: Bu
                 joined[length], position, length = following if is_pair else RETURN, position + 1 + is_pair, length + 1
             elif following != 117:
                 joined[length], position, length = escaped(following), position + 2, length + 1
+                if not escaped(following):
+                    return UNUSUAL
             else:
                 code, position = hexadecimal(data, position + 2), position + 6
+                if code < 0:
+                    return UNUSUAL
                 if 0xD800 <= code < 0xE000:
                     is_pair = (
                         code < 0xDC00 and byte_at(data, position) == BACKSLASH and byte_at(data, position + 1) == 117

@@ -62,7 +62,7 @@ class ColumnarReader(FileReader):
         raise NotImplementedError
 
     def _sample(self) -> list[dict[str, Any]]:
-        first = next(self.batches(arrow_values.telling_columns(self.schema), 4 * BLOCK), None)
+        first = next(self.batches(arrow_values.telling_columns(self.schema), 2 * BLOCK), None)
         return [] if first is None else arrow_values.sample_of(first)
 
     def with_partitions(self, batch: Any, partitions: dict[str, str | None]) -> Any:

@@ -80,11 +80,11 @@ class ArrowReader(ColumnarReader):
         dictionaries = Dictionaries(set().union(*(reader.compared_names for reader in readers)))
         for reader, own in zip(readers, verdicts, strict=True):
             if names := [field.name for field in reader.schema if taking.has_dictionary(field.type)]:
-                note_dictionaries(reader.batches(names, 32 * BLOCK), own.keep, dictionaries)
+                note_dictionaries(reader.batches(names, 16 * BLOCK), own.keep, dictionaries)
         output = output._replace(schema=pa.schema(map(dictionaries.widened, output.schema), output.schema.metadata))
         with first.writer(file, output.schema) as writer:
             for reader, own in zip(readers, verdicts, strict=True):
-                for table in reader.kept_tables(reader.batches(None, 32 * BLOCK), own, output, dictionaries):
+                for table in reader.kept_tables(reader.batches(None, 16 * BLOCK), own, output, dictionaries):
                     writer.write_table(table)
 
     def writer(self, file: Any, schema: Any) -> Any:

@@ -45,6 +45,7 @@ class _Rows(NamedTuple):
 
 class CsvReader(TextReader):
     FORMAT = "csv"
+    has_fast_parser = True
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)

@@ -83,7 +83,7 @@ class _JsonReader(TextReader):
                 sample.append(value)
             elif self.options.on_error == "stop":
                 self._note(place, value.cause)
-            if len(sample) == SAMPLE_ROWS or size > 4 * BLOCK:
+            if len(sample) == SAMPLE_ROWS or size > 2 * BLOCK:
                 break
         return sample
 
@@ -218,6 +218,7 @@ class JsonLinesReader(_JsonReader):
     FORMAT = "jsonl"
     suffixes = ".jsonl", ".ndjson", ".json"
     SPLITS_BETWEEN_LINES = True
+    has_fast_parser = True
 
     @classmethod
     def open(cls, source: Source, options: ReadOptions) -> Any:

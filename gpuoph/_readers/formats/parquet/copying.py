@@ -205,7 +205,7 @@ class Copy:
             ]
             if names:
                 with self._opened(reader) as file:
-                    groups = (file.of_group(number, names, 4 * BLOCK) for number in range(file.file.num_row_groups))
+                    groups = (file.of_group(number, names, 2 * BLOCK) for number in range(file.file.num_row_groups))
                     note_dictionaries((batch for group in groups for batch in group), own.keep, dictionaries)
         self._with_dictionaries -= dictionaries.large()
         return dictionaries
@@ -232,7 +232,7 @@ class Copy:
         with self._opened(reader) as file:
             for number in range(file.file.num_row_groups):
                 tables, size = [], 0
-                for table in reader.kept_tables(file.of_group(number, None, 2 * BLOCK), verdicts, stored, dictionaries):
+                for table in reader.kept_tables(file.of_group(number, None, BLOCK), verdicts, stored, dictionaries):
                     tables.append(table)
                     if (size := size + table.get_total_buffer_size()) >= _GROUP_BYTES:
                         yield pa.concat_tables(tables)
