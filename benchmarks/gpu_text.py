@@ -19,7 +19,7 @@ from common import best_seconds, print_table, processor, read_rows, require
 from gpu_counts import CARDS
 
 import gpuoph
-from gpuoph._cli import app
+from gpuoph._cli.app import app
 from tests import emulator
 from tests.helpers import on_gpu, random_matrix
 

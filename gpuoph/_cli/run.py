@@ -59,12 +59,13 @@ class Run:
         self.hashing = hashing_for(self.scheme, common.backend)
         shared = {name: value for name, value in vars(common).items() if name in ReadOptions.__annotations__}
         shared["weighted"] = self.hashing.is_weighted
+        reading.setdefault("needs_names", True)
         self.options = ReadOptions(
             **shared,
             header=not common.no_header,
             quotes=not common.no_quotes,
             keeps_signatures=stores,
-            **{"needs_names": True} | reading,
+            **reading,
             on_command_line=True,
             notify=self.notes,
             progress=self.progress,

@@ -185,9 +185,9 @@ class Source:
     @contextlib.contextmanager
     def open(self, is_glance: bool = False) -> Iterator[BinaryIO]:
         if self.unpacked and self._is_unpacked:
-            with self.unpacked.path.open("rb") as file:
-                yield file
-                self.n_whole_readings += not file.read(1)
+            with self.unpacked.path.open("rb") as unpacked:
+                yield unpacked
+                self.n_whole_readings += not unpacked.read(1)
             return
         with self.open_stored() as stored, contextlib.ExitStack() as stack:
             self._file, copy = stored, None

@@ -98,7 +98,7 @@ def _digest(data: Buffer, start: int, end: int) -> int:
     digest, is_plain = u64(0), True
     for i in range(start, end):
         digest, is_plain = digest * u64(257) + u64(data[u64(i)]), is_plain & (data[u64(i)] != BACKSLASH)
-    return i64(digest >> u64(1)) if is_plain else UNUSUAL  # type: ignore[no-any-return]
+    return i64(digest >> u64(1)) if is_plain else UNUSUAL
 
 
 @inline
@@ -121,8 +121,7 @@ def _node_after_key(data: Buffer, start: int, end: int, keys: JsonKeys, level: B
     if count + 1 == _MOST_KEYS:
         return -9
     if _find(keys, PASSED_OVER, data, start, end) < 0:
-        return node
-    return _A_ROLE if keys.skips_system and _find(keys, ROLE, data, start, end) >= 0 else _IGNORED
+ if keys.skips_system and _find(keys, ROLE, data, start, end) >= 0 else _IGNORED
 
 
 @loop
