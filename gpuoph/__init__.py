@@ -7,13 +7,14 @@ from gpuoph._base import old_pickles as _old_pickles
 
 if _typing.TYPE_CHECKING:
     from gpuoph import estimators, theory
+    from gpuoph._api.files import decontaminate_files, deduplicate_files
     from gpuoph._api.hashers import KPermutationHasher, OnePermutationHasher, WeightedHasher, load
     from gpuoph._api.search import deduplicate, find_contained, nearest_neighbors, similar_pairs
     from gpuoph._base.errors import BackendError, DataWarning, FormatError
     from gpuoph._core.scheme import EMPTY, Scheme
     from gpuoph._core.sets import Sets
     from gpuoph._hashing.signatures import PackedSignatures, Signatures, concatenate
-    from gpuoph._jobs.stages.drops import Deduplication
+    from gpuoph._jobs.stages.drops import Cleaned, Deduplication
     from gpuoph._readers.files import Files
     from gpuoph._search.index import LSHIndex, Matches
 
@@ -22,6 +23,7 @@ __version__ = "1.1.0"
 __all__ = [
     "EMPTY",
     "BackendError",
+    "Cleaned",
     "DataWarning",
     "Deduplication",
     "Files",
@@ -36,7 +38,9 @@ __all__ = [
     "Signatures",
     "WeightedHasher",
     "concatenate",
+    "decontaminate_files",
     "deduplicate",
+    "deduplicate_files",
     "estimators",
     "find_contained",
     "load",
@@ -48,6 +52,7 @@ __all__ = [
 # Names load on first use, so that `gpuoph --help` does not wait for NumPy.
 _HOMES = {
     "BackendError": "_base.errors",
+    "Cleaned": "_jobs.stages.drops",
     "DataWarning": "_base.errors",
     "Deduplication": "_jobs.stages.drops",
     "EMPTY": "_core.scheme",
@@ -64,7 +69,9 @@ _HOMES = {
     "WeightedHasher": "_api.hashers",
     "_new": "_base.pickling",
     "concatenate": "_hashing.signatures",
+    "decontaminate_files": "_api.files",
     "deduplicate": "_api.search",
+    "deduplicate_files": "_api.files",
     "find_contained": "_api.search",
     "nearest_neighbors": "_api.search",
     "load": "_api.hashers",

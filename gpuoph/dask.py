@@ -8,10 +8,11 @@ import dataclasses
 import os
 from typing import Any
 
+from gpuoph._api.files import open_deduplication
 from gpuoph._api.hashers import Hasher, OnePermutationHasher, hashing_of
 from gpuoph._api.types import Column, Paths
 from gpuoph._base.docs import documented
-from gpuoph._base.errors import InputError, InputTypeError, Notes, warn_of_data
+from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
 from gpuoph._cluster import deduplication as _deduplication
 from gpuoph._cluster import hashing as _hashing
 from gpuoph._cluster import partitions as _partitions
@@ -20,14 +21,12 @@ from gpuoph._core.text_rules import Shingling
 from gpuoph._hashing.hashers import Hashing
 from gpuoph._io.places import Place, locate, shown
 from gpuoph._jobs import deduplication
-from gpuoph._jobs.stages.job import open_job
+from gpuoph._jobs.stages.drops import Cleaned
 from gpuoph._jobs.stages.read import template_of
-from gpuoph._jobs.stages.write import Outputs, require_possible
 from gpuoph._readers import finding
 from gpuoph._readers.files import Files
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import ReadOptions
-from gpuoph._search.options import SearchOptions
 
 __all__ = ["Cleaned", "Summary", "deduplicate_files", "hash_collection", "hash_files"]
 
@@ -56,29 +55,6 @@ class Summary:
     rows: int
     parts: int
     skipped: int
-
-
-@dataclasses.dataclass(frozen=True)
-class Cleaned:
-    """What a job did with the records of some files.
-
-    Attributes
-    ----------
-    rows : int
-        All that were read.
-    kept, dropped : int
-        With `mark`, the dropped ones are marked and written too.
-
-    Examples
-    --------
-    >>> from gpuoph.dask import Cleaned
-    >>> Cleaned(rows=3, kept=2, dropped=1).kept
-    2
-    """
-
-    rows: int
-    kept: int
-    dropped: int
 
 
 def _summary(finished: list[_hashing.Part]) -> Summary:
@@ -252,8 +228,13 @@ def deduplicate_files(
     *,
     against: Files | Paths | None = None,
     against_column: Column = None,
+    within: Column = None,
+    identical: bool = False,
     priority: str | None = None,
     mark: bool = False,
+    cluster_size: bool = False,
+    dropped: str | os.PathLike[str] | None = None,
+    compression_level: int | None = None,
     report: str | os.PathLike[str] | None = None,
     review: str | os.PathLike[str] | None = None,
     components: bool = False,
@@ -275,18 +256,7 @@ def deduplicate_files(
 
     Parameters
     ----------
-    paths : Files, or paths or URLs
-    output : path or URL
-        A file. If it is a folder, or a str that ends in a slash, each input gets an output there.
-    $threshold
-    against : Files, or paths or URLs, optional
-        Other data, an index or signatures, whose rows are already had.
-    priority : str, optional
-        Which duplicate to keep: "longest", a column's name for its highest value, or "min:" and a name.
-    mark : bool, default False
-        Drop nothing, and add its verdict to every record.
-    report, review : path or URL, optional
-        A CSV of the dropped rows, and an HTML page that shows them.
+    $files $threshold $keeping $within $dropped
     $components $exhaustive $column $against_column $shingle $latest_rule $k $backend $partition_bytes $client
     **reading : keywords of `gpuoph.Files`
 
@@ -302,32 +272,13 @@ def deduplicate_files(
     >>> gpuoph.dask.deduplicate_files("a.jsonl", "kept.jsonl")
     Cleaned(rows=2, kept=1, dropped=1)
     """
+    given = dict(locals())
     if not isinstance(priority, str | None):
         raise InputTypeError(
             f"on a cluster, priority must be 'longest' or a column's name, got {type(priority).__name__}"
         )
-    if reading and isinstance(paths, Files):
-        raise InputTypeError(f"give {', '.join(reading)} to the Files, which has input settings of its own")
-    ours, other = (one if isinstance(one, Files | None) else Files(one, **reading) for one in (paths, against))
-    notes = Notes()
-    outputs = Outputs(os.fspath(output), report and os.fspath(report), review and os.fspath(review), mark, notes.said)  # type: ignore[arg-type]
-    _session.require_files(outputs.kept)
-    search = SearchOptions(
-        threshold=threshold,
-        k=k,
-        seed=seed,
-        backend=backend,
-        estimate=estimate,
-        exhaustive=exhaustive,
-        components=components,
-        weighted=weighted,
-        shingle=shingle,
-        unit=unit,
-        text_rule=text_rule,
-    )
-    options = ReadOptions(needs_names=True, copies_records=True, notify=notes).with_columns(column, against_column)
-    job = open_job(ours, other, search, options, priority)
-    require_possible(job, outputs)
-    stages = _deduplication.Stages(_session.Session(client, notes, partition_bytes))
-    decision = deduplication.deduplicate(job, outputs, stages)
-    return Cleaned(decision.n_rows, decision.n_rows - len(decision.drops), len(decision.drops))
+    for name in filter(None, (output, dropped)):
+        _session.require_files(os.fspath(name))
+    job, outputs = open_deduplication(given)
+    stages = _deduplication.Stages(_session.Session(client, job.options.notify, partition_bytes))
+    return deduplication.deduplicate(job, outputs, stages).cleaned

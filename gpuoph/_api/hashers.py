@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Sized
 from typing import Any, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuoph._api.types import Column, Data
@@ -12,7 +13,7 @@ from gpuoph._backends import registry
 from gpuoph._base import arguments, destination, old_pickles, pickling, threads
 from gpuoph._base.arrays import stack_rows
 from gpuoph._base.docs import documented
-from gpuoph._base.errors import InputError, InputTypeError
+from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
 from gpuoph._core import plans
 from gpuoph._core.scheme import K_PERMUTATION, WEIGHTED, Scheme, rounded_universe
 from gpuoph._core.text_rules import Shingling
@@ -26,9 +27,11 @@ from gpuoph._hashing.signatures import (
     require_comparable,
 )
 from gpuoph._jobs.hashing import signatures_of
+from gpuoph._jobs.stages.doubts import values_note
 from gpuoph._readers import finding, opening
 from gpuoph._readers.files import as_files
 from gpuoph._readers.memory.conversion import as_sets
+from gpuoph._readers.memory.samples import rows_of
 from gpuoph._readers.reader import ReadOptions, held_by
 from gpuoph._store import signature_file
 
@@ -105,6 +108,9 @@ class Hasher:
             if not self._hashing.is_weighted:
                 opening.warn_of_records(X)
             sets = as_sets(X, self._hashing.backend, self._hashing.is_weighted)
+            is_dense = isinstance(X, np.ndarray) and X.dtype.kind == "f" and len(sets) > 1
+            if is_dense and not self._hashing.is_weighted and (note := values_note(rows_of(X, sets), ReadOptions())):
+                warn_of_data(f"{note}; to hash by value, use WeightedHasher")
             if out is not None:
                 out = destination.checked(out, len(sets), self.k)
                 if any(destination.overlaps(out, array) for array in (sets.indptr, sets.ids, sets.values)):

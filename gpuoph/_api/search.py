@@ -1,7 +1,5 @@
 """The four questions of search: pairs, duplicates, containment and neighbours."""
 
-import dataclasses
-
 from gpuoph._api.types import Column, Data, Other, Priority
 from gpuoph._base import arguments, pickling, threads
 from gpuoph._base.arrays import HostArray
@@ -9,7 +7,7 @@ from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputTypeError
 from gpuoph._jobs import decontamination, deduplication, neighbors, pairs
 from gpuoph._jobs.stages.drops import Deduplication
-from gpuoph._jobs.stages.job import open_exact_job, open_job
+from gpuoph._jobs.stages.job import open_exact_job, open_job, open_neighbors_job
 from gpuoph._readers.reader import ReadOptions
 from gpuoph._search.joins import sorted_pairs
 from gpuoph._search.options import SearchOptions
@@ -22,6 +20,8 @@ def similar_pairs(
     threshold: float = 0.8,
     *,
     against: Other = None,
+    within: Column = None,
+    identical: bool = False,
     exhaustive: bool = False,
     weighted: bool = False,
     column: Column = None,
@@ -44,7 +44,7 @@ def similar_pairs(
     $data $threshold
     against : the same as `data`, or an index or signatures, optional
         Find pairs of a row of `data` and a row of this. With an index or signatures, similarities are estimates.
-    $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
+    $within $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
 
     Returns
     -------
@@ -69,11 +69,12 @@ def similar_pairs(
             estimate=estimate,
             exhaustive=exhaustive,
             weighted=weighted,
+            identical=identical,
             shingle=shingle,
             unit=unit,
             text_rule=text_rule,
         )
-        job = open_job(data, against, search, ReadOptions().with_columns(column, against_column))
+        job = open_job(data, against, search, ReadOptions().with_columns(column, against_column).with_within(within))
         left, right, similarity = pairs.find(job).pairs
         return left, right, similarity
 
@@ -86,6 +87,8 @@ def deduplicate(
     *,
     against: Other = None,
     against_column: Column = None,
+    within: Column = None,
+    identical: bool = False,
     priority: Priority = None,
     components: bool = False,
     exhaustive: bool = False,
@@ -112,7 +115,7 @@ def deduplicate(
     priority : str or array, optional
         Which rows count as earlier: "longest", a column's name or an array for the highest number or date, or
         "min:" and a name for the lowest.
-    $components $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
+    $within $components $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
 
     Returns
     -------
@@ -136,11 +139,13 @@ def deduplicate(
             exhaustive=exhaustive,
             components=components,
             weighted=weighted,
+            identical=identical,
             shingle=shingle,
             unit=unit,
             text_rule=text_rule,
         )
-        job = open_job(data, against, search, ReadOptions().with_columns(column, against_column), priority)
+        options = ReadOptions(watches_labels=True).with_columns(column, against_column).with_within(within)
+        job = open_job(data, against, search, options, priority)
         decision = deduplication.deduplicate(job)
         return decision.drops.as_result(decision.n_rows)
 
@@ -244,7 +249,6 @@ def nearest_neighbors(
     n = arguments.integer("n", n, 1, 2**31 - 1)
     with threads.Limit(n_threads):
         search = SearchOptions(backend=backend, exhaustive=True, shingle=shingle, unit=unit, text_rule=text_rule)
-        job = open_exact_job(data, queries, search, ReadOptions().with_columns(column, against_column))
-        if job.against:  # the queries are what is looked for
-            job = dataclasses.replace(job, against=job.inputs, inputs=job.against)
-        return neighbors.find(job, n)
+        job = open_neighbors_job(data, queries, search, ReadOptions().with_columns(column, against_column))
+        found = neighbors.find(job, n)
+        return found.neighbors, found.similarity

@@ -42,6 +42,7 @@ class JsonFields(NamedTuple):
     passed_over: tuple[str, ...]
     role_keys: tuple[str, ...]
     system_roles: tuple[str, ...]  # whose turns are left out
+    known: tuple[str, ...] = ()  # if given, a record with any other key is unusual
 
 
 class CsvFields(NamedTuple):

@@ -32,6 +32,32 @@ text_rule : {1, 2}, optional
 $stored_rule
 text_rule : {1, 2}, default 1
     How texts are normalised. Rule 2 also ignores invisible characters. Signatures match only under one rule.
+$within
+within : str or list of str, optional
+    Compare only rows that have equal values in these columns. Rows that lack a value are compared with each other.
+identical : bool, default False
+    Match equal values, and not similar texts. A row that lacks a value in a named column matches nothing.
+$files
+paths : Files, or paths or URLs
+    Files, folders or patterns.
+output : path or URL
+    A file for the kept records. If it is a folder, or a str that ends in a slash, each input gets an output there.
+$dropped
+dropped : path or URL, optional
+    A file or a folder for the dropped records, as `output` is for the kept ones.
+compression_level : int, optional
+    Higher is smaller and slower. It is 3 for gzip and zstd by default.
+$keeping
+against : Files, or paths or URLs, optional
+    Other data, an index or signatures. Rows that resemble theirs are dropped too.
+priority : str, optional
+    Which duplicate to keep: "longest", a column's name for its highest value, or "min:" and a name.
+mark : bool, default False
+    Drop nothing, and add its verdict to every record.
+cluster_size : bool, default False
+    Add a field to each kept record: 1 and the number of records that were dropped for it.
+report, review : path or URL, optional
+    A CSV of the dropped rows, and an HTML page that shows them.
 $exhaustive
 exhaustive : bool, default False
     Miss no pair, by comparing without bands. Otherwise about 1 pair in 2,000 exactly at the threshold is missed.

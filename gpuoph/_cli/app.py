@@ -96,18 +96,33 @@ def decontaminate(**arguments: Any) -> None:
 
 @app.command()
 @options.inputs
+@options.csv_output
+@click.option("-n", type=_POSITIVE, default=10, help="How many neighbours to list for each row: 10.")
+@click.option("--queries", multiple=True, metavar="OTHER", help="Find neighbours for these rows, not the input's own.")
+@click.option("--queries-column", multiple=True, help="Their column, if not the input's; may be repeated.")
+@options.group(Common)
+def neighbors(**arguments: Any) -> None:
+    """List each row's most similar rows, with exact similarities."""
+    from gpuoph._cli import search
+
+    search.neighbors(**arguments)
+
+
+@app.command()
+@options.inputs
 @options.output("The index to create or extend.", "DIR")
 @click.option("-t", "--threshold", type=float, help="The similarity to find: 0.8.")
 @click.option("--bands", type=int, help="Hash tables; chosen from the threshold by default.")
 @click.option("--rows", type=int, help="Bins in each band.")
 @click.option("--bits", type=int, help="Bits of each bin that count: 32.")
 @click.option("--no-ids", is_flag=True, help="Number the rows even if they have ids.")
+@click.option("--id-prefix", default="", help="Put this before each id, where ids start again in each file.")
 @options.group(Common)
-def index(inputs: list[str], output: str, no_ids: bool, common: Common, **shape: Any) -> None:
+def index(inputs: list[str], output: str, no_ids: bool, id_prefix: str, common: Common, **shape: Any) -> None:
     """Build an index, or add rows to one."""
     from gpuoph._cli import indexing
 
-    indexing.index(inputs, output, shape, no_ids, common)
+    indexing.index(inputs, output, shape, no_ids, id_prefix, common)
 
 
 @app.command()

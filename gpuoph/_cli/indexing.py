@@ -11,7 +11,8 @@ from gpuoph._core.scheme import WEIGHTED
 from gpuoph._jobs import indexing
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import ReadOptions
-from gpuoph._search.index import LSHIndex, restored
+from gpuoph._readers.records import Content
+from gpuoph._search.index import LSHIndex, columns_of, restored
 from gpuoph._store import index_file
 
 
@@ -31,15 +32,16 @@ def _open_or_create(folder: str, shape: dict[str, Any], backend: str) -> LSHInde
 def _options_for(run: Run, index: LSHIndex) -> ReadOptions:
     if index.scheme is None:
         return run.options
-    return dataclasses.replace(run.options.for_unit(index.scheme.unit or ""), weighted=index.scheme.kind == WEIGHTED)
+    options, remembered = run.options.for_unit(index.scheme.unit or ""), Content.from_stored(columns_of(index))
+    return dataclasses.replace(options, weighted=index.scheme.kind == WEIGHTED, remembered=remembered)
 
 
-def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, common: Common) -> None:
+def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, id_prefix: str, common: Common) -> None:
     with Run(common) as run, index_file.locked(folder):
         target = _open_or_create(folder, shape, common.backend)
         readers, before = run.open(inputs, _options_for(run, target)), len(target)
         run.require_agreement(target.scheme, "the index was")
-        indexing.extend(target, readers, run.hashing, use_names=not no_ids)
+        indexing.extend(target, readers, run.hashing, not no_ids, id_prefix)
         if len(target) > before or not index_file.is_index(folder):
             target.save(folder)
         added = counted(len(target) - before, "row")

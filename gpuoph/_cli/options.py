@@ -68,6 +68,14 @@ class Comparison:
     threshold: float = _option("The lowest Jaccard similarity that counts: 0.8.", "-t", "--threshold", default=0.8)
     estimate: bool = _flag("Trust r_mat and skip the exact check; needed for signatures.")
     exhaustive: bool = _flag("Skip the bands, so that no pair can be missed.")
+    identical: bool = _flag("Match equal values, such as addresses, and not similar texts.")
+    within: tuple[str, ...] = _option(
+        "Compare only rows that are equal in this column; may be repeated.", default=(), multiple=True, metavar="COLUMN"
+    )
+
+    @property
+    def of_search(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "within"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +89,22 @@ class Against:
     against_column: tuple[str, ...] = _option(
         "Its column, if not the input's; may be repeated.", default=(), multiple=True
     )
+    against_format: str | None = _option("As --format, for OTHER alone.")
+    against_id_column: str | None = _option("As --id-column, for OTHER alone.")
+    against_label_column: str | None = _option("As --label-column, for OTHER alone.")
+    against_encoding: str | None = _option("As --encoding, for OTHER alone.")
+    against_delimiter: str | None = _option("As --delimiter, for OTHER alone.")
+    against_no_header: bool = _flag("As --no-header, for OTHER alone.")
+    against_no_quotes: bool = _flag("As --no-quotes, for OTHER alone.")
+    against_one_based: bool = _flag("As --one-based, for OTHER alone.")
+    against_on_error: str | None = _option("As --on-error, for OTHER alone.")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Its own input flags, under the names that readers know."""
+        own = {name.removeprefix("against_"): value for name, value in vars(self).items() if value}
+        own = {name: value for name, value in own.items() if name not in ("against", "column")}
+        return {name.removeprefix("no_"): not name.startswith("no_") and value for name, value in own.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +114,7 @@ class Choice:
     keep: str = _option("The survivor: first (the default), longest, max:COLUMN or min:COLUMN.", default="first")
     components: bool = _flag("Keep only one row of each connected group.")
     mark: bool = _flag("Drop nothing, and add duplicate_of, similarity and cluster to every record.")
+    cluster_size: bool = _flag("Add cluster_size to each kept record: 1 and the number dropped for it.")
     report: str | None = _option("A CSV of the dropped rows.", metavar="FILE")
     review: str | None = _option("An HTML page that shows what was dropped.", metavar="FILE")
 
@@ -100,6 +125,7 @@ class Choice:
 
 @dataclasses.dataclass(frozen=True)
 class Writing:
+    dropped: str | None = _option("A file or a folder/ for the dropped records, in the input's format.", metavar="PATH")
     compression_level: int | None = _option("Higher is smaller and slower: 3 for gzip and zstd by default.", type=int)
 
 

@@ -43,6 +43,7 @@ class Run:
         self._bytes_before: dict[int, int] = {}
         self._total_bytes, self._compiles, self._exits = 0, False, contextlib.ExitStack()
         self._outputs: Sequence[str] = ()
+        self._imposed = ""
 
         given = {"k": common.k, "seed": common.seed, **dataclasses.asdict(variant or Variant())}
         given |= {"shingle": common.shingle, "unit": common.unit, "text_rule": common.text_rule}
@@ -113,16 +114,19 @@ class Run:
         self, open_: Callable[..., Job], inputs: Sequence[str], against: Against, search: SearchOptions, **more: Any
     ) -> Job:
         options = self.options.with_columns(self.options.column, against.against_column)
+        options = dataclasses.replace(options, against_settings=against.settings)
         job = open_(
             files.named(inputs), files.named(against.against) if against.against else None, search, options, **more
         )
         self.watch(files_among(job.readers))
-        if self._compiles and not (search.exhaustive or search.weighted or search.estimate):
+        if self._compiles and not (search.exhaustive or search.weighted or search.estimate or search.identical):
             from gpuoph._cli import compiling
 
             self._exits.enter_context(compiling.search_in_child())
         if job.stored:
             self.require_agreement(job.stored.scheme, "the other side's signatures were")
+            if held_by(job.inputs) == "texts" and (rule := job.hashing.shingling.rule) != search.shingling.rule:
+                self._imposed = f", under text rule {rule} as the other side's signatures were"
         return job
 
     def say(self, line: str) -> None:
@@ -179,4 +183,4 @@ class Run:
                 ", ".join(filter(None, (one.FORMAT, one.within, str(one.selection)))) for one in files_among(readers)
             )
             read_as = "; ".join(list(kinds)[:5])
-            self.say(f"{outcome} (read as {read_as}) in {self._seconds:.2f} s")
+            self.say(f"{outcome} (read as {read_as}{self._imposed}) in {self._seconds:.2f} s")

@@ -1,17 +1,16 @@
-"""`gpuoph pairs`, `gpuoph dedup` and `gpuoph decontaminate`."""
+"""The commands `pairs`, `dedup`, `decontaminate` and `neighbors`."""
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from gpuoph._base.errors import InputError, counted
 from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Writing
 from gpuoph._cli.run import Run
 from gpuoph._jobs import decontamination, deduplication
+from gpuoph._jobs import neighbors as neighbors_job
 from gpuoph._jobs import pairs as pairs_job
-from gpuoph._jobs.stages.job import open_exact_job, open_job
+from gpuoph._jobs.stages.job import open_exact_job, open_job, open_neighbors_job
 from gpuoph._jobs.stages.write import Outputs, require_distinct_from, require_possible
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import files_among
@@ -25,14 +24,19 @@ def _stages(name: str, cluster: Cluster, common: Common, outputs: Outputs, run: 
         return
     from gpuoph._cluster import connection, decontamination, deduplication, session
 
-    session.require_files(outputs.kept)
+    for output in outputs.of_records:
+        session.require_files(output)
     with connection.client_for(cluster.workers, cluster.scheduler, common.threads) as client:
         yield (deduplication if name == "dedup" else decontamination).Stages(session.Session(client, run.notes))
 
 
+def _copying(common: Common, writing: Writing, **reading: Any) -> Run:
+    return Run(common, stores=False, copies_records=True, compression_level=writing.compression_level, **reading)
+
+
 def pairs(inputs: list[str], output: str, comparison: Comparison, against: Against, common: Common) -> None:
-    with Run(common, stores=False) as run:
-        search = run.search(**vars(comparison))
+    with Run(common, stores=False, within=comparison.within) as run:
+        search = run.search(**comparison.of_search)
         run.expect_outputs(output)
         job = run.job(open_job, inputs, against, search)
         require_distinct_from(job, [output])
@@ -53,16 +57,18 @@ def dedup(
     cluster: Cluster,
     common: Common,
 ) -> None:
-    needs_names = bool(choice.report or choice.review)
-    with Run(common, stores=False, copies_records=True, needs_names=needs_names, **vars(writing)) as run:
-        outputs = Outputs(output, choice.report, choice.review, choice.mark, run.notes.said)
-        search = run.search(**vars(comparison), components=choice.components)
-        run.expect_outputs(output, *outputs.files, are_checked_later=True)
+    reading = {"needs_names": bool(choice.report or choice.review), "within": comparison.within, "watches_labels": True}
+    with _copying(common, writing, **reading) as run:
+        beside = choice.report, choice.review
+        outputs = Outputs(output, *beside, choice.mark, run.notes.said, writing.dropped, choice.cluster_size)
+        search = run.search(**comparison.of_search, components=choice.components)
+        run.expect_outputs(*outputs.of_records, *outputs.files, are_checked_later=True)
         job = run.job(open_job, inputs, against, search, priority=choice.keep)
         require_possible(job, outputs)
         with _stages("dedup", cluster, common, outputs, run) as stages:
             decision = deduplication.deduplicate(job, outputs, stages)
         n_rows, n_dropped, limit = decision.n_rows, len(decision.drops), f"at {search.threshold} or more"
+        limit = "as identical" if search.identical else limit
         if job.stored:
             limit += f", {decision.drops.in_against.sum():,} of them by estimates from the other side's signatures"
         if choice.mark:
@@ -86,9 +92,10 @@ def decontaminate(
         raise InputError("name the benchmark with --against")
     if common.weighted:
         raise InputError("containment has no weighted form, so --weighted does not apply")
-    with Run(common, stores=False, copies_records=True, needs_names=bool(report), **vars(writing)) as run:
-        outputs, search = Outputs(output, report), run.search(threshold=threshold, exhaustive=True, k=256)
-        run.expect_outputs(output, *outputs.files, are_checked_later=True)
+    with _copying(common, writing, needs_names=bool(report)) as run:
+        outputs = Outputs(output, report, dropped=writing.dropped)
+        search = run.search(threshold=threshold, exhaustive=True, k=256)
+        run.expect_outputs(*outputs.of_records, *outputs.files, are_checked_later=True)
         job = run.job(open_exact_job, inputs, against, search)
         require_possible(job, outputs)
         with _stages("decontaminate", cluster, common, outputs, run) as stages:
@@ -96,6 +103,21 @@ def decontaminate(
         counts = zip(files_among(job.against), decontamination.items_found(result), result.items.counts, strict=False)
         for reader, n_found, n_items in counts:
             run.say(f"{reader.source.name}: found {n_found:,} of {counted(n_items, 'item')}")
-        n_rows, n_dropped = sum(result.counts), len(np.unique(result.found.document))
+        n_rows, n_dropped = result.cleaned.rows, result.cleaned.dropped
         dropped = f"dropped {n_dropped:,} that contain {search.threshold} or more of an item"
         run.summarise(job.readers, f"Kept {n_rows - n_dropped:,} of {counted(n_rows, 'row')} in {output} and {dropped}")
+
+
+def neighbors(
+    inputs: list[str], output: str, n: int, queries: tuple[str, ...], queries_column: tuple[str, ...], common: Common
+) -> None:
+    if common.weighted:
+        raise InputError("neighbours have no weighted form, so --weighted does not apply")
+    with Run(common, stores=False) as run:
+        run.expect_outputs(output)
+        job = run.job(open_neighbors_job, inputs, Against(queries, queries_column), run.search(exhaustive=True, k=256))
+        require_distinct_from(job, [output])
+        registry.require_fitting_name(output, "csv", [".csv"])
+        found = neighbors_job.find(job, n)
+        n_listed = neighbors_job.write(job, found, output)
+        run.summarise(job.readers, f"Found {counted(n_listed, 'neighbour')} for {counted(len(found.neighbors), 'row')}")

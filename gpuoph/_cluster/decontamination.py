@@ -13,7 +13,7 @@ from gpuoph._cluster.session import Session, without_readers
 from gpuoph._io.checksums import Checksums
 from gpuoph._jobs import decontamination
 from gpuoph._jobs.decontamination import Result, Scan
-from gpuoph._jobs.stages.collect import Collected
+from gpuoph._jobs.stages.items import Sought, read_items
 from gpuoph._jobs.stages.job import Job
 from gpuoph._readers.reader import files_among
 from gpuoph._search.containment import Items
@@ -33,7 +33,7 @@ class _Benchmark:
     def loaded(self) -> Items:
         """Once in each worker."""
         with _building:
-            self.items = self.items or Items(decontamination.read_items(self.job)[0], self.n_document_ids)
+            self.items = self.items or Items(read_items(self.job).corpus, self.n_document_ids)
         return self.items
 
 
@@ -56,7 +56,7 @@ class Stages(decontamination.Stages):
     def __init__(self, session: Session) -> None:
         self.workers = session
 
-    def scan(self, job: Job, items: Collected) -> Result:
+    def scan(self, job: Job, items: Sought) -> Result:
         against = [partitions.portable(reader).reader for reader in files_among(job.against)]
         sent = _Benchmark(dataclasses.replace(without_readers(job), against=against), decontamination.expected_ids(job))
         shared, packs = delayed(sent, traverse=False), self.workers.partitions_of(files_among(job.inputs))

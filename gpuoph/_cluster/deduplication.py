@@ -80,7 +80,7 @@ def linked_rows(kept: linking.Kept, links: HostArray, first_row: int, n_partitio
             first_row + wanted[span],
             np.array(job.search.as_bytes(sets), object),
             np.array([b""] * len(rows) if facts.names is None else list(facts.names[rows]), object),
-            np.zeros(len(rows), np.uint32) if facts.symbols is None else facts.symbols[rows],
+            np.zeros(len(rows), np.uint64) if facts.traits is None else facts.traits[rows],
             *(priorities[field] for field in PRIORITY.names or ()),
         )
         pieces.append(columns)

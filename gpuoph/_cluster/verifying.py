@@ -23,7 +23,7 @@ COLUMNS = {
     "row": np.int64,
     "elements": object,
     "name": object,
-    "symbols": np.uint32,
+    "traits": np.uint64,
     **{field: PRIORITY[field] for field in PRIORITY.names or ()},
 }
 
@@ -58,7 +58,7 @@ def _corpus_of(rows: Any, context: Context) -> Corpus:
 
 
 def _drops_in(rows: Any, originals: Originals, context: Context) -> Drops:
-    known = Known(rows["row"].to_numpy(), strings.from_tokens(rows["name"]), rows["symbols"].to_numpy())
+    known = Known(rows["row"].to_numpy(), strings.from_tokens(rows["name"]), rows["traits"].to_numpy())
     return drops.from_originals(originals, known, context.n_against)
 
 

@@ -84,6 +84,10 @@ class Shingling:
         return self.rule == 2 and self.unit != "code"
 
 
+class WholeValue(Shingling):
+    """No shingles: a value's set is its bytes with their places, so two sets are equal only if the values are."""
+
+
 @functools.lru_cache(64)  # checking a new scheme takes longer than hashing a short text
 def _with_shingling(scheme: Scheme, shingling: Shingling) -> Scheme:
     return dataclasses.replace(scheme, shingle=shingling.size, unit=shingling.unit, text_rule=shingling.rule)

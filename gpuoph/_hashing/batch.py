@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from gpuoph._hashing.signatures import AnySignatures
 # A priority has two parts, since one float holds neither a 64-bit integer nor a date in nanoseconds.
 PRIORITY = np.dtype([("kind", np.uint8), ("coarse", np.float64), ("fine", np.float64)])
 MISSING, NUMBER, DATE = range(3)
+
+
+class Columns(dict[str, Strings]):
+    """By name."""
+
+    def rows(self, rows: slice | HostArray) -> "Columns":
+        return Columns({name: column[rows] for name, column in self.items()})
 
 
 @dataclasses.dataclass
@@ -32,7 +40,11 @@ class Batch:
     qids: HostArray | None = None
     names: Strings | None = None
     priorities: HostArray | None = None
-    symbols: HostArray | None = None  # a digest of each text's, where they are about to be lost
+    traits: HostArray | None = None  # see `_jobs/stages/traits.py`
+    equal: Columns | None = None  # only rows with the same values in these are compared
+    alike: Columns | None = None  # and with the same words in these
+    watched: Strings | None = None  # a label, which a dropped row may not share with the kept one
+    parts: HostArray | None = None  # for each row, the name and the text of each of its fields
     extents: HostArray | None = None  # where each record starts and ends in its file, if it can be read again
     reread: Callable[[HostArray], Strings] | None = None  # from some of those to their texts
 
@@ -40,4 +52,7 @@ class Batch:
         return len(next(rows for rows in (self.texts, self.sets, self.signatures) if rows is not None))
 
     def __getitem__(self, rows: slice | HostArray) -> "Batch":
-        return Batch(**{name: one if one is None or callable(one) else one[rows] for name, one in vars(self).items()})
+        def part_of(one: Any) -> Any:
+            return one.rows(rows) if isinstance(one, Columns) else one if one is None or callable(one) else one[rows]
+
+        return Batch(**{name: part_of(one) for name, one in vars(self).items()})

@@ -1,7 +1,6 @@
 """Which items, such as a benchmark's questions, are inside which documents? The items are a job's `against`."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuoph._base import strings
-from gpuoph._base.arrays import HostArray, to_host
-from gpuoph._base.errors import counted
+from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._hashing.batch import Batch
-from gpuoph._hashing.shingling import shingle_sets
-from gpuoph._jobs.stages import doubts, verdicts
-from gpuoph._jobs.stages.collect import Collected, Rows, collect
+from gpuoph._jobs.stages import doubts, origins, verdicts
+from gpuoph._jobs.stages.collect import Rows
+from gpuoph._jobs.stages.drops import Cleaned
+from gpuoph._jobs.stages.items import Sought, read_items
 from gpuoph._jobs.stages.job import Job
 from gpuoph._jobs.stages.read import Batches
 from gpuoph._jobs.stages.sign import SETS, sign
@@ -37,6 +36,9 @@ class Found(NamedTuple):
     containment: HostArray
     document_names: Strings | None
 
+    def at(self, positions: HostArray) -> "Found":
+        return Found(*(None if column is None else column[positions] for column in self))  # type: ignore[arg-type]
+
 
 class Scan(NamedTuple):
     """Of some documents, which are numbered from 0."""
@@ -44,27 +46,6 @@ class Scan(NamedTuple):
     found: Found
     n_rows: int
     n_empty: int
-
-
-def read_items(job: Job) -> Collected:
-    shingling, backend = job.hashing.shingling, job.hashing.backend
-    n_short: list[int] = []
-
-    def count_short(batch: Batch) -> None:
-        if batch.texts is not None:
-            tokens = shingle_sets(batch.texts, dataclasses.replace(shingling, size=1), backend)
-            n_short.append(int(np.count_nonzero(np.diff(tokens.indptr) < shingling.size)))
-        elif batch.sets is not None and shingling.unit == "token":
-            n_short.append(int(np.count_nonzero(np.diff(to_host(batch.sets.indptr)) < shingling.size)))
-
-    corpus, rows = collect(job, Batches(job.against), count_short)
-    if count := sum(n_short):
-        smaller = job.options.spelled("shingle")
-        job.options.notify(
-            f"{counted(count, 'item')} of {len(corpus):,} {'is' if count == 1 else 'are'} shorter than a shingle of "
-            f"{shingling.size}, and can be found only as a whole document; pass a smaller {smaller}"
-        )
-    return Collected(corpus, rows)
 
 
 def expected_ids(job: Job) -> int:
@@ -103,6 +84,11 @@ class Result(NamedTuple):
     items: Rows
     counts: list[int]  # of each input's rows
     n_empty: int
+    fields: Strings | None = None  # for each that was found, the item's field
+
+    @property
+    def cleaned(self) -> Cleaned:
+        return Cleaned(sum(self.counts), sum(self.counts) - (count := len(np.unique(self.found.document))), count)
 
 
 class Stages:
@@ -110,7 +96,7 @@ class Stages:
 
     workers = Workers()
 
-    def scan(self, job: Job, items: Collected) -> Result:
+    def scan(self, job: Job, items: Sought) -> Result:
         """The documents are read and shingled, and stream past an index of the items."""
         index, counts = Items(items.corpus, expected_ids(job)), [0] * len(job.inputs)
 
@@ -123,18 +109,28 @@ class Stages:
         return Result(whole.found, items.rows, counts, whole.n_empty)
 
 
+def _by_item(result: Result, items: Sought) -> Result:
+    """What was found of an item in a document stands once, with the field that is there most fully."""
+    found = result.found._replace(item=items.item[result.found.item])
+    order = np.lexsort((result.found.item, -found.containment, found.item, found.document))
+    best = order[(np.diff(found.item[order], prepend=-1) != 0) | (np.diff(found.document[order], prepend=-1) != 0)]
+    return result._replace(found=found.at(best), fields=items.field and items.field[result.found.item[best]])
+
+
 def decontaminate(job: Job, outputs: Outputs | None = None, stages: Stages | None = None) -> Result:
     stages = stages or Stages()
-    with stages.workers.reaching(job, outputs.kept) if outputs else contextlib.nullcontext():
+    with contextlib.ExitStack() as stack:
+        for output in outputs.of_records if outputs else ():
+            stack.enter_context(stages.workers.reaching(job, output))
         items = read_items(job)
-        result = stages.scan(job, items)
+        result = _by_item(stages.scan(job, items), items)
         check(job, result)
         if outputs:
             beside: dict[str, Writer] = {}
             if outputs.report:
                 beside[outputs.report] = functools.partial(report_file.write, columns=report(job, result))
             shares = verdicts.shares(np.unique(result.found.document), result.counts)
-            write(job, shares, outputs.kept, beside, stages.workers)
+            write(job, shares, outputs, beside, stages.workers)
     return result
 
 
@@ -153,6 +149,12 @@ def report(job: Job, result: Result) -> report_file.Columns:
         columns["item_id"] = names, found.item
     files = strings.from_tokens(reader.source.name for reader in files_among(job.against))
     columns["benchmark"] = files, np.cumsum(result.items.counts).searchsorted(found.item, "right")
+    if result.fields is not None:
+        columns["field"] = result.fields, np.arange(len(found.item))
+    if origins.are_wanted(job):
+        counts = [*result.items.counts[: len(job.against)], *result.counts]
+        columns |= origins.columns(job, counts, found.document + result.items.n_against, "document_")
+        columns["item_record"] = origins.columns(job, counts, found.item)["record"]
     return columns
 
 

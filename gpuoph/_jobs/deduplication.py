@@ -10,8 +10,7 @@ from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import InputError
 from gpuoph._hashing.batch import PRIORITY, Batch
-from gpuoph._hashing.shingling import symbol_digests
-from gpuoph._jobs.stages import doubts, drops, reruns, review, verdicts
+from gpuoph._jobs.stages import doubts, drops, origins, reruns, review, traits, verdicts
 from gpuoph._jobs.stages.collect import Rows, collect
 from gpuoph._jobs.stages.drops import Decision, Known
 from gpuoph._jobs.stages.job import Job
@@ -29,8 +28,7 @@ def inspection(job: Job) -> Inspection:
 
     def inspect(batch: Batch) -> None:
         job.preference.measure(batch, in_order=unit == "token")
-        if batch.texts is not None and unit == "word":
-            batch.symbols = symbol_digests(batch.texts, job.hashing.backend)
+        batch.traits = traits.of(batch, unit == "word" and not job.search.identical, job.hashing.backend)
 
     return inspect
 
@@ -75,7 +73,7 @@ class Stages:
     def choose(self, job: Job, signed: Any, verified: Any) -> Decision:
         """The rows to drop: those that resemble a kept row, or a row of an index."""
         rows, names = signed.rows, signed.rows.names()
-        dropped = drops.from_originals(verified, Known(None, names, rows.symbols()), rows.n_against)
+        dropped = drops.from_originals(verified, Known(None, names, rows.traits()), rows.n_against)
         if job.stored:
             dropped = drops.joined([dropped, drops.from_stored_matches(rows.matches(), names)])
         return Decision(rows.counts, rows.n_against, rows.n_empty, names is not None, dropped)
@@ -85,7 +83,8 @@ def deduplicate(job: Job, outputs: Outputs | None = None, stages: Stages | None 
     stages = stages or Stages()
     with contextlib.ExitStack() as stack:
         if outputs:
-            stack.enter_context(stages.workers.reaching(job, outputs.kept))
+            for output in outputs.of_records:
+                stack.enter_context(stages.workers.reaching(job, output))
             job = reruns.without_own_output(job, outputs.kept, mark_names_for(job, outputs))
         batches = stages.read(job)
         signed = stages.sign(job, batches)
@@ -102,20 +101,21 @@ def deduplicate(job: Job, outputs: Outputs | None = None, stages: Stages | None 
 def _write(job: Job, decision: Decision, outputs: Outputs, workers: Workers) -> None:
     shares = verdicts.shares(decision.drops.rows, decision.counts[len(job.against) :])
     if names := mark_names_for(job, outputs):
-        shares = [verdicts.marked(share, decision.drops, names) for share in shares]
+        shares = verdicts.marked(shares, decision.drops, names)
     beside: dict[str, Writer] = {}
     if outputs.report:
         beside[outputs.report] = functools.partial(report_file.write, columns=_report(job, decision))
     if outputs.review:
         page = review.page(job, decision, list(outputs.notes), workers)
         beside[outputs.review] = functools.partial(review_page.write, page=page)
-    write(job, shares, outputs.kept, beside, workers)
+    write(job, shares, outputs, beside, workers)
 
 
 def check(job: Job, decision: Decision) -> None:
     doubts.check_rows(job, decision.n_empty, sum(decision.counts))
     doubts.check_symbols(job, int(decision.drops.lost_symbols.sum()), len(decision.drops))
 
+    doubts.check_other_columns(job, decision.drops)
     doubts.check_drops(job, decision.drops, decision.n_rows)
 
 
@@ -129,4 +129,8 @@ def _report(job: Job, decision: Decision) -> report_file.Columns:
         columns["similarity_is"] = strings.from_tokens(["exact", "estimate"]), side | job.search.estimate
     if decision.has_names or (known and known.has_names):
         columns |= {"id": (drops.names, every), "duplicate_of_id": (drops.original_names, every)}
+    if origins.are_wanted(job):
+        theirs = np.where(drops.in_against, -1 if known else drops.originals, drops.originals + decision.n_against)
+        columns |= origins.columns(job, decision.counts, drops.rows + decision.n_against)
+        columns |= origins.columns(job, decision.counts, theirs, "duplicate_of_")
     return columns

@@ -15,7 +15,7 @@ from gpuoph._io.output import is_stream, whole_compressed_file, whole_file
 from gpuoph._io.places import Name
 from gpuoph._jobs.stages.read import Batches, template_of
 from gpuoph._jobs.stages.sign import sign
-from gpuoph._readers.reader import Reader
+from gpuoph._readers.reader import Reader, columns_to_store
 
 
 def _filled(out: Array, blocks: Iterable[HostArray]) -> Array:
@@ -70,7 +70,8 @@ def write_signatures(readers: Sequence[Reader], hashing: Hashing, output: Name, 
             with contextlib.closing(blocks()) as stream, whole_file(output) as file:
                 first = list(itertools.islice(stream, 1))
                 extras |= columns_for(first)
-                return signature_file.write_blocks(file, layout, itertools.chain(first, stream), extras)
+                every = itertools.chain(first, stream)
+                return signature_file.write_blocks(file, layout, every, extras, columns_to_store(readers))
         except signature_file.MoreColumns as wider:
             (extras,) = wider.args
 

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuoph._base import strings
 from gpuoph._base.errors import InputError, counted
+from gpuoph._base.strings import Strings
 from gpuoph._core.scheme import require_same
 from gpuoph._core.text_rules import takes_texts
 from gpuoph._hashing.batch import Batch
@@ -14,8 +16,8 @@ from gpuoph._hashing.hashers import Hashing, hashing_for
 from gpuoph._io.output import whole_compressed_file
 from gpuoph._jobs.stages.read import Batches, template_of
 from gpuoph._jobs.stages.sign import sign
-from gpuoph._readers.reader import Reader, held_by
-from gpuoph._search.index import LSHIndex, segments_of
+from gpuoph._readers.reader import Reader, columns_to_store, held_by
+from gpuoph._search.index import LSHIndex, remember_columns, segments_of
 from gpuoph._search.segment import rows_held
 from gpuoph._writers import report_file
 
@@ -41,22 +43,32 @@ def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) ->
         yield batch
 
 
-def extend(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, use_names: bool) -> None:
+def _prefixed(names: Strings, prefix: str) -> Strings:
+    start = prefix.encode()
+    return strings.from_tokens(start + name for name in names) if start else names
+
+
+def extend(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, use_names: bool, prefix: str = "") -> None:
     """A row that the index already has, under the same id, is passed over, so that a rerun changes nothing."""
+    if prefix and not (use_names and all(reader.has_names for reader in readers if reader.holds)):
+        raise InputError("--id-prefix goes before the rows' ids, so it needs a column of ids; see --id-column")
     if index.scheme is None and any(reader.holds for reader in readers):
         index.add(template_of(readers, hashing))
+        remember_columns(index, columns_to_store(readers))
     before, n_known = list(segments_of(index)), 0
     for batch in batches_for(index, readers, hashing):
-        if (
-            use_names
-            and batch.names is not None
-            and (known := rows_held(before, batch.signatures.values, batch.names)).any()
-        ):
-            batch, n_known = batch[np.flatnonzero(~known)], n_known + int(known.sum())
+        names: Any = _prefixed(batch.names, prefix) if use_names and batch.names else None
+        signatures = batch.signatures
+        if names and (known := rows_held(before, signatures.values, names)).any():
+            new, n_known = np.flatnonzero(~known), n_known + int(known.sum())
+            names, signatures = names[new], signatures[new]
         try:
-            index.add(batch.signatures, batch.names if use_names else None)
+            index.add(signatures, names)
         except InputError as error:
-            raise InputError(f"{error}; keys are the rows' ids (see --id-column), or numbers with --no-ids") from None
+            raise InputError(
+                f"{error}; keys are the rows' ids (see --id-column). If ids start again in each file, add one file at "
+                "a time with its own --id-prefix, such as day2/; or number the rows with --no-ids"
+            ) from None
     if n_known:
         readers[0].options.notify(f"{counted(n_known, 'row')} already in the index, with the same id, not added again")
 

@@ -1,16 +1,45 @@
 """What are each row's nearest neighbours?"""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from gpuoph._base.arrays import HostArray
-from gpuoph._jobs.stages import doubts
-from gpuoph._jobs.stages.collect import collect
+from gpuoph._io.output import whole_compressed_file
+from gpuoph._jobs.stages import doubts, origins
+from gpuoph._jobs.stages.collect import Rows, collect
 from gpuoph._jobs.stages.job import Job
 from gpuoph._jobs.stages.read import Batches
 from gpuoph._search.neighbors import nearest
+from gpuoph._writers import report_file
 
 
-def find(job: Job, n: int) -> tuple[HostArray, HostArray]:
+class Found(NamedTuple):
+    neighbors: HostArray
+    similarity: HostArray
+    rows: Rows
+
+
+def find(job: Job, n: int) -> Found:
     """Among the rows of `against` if there is one, and otherwise among the other inputs."""
     corpus, rows = collect(job, Batches(job.readers))
     doubts.check_rows(job, rows.n_empty, len(corpus))
     n_indexed = rows.n_against if job.against else len(corpus)
-    return nearest(corpus.sets(), n_indexed, bool(job.against), n, job.search.backend)
+    return Found(*nearest(corpus.sets(), n_indexed, bool(job.against), n, job.search.backend), rows)
+
+
+def write(job: Job, found: Found, output: str) -> int:
+    """As `search` writes its matches: a key is a row's id if it has one. Returns the number of lines."""
+    queries, _ = listed = np.nonzero(found.neighbors >= 0)
+    others, names, rows = found.neighbors[listed], found.rows.names(), queries + found.rows.n_against
+    columns: report_file.Columns = {"query": queries, "key": others, "similarity": found.similarity[listed]}
+    if names and all(reader.has_names for reader in job.against or job.inputs if reader.holds):
+        columns["key"] = names, others
+    if names and any(reader.has_names for reader in job.inputs):
+        columns["query_id"] = names, rows
+    if max(len(job.inputs), len(job.against)) > 1:
+        counts = found.rows.counts
+        columns |= origins.columns(job, counts, rows, "query_") | origins.columns(job, counts, others, "key_")
+    with whole_compressed_file(output) as file:
+        report_file.write(file, columns)
+    return len(queries)

@@ -8,7 +8,7 @@ from gpuoph._base import strings
 from gpuoph._base.strings import Strings
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.output import whole_compressed_file
-from gpuoph._jobs.stages import doubts, stored
+from gpuoph._jobs.stages import doubts, origins, stored
 from gpuoph._jobs.stages.collect import collect
 from gpuoph._jobs.stages.job import Job
 from gpuoph._jobs.stages.read import Batches
@@ -30,7 +30,7 @@ def _with_stored(job: Job, known: StoredRows) -> Found:
         return len(batch), found, strings.blank(len(found.rows)) if batch.names is None else batch.names[found.rows]
 
     n_rows, parts, names = 0, [], []
-    for _, (count, found, own) in sign(Batches(job.inputs), job.hashing, finish, SETS):
+    for _, (count, found, own) in sign(batches := Batches(job.inputs), job.hashing, finish, SETS):
         parts.append(found.after(n_rows))
         names.append(own)
         n_rows += count
@@ -39,6 +39,8 @@ def _with_stored(job: Job, known: StoredRows) -> Found:
     columns: report_file.Columns = {"similarity_is": (strings.from_tokens(["estimate"]), np.zeros_like(every))}
     if known.has_names or any(reader.has_names for reader in job.inputs):
         columns |= {"left_id": (strings.joined(names), every), "right_id": (whole.names, every)}
+    if origins.are_wanted(job):
+        columns |= origins.columns(job, batches.counts, whole.rows, "left_")
     return Found(Pairs(whole.rows, whole.numbers, whole.similarity), n_rows, columns)
 
 
@@ -49,11 +51,14 @@ def find(job: Job) -> Found:
     doubts.check_rows(job, rows.n_empty, sum(rows.counts))
     candidates = candidates_in(corpus, rows.n_against, across=bool(job.against))
     pairs = pairs_in(corpus, candidates, rows.n_against if job.against else None)
-    if (names := rows.names()) is None:
-        return Found(pairs, len(corpus), {})
-    return Found(
-        pairs, len(corpus), {"left_id": (names, pairs.left + rows.n_against), "right_id": (names, pairs.right)}
-    )
+    left, columns = pairs.left + rows.n_against, report_file.Columns()
+    if (names := rows.names()) is not None:
+        columns |= {"left_id": (names, left), "right_id": (names, pairs.right)}
+    if origins.are_wanted(job):
+        columns |= origins.columns(job, rows.counts, left, "left_") | origins.columns(
+            job, rows.counts, pairs.right, "right_"
+        )
+    return Found(pairs, len(corpus), columns)
 
 
 def write(found: Found, output: str) -> None:

@@ -78,7 +78,7 @@ class Files:
         return f"Files({', '.join(repr(shown(path)) for path in self.paths[:3])}{', ...' * (len(self.paths) > 3)})"
 
 
-def named(paths: Iterable[str]) -> Files:
+def named(paths: Iterable[Name]) -> Files:
     """Files with no settings of their own, which are read as the job's options say."""
     files = Files(paths)
     files.__setstate__(files.__getstate__() | {"settings": {}})

@@ -1,6 +1,8 @@
 """From whatever users pass as data to readers of it."""
 
 import itertools
+import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +19,7 @@ from gpuoph._readers.memory.conversion import as_sequences, as_sets
 from gpuoph._readers.reader import Reader, ReadOptions
 
 _NO_OPTIONS = ReadOptions()
+_FILE_NAME = re.compile(r"[^\n]{1,490}\.\w{1,8}")
 
 
 def is_table(data: Any, options: ReadOptions) -> bool:
@@ -86,11 +89,14 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
     if strings.is_arrow_like(data) and _holds_objects(data):
         return [tables.open_nested_column(strings.as_arrow(data), options)]
     data, head = _peeked(data)
-    has_columns = bool(options.column) and not options.column_is_optional
+    if head and all(isinstance(row, str) and _FILE_NAME.fullmatch(row[:500]) and os.path.isfile(row) for row in head):
+        options.notify(f"texts such as {head[0]!r} are names of files; to read the files, pass gpuoph.Files(names)")
+    has_columns = bool(options.column or options.within) and not options.column_is_optional
     if tables.looks_like_records(head, options.weighted) or (
         has_columns and any(isinstance(row, Mapping) for row in head)
     ):
         return [tables.RecordsReader(data, options)]
     if has_columns and not (isinstance(data, list) and not data):
-        raise InputError(f"{options.column_option} was given, but a {type(data).__name__} of such rows has no columns")
+        option = options.column_option if options.column else "within"
+        raise InputError(f"{option} was given, but a {type(data).__name__} of such rows has no columns")
     return [_open_rows(data, options)]

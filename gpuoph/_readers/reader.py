@@ -11,7 +11,7 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import FormatError, InputError, InputTypeError, counted, warn_of_data
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.sources import Source
-from gpuoph._readers.records import WHOLE_RECORD, Selection, dotted
+from gpuoph._readers.records import WHOLE_RECORD, Content, Selection, dotted
 
 LazyBatch = Callable[[], Batch]
 
@@ -63,6 +63,9 @@ class ReadOptions:
     on_error: str = "stop"
     against_column: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
+    against_settings: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)  # its own input flags
+    within: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+
     compression_level: int | None = None  # of the copy of its records
     wants: str | None = None  # "texts" or "sets", if only that will do
     in_order: bool = False  # whether rows of ids are sequences
@@ -71,6 +74,12 @@ class ReadOptions:
     keeps_signatures: bool = False  # then whatever a release has read must be read the same way for good
     column_is_optional: bool = False  # whether to guess where the named columns are absent
 
+    role: str = dataclasses.field(default="rows", repr=False)  # or, in containment, "documents" or "items"
+    identical: bool = dataclasses.field(default=False, repr=False)
+    watches_labels: bool = dataclasses.field(default=False, repr=False)
+    id_is_optional: bool = dataclasses.field(default=False, repr=False)  # where the other side may be meant
+    meets_signatures: bool = dataclasses.field(default=False, repr=False)  # so rows are read as those were
+    remembered: Content | None = dataclasses.field(default=None, repr=False)  # what those were made from
     weighted: bool = dataclasses.field(default=False, repr=False)  # whether values count
     copies_records: bool = dataclasses.field(default=False, repr=False)
     column_option: str = dataclasses.field(default="column", repr=False)
@@ -93,8 +102,16 @@ class ReadOptions:
     def for_against(self) -> "ReadOptions":
         """The other data set has columns of its own, or else the same ones if it has them."""
         own = {"column_option": "against_column", "column_is_optional": not self.against_column}
+        own |= {"id_is_optional": True, "watches_labels": False}
         other = dataclasses.replace(self, **own, priority_column=None, copies_records=False)  # type: ignore[arg-type]
         return other.with_columns(self.against_column or self.column)
+
+    def with_within(self, within: Any) -> "ReadOptions":
+        return dataclasses.replace(self, within=column_names("within", within))
+
+    @property
+    def follows_late_fields(self) -> bool:
+        return not (self.keeps_signatures or self.meets_signatures)
 
     def for_unit(self, unit: str) -> "ReadOptions":
         return dataclasses.replace(self, wants="sets", in_order=True) if unit == "token" else self
@@ -117,6 +134,7 @@ class Reader:
     template: Any = None  # if it holds signatures: none, but in their scheme
     selection = WHOLE_RECORD
     has_names = False
+    remembered: Content | None = None  # if it holds signatures: the columns that they were made from
 
     def __init__(self, options: ReadOptions) -> None:
         self.options = options
@@ -183,6 +201,7 @@ class Faults:
         self._counts: list[None] = []  # appending is safe between threads
         self._named: list[str] = []
         self.n_absent: list[int] = []  # of each batch's records, those that lack the column
+        self.late_fields: set[str] = set()
 
     def add(self, error: Callable[[], FormatError]) -> None:
         self._counts.append(None)
@@ -300,6 +319,12 @@ class FileReader(Reader):
 
 def files_among(readers: Sequence[Reader]) -> list[FileReader]:
     return [reader for reader in readers if isinstance(reader, FileReader)]
+
+
+def columns_to_store(readers: Sequence[Reader]) -> dict[str, Any] | None:
+    """Those that the readers' signatures are made from, for an index or a signature file to remember."""
+    content = next((reader.remembered or reader.selection.content for reader in readers if reader.holds), None)
+    return content and content.as_stored()
 
 
 def held_by(readers: Sequence[Reader]) -> str:

@@ -102,6 +102,7 @@ class LSHIndex:
         self._scheme: Scheme | None = None
         self._segments: list[Segment] = []
         self._next_key = 0
+        self._columns: dict[str, Any] | None = None
         self._lock, self._history = threads.Lock(), index_file.History()
 
     def _banding_for(self, k: int) -> Banding:
@@ -423,6 +424,7 @@ class LSHIndex:
             "banding": self._banding and tuple(self._banding),
             "scheme": self._scheme,
             "next_key": self._next_key,
+            "columns": self._columns,
         }
 
     def __getstate__(self) -> dict[str, Any]:
@@ -436,7 +438,7 @@ class LSHIndex:
         fields = pickling.fields_of(self, old_pickles.index(state))
         self._threshold, self._bits, self._backend = fields["threshold"], fields["bits"], fields["backend"]
         self._banding = fields["banding"] and Banding(*fields["banding"])
-        self._scheme, self._next_key = fields["scheme"], fields["next_key"]
+        self._scheme, self._next_key, self._columns = fields["scheme"], fields["next_key"], fields.get("columns")
         self._lock, self._history = threads.Lock(), index_file.History(*fields.get("history", ()))
         self._segments = [Segment.from_arrays(arrays, alive) for arrays, alive in fields["segments"]]
 
@@ -446,6 +448,15 @@ Index = TypeVar("Index", bound=LSHIndex)
 
 def segments_of(index: LSHIndex) -> list[Segment]:
     return index._segments  # noqa: SLF001 - the one way in, which a public attribute would export for good
+
+
+def columns_of(index: LSHIndex) -> dict[str, Any] | None:
+    """What of a table was hashed, if a command filled the index."""
+    return index._columns  # noqa: SLF001
+
+
+def remember_columns(index: LSHIndex, columns: dict[str, Any] | None) -> None:
+    index._columns = index._columns or columns  # noqa: SLF001
 
 
 def restored(index: Index, path: str | os.PathLike[str], verify: bool, to_extend: bool = False) -> Index:

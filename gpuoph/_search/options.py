@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuoph._base import arguments
 from gpuoph._base.arrays import offsets_from
+from gpuoph._base.errors import InputError
 from gpuoph._core.scheme import WEIGHTED, Scheme
 from gpuoph._core.sets import SetBatch
 from gpuoph._core.text_rules import LATEST_RULE, Shingling
@@ -32,6 +33,7 @@ class SearchOptions:
     exhaustive: bool = False
     components: bool = False
     weighted: bool = False
+    identical: bool = False
     shingle: int = 5
     unit: str = "word"
     text_rule: int | None = None  # the latest, or that of the stored signatures that are compared with
@@ -39,6 +41,10 @@ class SearchOptions:
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", arguments.fraction("threshold", self.threshold))
         object.__setattr__(self, "k", arguments.integer("k", self.k, 1, MAX_K))
+        if self.identical:
+            if self.estimate or self.weighted or self.unit == "token":
+                raise InputError("identical compares values themselves, so estimate, weighted and tokens do not apply")
+            object.__setattr__(self, "threshold", 1.0)
 
     @functools.cached_property
     def banding(self) -> banding.Banding:

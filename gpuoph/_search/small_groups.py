@@ -116,7 +116,8 @@ def on_gpu(
     corpus: Corpus, places: Candidates, settle: Callable[[Measure], Result]
 ) -> tuple[list[tuple[Candidates, Result]], Candidates]:
     """The results for the groups that the GPU took, and the places that are left."""
-    if not dispatch.may_use_gpu(corpus.gpu.backend) or corpus.search.compares_weights or not len(places.rows):
+    is_for_host = corpus.search.compares_weights or corpus.search.identical
+    if not dispatch.may_use_gpu(corpus.gpu.backend) or is_for_host or not len(places.rows):
         return [], places
     offsets, firsts = corpus.offsets(), places.firsts
     lengths = offsets[places.rows + 1] - offsets[places.rows]

@@ -57,6 +57,7 @@ class Stored(NamedTuple):
     scheme: Scheme | None
     next_key: int
     segments: list[StoredSegment]
+    columns: dict[str, Any] | None = None  # what of a table was hashed
 
 
 def name_of(path: str | os.PathLike[str]) -> str:
@@ -279,9 +280,16 @@ def _read(folder: Place, verify: bool, to_extend: bool) -> tuple[Stored, str]:
                     segments += _segments(file, description, [entry], entry["crc32"] if verify else None)
     scheme = description["scheme"] and Scheme(**description["scheme"])
     banding = description["banding"] and tuple(description["banding"])
-    return Stored(
-        description["threshold"], description["bits"], banding, scheme, description["next_key"], segments
-    ), digest
+    threshold, bits, next_key = description["threshold"], description["bits"], description["next_key"]
+    return Stored(threshold, bits, banding, scheme, next_key, segments, description.get("columns")), digest
+
+
+def columns_in(path: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """Damage is left for `read` to report."""
+    try:
+        return _description(io.BytesIO(_head_in(locate(path) / FILE_NAME) or b"")).get("columns")
+    except ValueError:
+        return None
 
 
 def read(path: str | os.PathLike[str], verify: bool, to_extend: bool = False) -> tuple[Stored, str]:

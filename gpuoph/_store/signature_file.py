@@ -23,6 +23,7 @@ from gpuoph._store.row_columns import RowFields
 FORMAT_VERSION = 1
 SCHEME_KEY = b"gpuoph"
 _CONTENT_KEY = b"gpuoph.content"
+_COLUMNS_KEY = b"gpuoph.columns"
 _GROUP_WORDS = 1 << 21
 
 _NO_FIELDS = RowFields()
@@ -74,8 +75,10 @@ def _words(table: Any, name: str) -> HostArray:
     return np.frombuffer(words.buffers()[1], np.uint32, len(lists) * width, start).reshape(-1, width)
 
 
-def write_blocks(file: Any, layout: Layout, blocks: Iterable[Block], extras: set[str]) -> int:
-    """Returns the number of rows."""
+def write_blocks(
+    file: Any, layout: Layout, blocks: Iterable[Block], extras: set[str], columns: dict[str, Any] | None = None
+) -> int:
+    """Returns the number of rows. `columns` says what of a table was hashed."""
     name, width, description = _values_column(layout), layout.width, _description(layout)
     list_type = pa.list_(pa.field("element", pa.uint32(), nullable=False), width)
     schema = pa.schema([pa.field(name, list_type, False), *row_columns.fields(extras)], {SCHEME_KEY: description})
@@ -95,6 +98,8 @@ def write_blocks(file: Any, layout: Layout, blocks: Iterable[Block], extras: set
 
         threads.consume(write, itertools.chain(first, groups))
         writer.add_key_value_metadata({_CONTENT_KEY: json.dumps({"rows": n_rows, "crc32": checksum})})
+        if columns:
+            writer.add_key_value_metadata({_COLUMNS_KEY: json.dumps(columns)})
     return n_rows
 
 
@@ -124,6 +129,12 @@ def _layout(source: Source, metadata: dict[bytes, bytes] | None) -> Layout:
 def read_layout(source: Source) -> Layout:
     with source.open_stored() as stream, _damage_reported(source):
         return _layout(source, pq.read_metadata(stream).metadata)
+
+
+def read_columns(source: Source) -> dict[str, Any] | None:
+    with source.open_stored() as stream, _damage_reported(source):
+        stored = json.loads(pq.read_metadata(stream).metadata.get(_COLUMNS_KEY, "null"))
+        return stored and {"paths": list(stored["paths"]), "skips_system": stored["skips_system"]}
 
 
 def extra_columns(source: Source) -> set[str]:

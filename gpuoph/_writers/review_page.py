@@ -1,5 +1,7 @@
 """One self-contained page on what de-duplication removed. Needs the `review` extra."""
 
+import base64
+import hashlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,11 @@ class Row(NamedTuple):
     file: str
     text: str | None  # None if only a signature is left
     in_against: bool
+
+    @property
+    def cluster(self) -> str:
+        """Of a kept row."""
+        return f"{self.number}{' against' * self.in_against}"
 
 
 class Pair(NamedTuple):
@@ -45,6 +52,7 @@ class Page(NamedTuple):
     hashed: list[str]
     notes: list[str]
     bars: list[Bar]
+    steps: list[tuple[float, int]]  # thresholds, and the dropped rows that reach each
     clusters: list[Cluster]
     pairs: list[Pair]
 
@@ -69,6 +77,11 @@ def write(file: Any, page: Page) -> None:
     engine.filters |= {"clipped": differences.clipped, "grouped": "{:,}".format}
     template = engine.from_string(Path(__file__).with_suffix(".html").read_text(encoding="utf-8"))
     pairs = [(pair, _sides(pair)) for pair in page.pairs]
-    while len(html := template.render(page=page, pairs=pairs, most_notes=_MOST_NOTES).encode()) > _MOST_BYTES:
-        pairs = pairs[: len(pairs) * 3 // 4]
+    script = Path(__file__).with_suffix(".js").read_text(encoding="utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # the page may run no other script
+    fixed = {"page": page, "most_notes": _MOST_NOTES, "script": script, "script_digest": digest}
+    examples = {cluster.example.number for cluster in page.clusters}
+    while len(html := template.render(fixed, pairs=pairs).encode()) > _MOST_BYTES:
+        fewer = [one for number, one in enumerate(pairs) if number % 4 < 3 or one[0].dropped.number in examples]
+        pairs = fewer if len(fewer) < len(pairs) else pairs[:-1]
     file.write(html)

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 from selenium import webdriver
+from selenium.webdriver import Keys
 
-from tests.helpers import sentence, write_jsonl
+from tests.helpers import read_csv, sentence, write_jsonl
 
 ARABIC = "تغادر العبارة الميناء في الساعة التاسعة صباحا كل يوم ما عدا أيام الجمعة والعطل الرسمية"
 CHINESE = "渡轮每天早上九点从港口出发周五和公共假日除外请提前半小时到达码头"
@@ -43,7 +44,7 @@ def test_pairs_nearest_the_threshold_come_first_with_their_differences_marked(cl
     assert [one.value_of_css_property("direction") for one in find(".kept .text")] == ["rtl", "ltr", "ltr"]
     assert find(".dropped .text")[-1].text == SCRIPT
     assert browser.title != "run"
-    assert not find("script, img")
+    assert not find("article script, img")
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
     assert "5 of 11 rows are empty" in find(".note")[0].text
     assert "column 'text'" in find("body")[0].text
@@ -78,3 +79,31 @@ def test_rows_of_which_only_signatures_remain(cli, browser):
     find = shown(cli, browser, [ARABIC], "--against", "seen")
     assert find("h3")[0].text == "Estimated similarity 1.000"
     assert "Only its signature" in find(".kept")[0].text
+
+
+def test_a_person_filters_pages_and_tries_a_higher_threshold(cli, browser):
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    texts = [f"{sentence(row)} {sentence(row + 100)}" for row in range(30)]
+    longer = [f"{text} extra{row}x" + " word" * (row % 3) for row, text in enumerate(texts)]
+    find = shown(cli, browser, [*texts, *longer, *[texts[7]] * 3], "--report", "report.csv")
+    similarities = [float(row["similarity"]) for row in read_csv("report.csv")]
+
+    def visible():
+        return [float(one.text.split()[-1]) for one in find("article:not([hidden]) h3")]
+
+    assert browser.execute_script("return document.documentElement.scrollHeight") < 4000
+    seen = visible()
+    while find("#next")[0].is_enabled():
+        find("#next")[0].click()
+        seen += visible()
+    assert seen == pytest.approx(sorted(similarities), abs=1e-3)
+    find("#low")[0].send_keys("0.99")
+    assert visible() == [1, 1, 1]
+    find("#low")[0].send_keys(Keys.BACKSPACE * 4)
+    find("#words")[0].send_keys("EXTRA12X")
+    assert len(visible()) == 1
+    find("#words")[0].send_keys(Keys.BACKSPACE * 8)
+    find("li button")[0].click()
+    assert len(visible()) == 4
+    find("#threshold")[0].send_keys(Keys.RIGHT * 14)
+    assert find("#outcome")[0].text.startswith(f"At 0.94, about {sum(one >= 0.94 for one in similarities)} of")

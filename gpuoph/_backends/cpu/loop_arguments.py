@@ -119,9 +119,10 @@ class JsonKeys(NamedTuple):
     n_texts: int  # the first fields, which make the text; of the others the first is a name, and the rest stay JSON
     is_nested: int
     skips_system: int
+    is_closed: int  # whether a record may have only the known keys
 
 
-NOBODY, PASSED_OVER, ROLE, SYSTEM = range(-1, -5, -1)
+NOBODY, PASSED_OVER, ROLE, SYSTEM, KNOWN = range(-1, -6, -1)
 PIECE = np.dtype([("row", "i4"), ("field", "i4"), ("start", "i4"), ("end", "i4")])
 JSON_ESCAPES, CSV_ESCAPES, NO_ESCAPES = range(3)
 

@@ -54,8 +54,8 @@ def _keys_of(wanted: JsonFields) -> known.JsonKeys | None:
         return None
     keys = [("", known.NOBODY), *((node[-1], nodes.index(node[:-1])) for node in nodes[1:])]
     for owner, words in zip(
-        (known.PASSED_OVER, known.ROLE, known.SYSTEM),
-        (wanted.passed_over, wanted.role_keys, wanted.system_roles),
+        (known.KNOWN, known.PASSED_OVER, known.ROLE, known.SYSTEM),
+        (wanted.known, wanted.passed_over, wanted.role_keys, wanted.system_roles),
         strict=True,
     ):
         keys += [(word, owner) for word in words]
@@ -64,7 +64,7 @@ def _keys_of(wanted: JsonFields) -> known.JsonKeys | None:
     children = np.array(
         [sum(1 << int(child) for child in np.flatnonzero(owners == node)) for node in range(len(nodes))]
     )
-    flags = len(wanted.texts), int(wanted.is_nested), int(bool(wanted.system_roles))
+    flags = len(wanted.texts), int(wanted.is_nested), int(bool(wanted.system_roles)), int(bool(wanted.known))
     return known.JsonKeys(text.data, text.offsets, owners, fields, children, *flags)
 
 

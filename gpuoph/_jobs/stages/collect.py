@@ -10,10 +10,13 @@ import numpy as np
 from gpuoph._backends import dispatch
 from gpuoph._backends.contract import Sequences
 from gpuoph._base import strings
-from gpuoph._base.arrays import HostArray, to_host
+from gpuoph._base.arrays import Array, HostArray, to_host
 from gpuoph._base.strings import Strings
+from gpuoph._core.seeds import mix
+from gpuoph._core.text_rules import Shingling
 from gpuoph._core.weights import for_comparing
 from gpuoph._hashing.batch import PRIORITY, Batch
+from gpuoph._hashing.shingling import digests, word_digests
 from gpuoph._hashing.signatures import PackedSignatures
 from gpuoph._jobs.stages import stored
 from gpuoph._jobs.stages.job import Job
@@ -21,6 +24,7 @@ from gpuoph._jobs.stages.read import Batches
 from gpuoph._jobs.stages.sign import Inspection, Needs, sign
 from gpuoph._jobs.stages.stored import StoredMatches
 from gpuoph._readers.reader import FileReader, files_among
+from gpuoph._readers.records import folded
 from gpuoph._search.corpus import Corpus, Signed
 from gpuoph._search.elements import InFile
 from gpuoph._search.options import SearchOptions
@@ -35,9 +39,10 @@ class RowFacts(NamedTuple):
     n_rows: int
     n_empty: int
     names: Strings | None
-    symbols: HostArray | None
+    traits: HostArray | None
     priorities: HostArray | None
     matches: StoredMatches | None
+    parts: HostArray | None
 
 
 class Rows:
@@ -71,11 +76,11 @@ class Rows:
             return None
         return strings.joined([strings.blank(one.n_rows) if one.names is None else one.names for one in self._facts])
 
-    def symbols(self) -> HostArray | None:
-        if all(facts.symbols is None for facts in self._facts):
+    def traits(self) -> HostArray | None:
+        if all(facts.traits is None for facts in self._facts):
             return None
         return np.concatenate(
-            [np.zeros(one.n_rows, np.uint32) if one.symbols is None else one.symbols for one in self._facts]
+            [np.zeros(one.n_rows, np.uint64) if one.traits is None else one.traits for one in self._facts]
         )
 
     def priorities(self) -> HostArray:
@@ -100,6 +105,19 @@ def _has_room_to_unpack(readers: Sequence[FileReader]) -> bool:
     return size > _WORTH_UNPACKING and shutil.disk_usage(tempfile.gettempdir()).free > _MOST_EXPANSION * size
 
 
+def _within(keys: Array, batch: Batch, job: Job) -> Array:
+    """Keys that only rows with the same values in some columns can share. A missing value adds nothing."""
+    if not batch.equal and not batch.alike:
+        return keys
+    backend, shingling = job.hashing.backend, job.hashing.shingling
+    shingling = Shingling() if shingling.unit == "token" else shingling
+    columns = {name: digests(values, backend) for name, values in (batch.equal or {}).items()}
+    columns |= {f"{name} ": word_digests(texts, shingling, backend) for name, texts in (batch.alike or {}).items()}
+    names = digests(strings.from_tokens(map(folded, columns)), "numpy")
+    classes = sum(np.where(own, mix(own ^ name), 0) for name, own in zip(names, columns.values(), strict=True))
+    return np.where((keys != 0) & (classes != 0), mix(keys ^ classes) | 1, keys)
+
+
 def signed_batches(
     job: Job,
     batches: Batches,
@@ -121,11 +139,12 @@ def signed_batches(
             and isinstance(texts := signed.compared, Sequences)
         ):
             signed = signed._replace(compared=InFile(texts.indptr, texts.shingling, batch.extents, batch.reread))
+        signed = signed._replace(keys=_within(signed.keys, batch, job))
         n_empty = int(np.count_nonzero(to_host(signed.keys[0] == 0)))
         matches = job.stored.matches(batch, only_first=True) if job.stored else None
         if matches:
             signed.keys[:, matches.rows] = 0  # these are dropped, so they can stand for no other row
-        return signed, RowFacts(len(batch), n_empty, batch.names, batch.symbols, batch.priorities, matches)
+        return signed, RowFacts(len(batch), n_empty, batch.names, batch.traits, batch.priorities, matches, batch.parts)
 
     needs = Needs(
         signatures=search.estimate,
@@ -133,6 +152,7 @@ def signed_batches(
         sets=job.stored is not None or search.compares_weights,
         keeps_texts=_keeps_texts(search),
         takes_device_arrays=not search.exhaustive,
+        identical=search.identical,
     )
     return sign(batches, job.hashing, finish, needs, inspect, gpu)
 

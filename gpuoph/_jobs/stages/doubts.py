@@ -8,7 +8,8 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import counted
 from gpuoph._jobs.stages.drops import Drops
 from gpuoph._jobs.stages.job import Job
-from gpuoph._readers.reader import SampleRow
+from gpuoph._readers.reader import ReadOptions, SampleRow
+from gpuoph._readers.records import dotted, listing
 
 _FEW_SYMBOL_ROWS = 0.05  # of the dropped rows: prose has a stray > or * in about one in 400
 
@@ -42,13 +43,8 @@ def _lose_their_differences(rows: Sequence[SampleRow]) -> bool:
 def _check_values(job: Job) -> None:
     reader = next((reader for reader in job.inputs if reader.holds == "sets"), None)
     is_of_sets = job.hashing.shingling.unit != "token" and not job.search.weighted
-    if reader and is_of_sets and _lose_their_differences(reader.sample_rows()):
-        token, weighted = job.options.spelled("unit", "token"), job.options.spelled("weighted", True)
-        job.options.notify(
-            "rows that differ are the same set, or nearly: only which ids a row has counts, such as a dense row's "
-            f"non-zero columns, and not their values or order. To find pairs or duplicates by value, pass {weighted}; "
-            f"for sequences of token ids, {token}"
-        )
+    if reader and is_of_sets and (note := values_note(reader.sample_rows(), job.options)):
+        job.options.notify(note)
 
 
 def check_rows(job: Job, n_empty: int, n_rows: int) -> None:
@@ -62,8 +58,35 @@ def check_symbols(job: Job, n_differing: int, n_dropped: int) -> None:
         code = job.options.spelled("unit", "code")
         job.options.notify(
             f"{rows} from the kept one in symbols such as + or #, which words leave out; for source code and "
-            f"mathematics, pass {code}"
+            f"mathematics, pass {code}; for addresses and names, {job.options.spelled('identical', True)}"
         )
+
+
+def check_other_columns(job: Job, drops: Drops) -> None:
+    selection, options = job.inputs[0].selection, job.options
+    if selection.watched and (count := int(drops.other_label.sum())):
+        rows, label = counted(count, "dropped row") + (" has" if count == 1 else " have"), dotted(selection.watched)
+        options.notify(f"{rows} another {label!r} than the kept one; {options.spelled('within', label)} keeps both")
+    if selection.ignored_media and len(drops):
+        within = options.spelled("within", selection.ignored_media[0])
+        options.notify(
+            f"rows were dropped whatever their {listing(selection.ignored_media)}; {within} compares that too"
+        )
+    if job.stored and drops.in_against.any() and (columns := [*selection.within, *selection.alike]):
+        options.notify(
+            f"signatures hold only {job.inputs[0].column!r}, so rows that match the other side's were dropped whatever "
+            f"their {listing(map(dotted, columns))}; compare with the data itself to keep them"
+        )
+
+
+def values_note(rows: Sequence[SampleRow], options: ReadOptions) -> str | None:
+    if not _lose_their_differences(rows):
+        return None
+    return (
+        "rows that differ are the same set, or nearly: only which ids a row has counts, such as a dense row's "
+        f"non-zero columns, and not their values or order. To find pairs or duplicates by value, pass "
+        f"{options.spelled('weighted', True)}; for sequences of token ids, {options.spelled('unit', 'token')}"
+    )
 
 
 def check_drops(job: Job, drops: Drops, n_rows: int) -> None:

@@ -1,6 +1,7 @@
 """What de-duplication decided, in room that follows the dropped rows and not the corpus."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from gpuoph._base import pickling, strings
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
+from gpuoph._jobs.stages import traits
 from gpuoph._jobs.stages.stored import StoredMatches
 from gpuoph._search.joins import Originals
 
@@ -27,6 +29,8 @@ class Deduplication:
         The similarity of the two, or NaN.
     in_against : ndarray of bool
         Whether `duplicate_of` counts the rows of `against`, and not those of the data.
+    cluster_size : ndarray of int
+        For a kept row, 1 and the number of rows that were dropped for it. For a dropped row, 0.
 
     Examples
     --------
@@ -40,6 +44,11 @@ class Deduplication:
     similarity: HostArray
     in_against: HostArray
 
+    @functools.cached_property
+    def cluster_size(self) -> HostArray:
+        originals = self.duplicate_of[~self.keep & ~self.in_against]
+        return np.asarray(np.bincount(originals, minlength=len(self.keep)) + self.keep)
+
 
 @dataclasses.dataclass(frozen=True)
 class Drops:
@@ -50,6 +59,7 @@ class Drops:
     similarity: HostArray
     in_against: HostArray
     lost_symbols: HostArray  # whether the row has its original's words, but other symbols
+    other_label: HostArray
     names: Strings
     original_names: Strings
 
@@ -73,7 +83,7 @@ class Known(NamedTuple):
 
     numbers: HostArray | None  # counted through `against` and then the inputs; None if they are all there
     names: Strings | None
-    symbols: HostArray | None
+    traits: HostArray | None
 
 
 def from_originals(originals: Originals, known: Known, n_against: int) -> Drops:
@@ -82,15 +92,17 @@ def from_originals(originals: Originals, known: Known, n_against: int) -> Drops:
     rows, others = (dropped, kept) if known.numbers is None else (known.numbers[dropped], known.numbers[kept])
     is_own = rows >= n_against  # components also join the rows of `against` to each other
     dropped, kept, rows, others = dropped[is_own], kept[is_own], rows[is_own], others[is_own]
-    similarity, symbols, names = originals.similarity[dropped], known.symbols, known.names
+    similarity, names = originals.similarity[dropped], known.names
+    ours, theirs = (
+        np.zeros(len(rows), np.uint64) if known.traits is None else known.traits[one] for one in (dropped, kept)
+    )
     return Drops(
         rows=rows - n_against,
         originals=np.where(others < n_against, others, others - n_against),
         similarity=similarity,
         in_against=others < n_against,
-        lost_symbols=np.zeros(len(rows), bool)
-        if symbols is None
-        else (similarity == 1) & (symbols[dropped] != symbols[kept]),
+        lost_symbols=traits.differ_in_symbols(ours, theirs, similarity),
+        other_label=traits.differ_in_label(ours, theirs),
         names=strings.blank(len(rows)) if names is None else names[dropped],
         original_names=strings.blank(len(rows)) if names is None else names[kept],
     )
@@ -100,9 +112,8 @@ def from_stored_matches(found: StoredMatches, names: Strings | None) -> Drops:
     """`names` are those of the rows that `found` counts."""
     count = len(found.rows)
     own = strings.blank(count) if names is None else names[found.rows]
-    return Drops(
-        found.rows, found.numbers, found.similarity, np.ones(count, bool), np.zeros(count, bool), own, found.names
-    )
+    never = np.zeros(count, bool)
+    return Drops(found.rows, found.numbers, found.similarity, ~never, never, never, own, found.names)
 
 
 def joined(parts: Sequence[Drops]) -> Drops:
@@ -110,6 +121,30 @@ def joined(parts: Sequence[Drops]) -> Drops:
     columns = zip(*(vars(part).values() for part in parts), strict=True)
     whole = Drops(*(strings.joined(one) if isinstance(one[0], Strings) else np.concatenate(one) for one in columns))  # type: ignore[arg-type]
     return whole if (np.diff(whole.rows) > 0).all() else whole[np.argsort(whole.rows)]
+
+
+@pickling.public
+@dataclasses.dataclass(frozen=True)
+class Cleaned:
+    """What a job did with the records of some files.
+
+    Attributes
+    ----------
+    rows : int
+        All that were read.
+    kept, dropped : int
+        With `mark`, the dropped ones are marked and written too.
+
+    Examples
+    --------
+    >>> import gpuoph
+    >>> gpuoph.Cleaned(rows=3, kept=2, dropped=1).kept
+    2
+    """
+
+    rows: int
+    kept: int
+    dropped: int
 
 
 class Decision(NamedTuple):
@@ -122,3 +157,7 @@ class Decision(NamedTuple):
     @property
     def n_rows(self) -> int:
         return sum(self.counts) - self.n_against
+
+    @property
+    def cleaned(self) -> Cleaned:
+        return Cleaned(self.n_rows, self.n_rows - len(self.drops), len(self.drops))

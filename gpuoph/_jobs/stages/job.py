@@ -1,7 +1,6 @@
 """A job: the readers on both sides, and the user's options, checked against each other."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +9,14 @@ from gpuoph._core.scheme import WEIGHTED, require_same
 from gpuoph._core.text_rules import Shingling, takes_texts
 from gpuoph._hashing.hashers import Hashing, hashing_for
 from gpuoph._hashing.signatures import Signatures
-from gpuoph._io import places
+from gpuoph._jobs.stages import sides
 from gpuoph._jobs.stages.preference import Preference
 from gpuoph._jobs.stages.read import template_of
 from gpuoph._jobs.stages.stored import Store, StoredRows
-from gpuoph._readers import files
 from gpuoph._readers.opening import open_data
 from gpuoph._readers.reader import Reader, ReadOptions, files_among, held_by
 from gpuoph._search.index import LSHIndex
 from gpuoph._search.options import SearchOptions
-from gpuoph._store import index_file
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,20 +99,9 @@ def _planned(others: Sequence[Store], inputs: Sequence[Reader], search: SearchOp
     return Job(against, inputs, hashing, search)
 
 
-def _open_against(against: Any, options: ReadOptions) -> list[Store]:
-    if against is None or isinstance(against, LSHIndex):
-        return [] if against is None else [against]
-    if not (named := files.as_files(against)):
-        return [*open_data(against, options)]
-    stores: list[Store] = []
-    for are_indexes, group in itertools.groupby(named.paths, index_file.is_index):
-        paths = list(group)
-        stores += map(places.portable, paths) if are_indexes else files.open_files(named, options, paths)
-    return stores
-
-
 def _for_search(options: ReadOptions, search: SearchOptions) -> ReadOptions:
-    return dataclasses.replace(options, backend=search.backend, weighted=search.weighted).for_unit(search.unit)
+    own = dataclasses.replace(options, backend=search.backend, weighted=search.weighted, identical=search.identical)
+    return own.for_unit(search.unit)
 
 
 def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOptions, priority: Any = None) -> Job:
@@ -124,8 +110,14 @@ def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOption
         raise InputTypeError("data must be texts, sets or signatures, got None")
     preference = Preference.of(priority)
     options = dataclasses.replace(_for_search(options, search), priority_column=preference.column)
-    others = _open_against(against, options.for_against())
-    job = _planned(others, open_data(data, options), search, search.shingling)
+    others = sides.open_against(against, options.for_against())
+    options = sides.for_data(options, others)
+    if options.meets_signatures and (options.within or search.identical):
+        wanted = options.spelled("within", options.within[0]) if options.within else options.spelled("identical", True)
+        raise InputError(f"{wanted} would need the other rows themselves, not an index or signatures of them")
+    inputs = open_data(data, options)
+    sides.agree(inputs, others)
+    job = _planned(others, inputs, search, search.shingling)
     for reader in job.inputs:
         if preference.column and reader.holds and not reader.selection.priority:
             whose = next((f"{one.source.name} ({one.FORMAT})" for one in files_among([reader])), "this data")
@@ -133,16 +125,30 @@ def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOption
     return dataclasses.replace(job, preference=preference)
 
 
-def open_exact_job(data: Any, against: Any, search: SearchOptions, options: ReadOptions) -> Job:
+def open_exact_job(
+    data: Any,
+    against: Any,
+    search: SearchOptions,
+    options: ReadOptions,
+    roles: tuple[str, str] = ("documents", "items"),
+) -> Job:
     """For containment and neighbours, which need the rows themselves. Each side takes our column if it has it."""
-    options = _for_search(options, search)
-    stores = _open_against(against, options.for_against())
+    options = dataclasses.replace(_for_search(options, search), role=roles[0])
+    stores = sides.open_against(against, dataclasses.replace(options.for_against(), role=roles[1]))
     others = [one for one in stores if isinstance(one, Reader)]
     if len(others) < len(stores) or isinstance(data, LSHIndex):
         raise InputTypeError("this needs the texts or sets themselves, not an index of them")
     wanted = ", ".join(options.column).casefold()
     is_taken = not options.against_column and any(reader.column.casefold() == wanted for reader in others)
-    readers = open_data(data, dataclasses.replace(options, column_is_optional=is_taken and not options.on_command_line))
-    if any(reader.holds == "signatures" for reader in (*others, *readers)):
+    options = dataclasses.replace(options, column_is_optional=is_taken and not options.on_command_line)
+    readers = open_data(data, sides.for_data(options, others))
+    if not search.estimate and any(reader.holds == "signatures" for reader in (*others, *readers)):
         raise InputTypeError("this needs the texts or sets themselves, not their signatures")
+    sides.agree(readers, others)
     return _planned(others, readers, search, search.shingling)
+
+
+def open_neighbors_job(data: Any, queries: Any, search: SearchOptions, options: ReadOptions) -> Job:
+    """The queries are what is looked for, so they are its inputs."""
+    job = open_exact_job(data, queries, search, options, ("neighbors", "neighbors"))
+    return dataclasses.replace(job, against=job.inputs, inputs=job.against) if job.against else job

@@ -12,7 +12,8 @@ from gpuoph._jobs.stages.workers import Task, Workers
 from gpuoph._readers.reader import FileReader, files_among
 from gpuoph._writers.review_page import Bar, Cluster, Page, Pair, Row
 
-_NEAREST, _FURTHER, _CLUSTERS, _BARS = 60, 20, 10, 10
+_NEAREST, _FURTHER, _CLUSTERS, _BARS = 150, 150, 10, 10
+_OF_A_CLUSTER = 5
 _MOST_BYTES = 200_000  # of a text
 _MOST_IDS = 5000
 
@@ -55,6 +56,11 @@ def _bars(similarity: HostArray, threshold: float) -> list[Bar]:
     return [*bars, Bar("1", len(similarity) - int(counts.sum()))]
 
 
+def _steps(rising: HostArray, threshold: float) -> list[tuple[float, int]]:
+    higher = [(step / 100, len(rising) - int(rising.searchsorted(step / 100))) for step in range(1, 101)]
+    return [(threshold, len(rising)), *(one for one in higher if one[0] > threshold)]
+
+
 def _what_was_hashed(job: Job) -> list[str]:
     shingling, readers = job.hashing.shingling, files_among(job.inputs)
     kinds = dict.fromkeys(", ".join(filter(None, (one.FORMAT, one.within, str(one.selection)))) for one in readers)
@@ -67,9 +73,12 @@ def page(job: Job, decision: Decision, notes: list[str], workers: Workers) -> Pa
     drops, known = decision.drops, job.stored is not None
     ranked = np.argsort(drops.similarity, kind="stable")
     further = ranked[_NEAREST:]
-    shown = [*ranked[:_NEAREST], *further[:: max(1, -(-len(further) // _FURTHER))]]
-    _, firsts, sizes = np.unique(2 * drops.originals + drops.in_against, return_index=True, return_counts=True)
+    clusters = 2 * drops.originals + drops.in_against
+    numbers, firsts, sizes = np.unique(clusters, return_index=True, return_counts=True)
     largest = np.argsort(-sizes, kind="stable")[:_CLUSTERS]
+    members = [np.flatnonzero(clusters == number)[:_OF_A_CLUSTER] for number in numbers[largest]]
+    sampled = np.concatenate([ranked[:_NEAREST], further[:: max(1, -(-len(further) // _FURTHER))], *members])
+    shown = list(ranked[np.isin(ranked, sampled)])
 
     kept_rows = drops.originals + np.where(drops.in_against, 0, decision.n_against)
     with_text = [one for one in (*shown, *firsts[largest]) if not (known and drops.in_against[one])]
@@ -99,6 +108,7 @@ def page(job: Job, decision: Decision, notes: list[str], workers: Workers) -> Pa
         hashed=_what_was_hashed(job),
         notes=notes,
         bars=_bars(drops.similarity, job.search.threshold),
+        steps=_steps(drops.similarity[ranked], job.search.threshold),
         clusters=[Cluster(int(sizes[one]) + 1, kept(firsts[one]), dropped(firsts[one])) for one in largest],
         pairs=[Pair(float(drops.similarity[one]), bool(is_estimate[one]), dropped(one), kept(one)) for one in shown],
     )

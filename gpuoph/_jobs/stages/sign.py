@@ -16,9 +16,10 @@ from gpuoph._core.plans import WeightedPlan
 from gpuoph._core.scheme import Scheme
 from gpuoph._core.seeds import donors
 from gpuoph._core.sets import BadId, DeviceSets, SetBatch
+from gpuoph._core.text_rules import WholeValue
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.hashers import Hashing
-from gpuoph._hashing.shingling import normaliser, of_texts, of_tokens, shingled
+from gpuoph._hashing.shingling import digests, normaliser, of_texts, of_tokens, shingled
 from gpuoph._hashing.signatures import Signatures
 from gpuoph._jobs.stages.read import Batches, template_of
 from gpuoph._readers.reader import LazyBatch
@@ -36,6 +37,7 @@ class Needs(NamedTuple):
     sets: bool = False  # on the host, and shingled
     keeps_texts: bool = False  # few are ever compared, and those are shingled again
     takes_device_arrays: bool = False  # for rows that were on the device
+    identical: bool = False  # one key, from the whole value
 
 
 SIGNATURES, SETS = Needs(), Needs(signatures=False, sets=True)
@@ -104,6 +106,9 @@ class Signing:
         return self._gpu.attempt("texts", _NS_PER_BYTE * len(rows.ids) + plan.work(len(rows), len(rows.ids) // 6), step)
 
     def signed(self, batch: Batch) -> Batch:
+        if self._needs.identical and batch.texts is not None:
+            whole, keys = of_texts(batch.texts, WholeValue()), digests(batch.texts, self._hashing.backend)[None]
+            return dataclasses.replace(batch, texts=None, sets=whole, keys=keys)
         rows, backend, banding = self._rows_of(batch), self._hashing.backend, self._needs.banding
         batch = dataclasses.replace(batch, texts=None, sets=rows)
         if rows is not None and (signed := self._offloaded(rows)):

@@ -14,13 +14,13 @@ from gpuoph._readers.records import folded
 _PREFIX = "gpuoph_"
 
 
-def names_for(inputs: Sequence[FileReader], has_against: bool) -> dict[str, str]:
+def names_for(inputs: Sequence[FileReader], marks: Sequence[str]) -> dict[str, str]:
     """Each mark's field. A name that the input uses gets a prefix."""
     for reader in inputs:
         if not reader.field_names and not reader.is_empty:
             raise reader.error(f"these {reader.FORMAT} records have no fields to hold marks; a report lists the same")
     taken = {folded(name) for reader in inputs for name in (*(reader.field_names or ()), *reader.source.partitions)}
-    names = {name: name for name in ("duplicate_of", "similarity", "cluster", *["duplicate_in"] * has_against)}
+    names = {name: name for name in marks}
     for mark in names:
         while names[mark] in taken:
             names[mark] = _PREFIX + names[mark]
@@ -37,23 +37,27 @@ class ShardVerdicts(NamedTuple):
     dropped: HostArray  # counted within the file
     drops: Drops | None = None  # if they are to be marked
     mark_names: dict[str, str] | None = None
+    originals: HostArray | None = None  # a row of this file for each row that was dropped for it
+    wants_dropped: bool = False  # in place of the kept ones
 
     def verdicts(self) -> Verdicts:
         keep = np.ones(self.n_rows, bool)
-        if self.drops is None or self.mark_names is None:
-            keep[self.dropped] = False
-            return Verdicts(keep)
+        keep[self.dropped] = False
+        if self.drops is None or self.mark_names is None or self.originals is None or self.wants_dropped:
+            return Verdicts(keep != self.wants_dropped)
         drops, count = self.drops, self.n_rows
         marks = {
             "duplicate_of": np.full(count, -1),
             "similarity": np.full(count, np.nan),
             "cluster": self.first_row + np.arange(count),
             "duplicate_in": np.full(count, None, object),
+            "cluster_size": np.bincount(self.originals, minlength=count) + keep,
         }
         marks["duplicate_of"][self.dropped], marks["similarity"][self.dropped] = drops.originals, drops.similarity
         marks["cluster"][self.dropped] = np.where(drops.in_against, -1, drops.originals)
         marks["duplicate_in"][self.dropped] = np.where(drops.in_against, "against", "input")
-        return Verdicts(keep, {name: marks[mark] for mark, name in self.mark_names.items()})
+        writes_all = "duplicate_of" in self.mark_names
+        return Verdicts(keep | writes_all, {name: marks[mark] for mark, name in self.mark_names.items()})
 
 
 def shares(dropped: HostArray, counts: Sequence[int]) -> list[ShardVerdicts]:
@@ -66,9 +70,13 @@ def shares(dropped: HostArray, counts: Sequence[int]) -> list[ShardVerdicts]:
     ]
 
 
-def marked(share: ShardVerdicts, drops: Drops, mark_names: dict[str, str]) -> ShardVerdicts:
-    first = int(drops.rows.searchsorted(share.first_row))
-    return share._replace(drops=drops[np.arange(first, first + len(share.dropped))], mark_names=mark_names)
+def marked(plain: Sequence[ShardVerdicts], drops: Drops, mark_names: dict[str, str]) -> list[ShardVerdicts]:
+    originals = shares(np.sort(drops.originals[~drops.in_against]), [share.n_rows for share in plain])
+    firsts = drops.rows.searchsorted([share.first_row for share in plain])
+    return [
+        share._replace(drops=drops[first + np.arange(len(share.dropped))], mark_names=mark_names, originals=own.dropped)
+        for share, first, own in zip(plain, firsts, originals, strict=True)
+    ]
 
 
 class _Spelled(Sequence[Verdicts]):

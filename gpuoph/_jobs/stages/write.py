@@ -30,6 +30,13 @@ class Outputs(NamedTuple):
     mark: bool = False
     notes: Sequence[str] = ()  # what the user has been told by the time that the review page is written
 
+    dropped: str | None = None
+    cluster_size: bool = False
+
+    @property
+    def of_records(self) -> list[str]:
+        return [self.kept, self.dropped] if self.dropped else [self.kept]
+
     @property
     def files(self) -> list[str]:
         """Those beside the records."""
@@ -39,7 +46,7 @@ class Outputs(NamedTuple):
         for name in self.files:
             if name != "-":
                 require_writable(name)
-        if [self.kept, *self.files].count("-") > 1:
+        if [*self.of_records, *self.files].count("-") > 1:
             raise InputError("the kept records and a report cannot both go to standard output")
         if self.report:
             registry.require_fitting_name(self.report, "csv", [".csv"])
@@ -80,10 +87,25 @@ def _require_level(reader: FileReader, codec: str | None) -> None:
 
 def require_possible(job: Job, outputs: Outputs) -> None:
     """Fail before the work, not after it."""
-    inputs, against, output = files_among(job.inputs), files_among(job.against), outputs.kept
-    require_distinct_from(job, [output, *outputs.files])
+    require_distinct_from(job, [*outputs.of_records, *outputs.files])
     outputs.check()
     mark_names_for(job, outputs)
+    inputs = files_among(job.inputs)
+    if outputs.dropped and "-" not in outputs.of_records:
+        kept, dropped = (locate(output).resolve() for output in outputs.of_records)
+        if kept in dropped.parents or dropped in kept.parents:
+            raise InputError("the kept and the dropped records must lie apart, or a later job would read both as one")
+    if len({shards.is_folder(one, inputs) for one in outputs.of_records}) > 1 and any(
+        one.source.partitions for one in inputs
+    ):
+        raise InputError(
+            "with folders such as key=value, write the kept and the dropped records both to folders or both to files"
+        )
+    for output in outputs.of_records:
+        _require_room(inputs, files_among(job.against), output)
+
+
+def _require_room(inputs: Sequence[FileReader], against: Sequence[FileReader], output: str) -> None:
     if shards.is_folder(output, inputs):
         names, folder = shards.names_for(inputs, output), ShardFolder(output)
         targets = {(locate(output) / name).resolve() for name in names}
@@ -132,7 +154,29 @@ def _write_file(readers: Sequence[FileReader], shares: Sequence[ShardVerdicts], 
         copy_records(readers, shares, file)
 
 
-def write(job: Job, shares: Sequence[ShardVerdicts], output: str, beside: dict[str, Writer], workers: Workers) -> None:
+def _write_records(
+    inputs: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: str, workers: Workers
+) -> None:
+    if shards.is_folder(output, inputs):
+        _write_folder(inputs, shares, output, workers)
+        return
+    numbers = with_rows(inputs)
+    for reader, share in zip(inputs, shares, strict=True):
+        if reader.is_empty and share.n_rows:
+            raise reader.miscounted(share.n_rows)
+    readers, own = [inputs[number] for number in numbers], [shares[number] for number in numbers]
+    target = output if is_stream(output) else locate(output).absolute()  # a worker may be in another folder
+    try:
+        workers.run([Task(_write_file, readers, (own, target))])
+    except OSError as error:
+        if error.filename == shown(target):
+            error.filename = shown(output)
+        raise
+
+
+def write(
+    job: Job, shares: Sequence[ShardVerdicts], outputs: Outputs, beside: dict[str, Writer], workers: Workers
+) -> None:
     """The files `beside` are written first and finished last, so that a failure leaves none of them."""
     inputs = files_among(job.inputs)
     with contextlib.ExitStack() as stack:
@@ -142,23 +186,12 @@ def write(job: Job, shares: Sequence[ShardVerdicts], output: str, beside: dict[s
             file.flush()
         for reader in files_among(job.against):
             reader.source.original.require_unchanged()
-        if shards.is_folder(output, inputs):
-            _write_folder(inputs, shares, output, workers)
-        else:
-            numbers = with_rows(inputs)
-            for reader, share in zip(inputs, shares, strict=True):
-                if reader.is_empty and share.n_rows:
-                    raise reader.miscounted(share.n_rows)
-            readers, own = [inputs[number] for number in numbers], [shares[number] for number in numbers]
-            target = output if is_stream(output) else locate(output).absolute()  # a worker may be in another folder
-            try:
-                workers.run([Task(_write_file, readers, (own, target))])
-            except OSError as error:
-                if error.filename == shown(target):
-                    error.filename = shown(output)
-                raise
+        if outputs.dropped:
+            _write_records(inputs, [share._replace(wants_dropped=True) for share in shares], outputs.dropped, workers)
+        _write_records(inputs, shares, outputs.kept, workers)
 
 
 def mark_names_for(job: Job, outputs: Outputs) -> dict[str, str] | None:
-    has_against = bool(job.against or job.stored)
-    return verdicts.names_for(files_among(job.inputs), has_against) if outputs.mark else None
+    marks = ["duplicate_of", "similarity", "cluster", *["duplicate_in"] * bool(job.against or job.stored)]
+    marks = marks * outputs.mark + ["cluster_size"] * outputs.cluster_size
+    return verdicts.names_for(files_among(job.inputs), marks) if marks else None

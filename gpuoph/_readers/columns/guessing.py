@@ -1,4 +1,4 @@
-"""Which columns hold the content. The one guess for every format, in Python and on the command line."""
+"""Which columns make a signature that is stored. The same input must give the same one for good, so this is frozen."""
 
 import re
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _PROMPTS = (
     *("premise", "sentence1", "question1", "text1", "text_a", "src"),
 )
 _ASIDES = "history", "context", "passage", "choices", "options"
-_REPLIES = (
+REPLIES = (
     *("hypothesis", "sentence2", "question2", "text2", "text_b", "tgt", "target", "targets", "output", "outputs"),
     *("solution", "answer", "answers", "response", "completion", "assistant", "chosen", "rejected"),
 )
@@ -30,6 +30,20 @@ def is_content_name(name: str) -> bool:
     return folded(name) in _TEXT | _DOCUMENTS | _SETS
 
 
+def is_text_name(key: str) -> bool:
+    return key in _TEXT | _DOCUMENTS
+
+
+def is_exchange_name(key: str) -> bool:
+    return key in (*_PROMPTS, *_ASIDES, *REPLIES)
+
+
+def place_in_exchange(key: str) -> int:
+    """Any other column comes after the prompts."""
+    order = (*_PROMPTS, None, *_ASIDES, *REPLIES)
+    return order.index(key if key in order else None)
+
+
 def _candidates(columns: Sequence[Column]) -> list[Column]:
     return [one for one in columns if one.is_leaf and not one.in_conversation and not _is_bookkeeping(one)]
 
@@ -38,7 +52,7 @@ def _is_bookkeeping(column: Column) -> bool:
     return bool(column.path and _BOOKKEEPING.fullmatch(folded(column.name)))
 
 
-def _within(column: Column, chosen: Sequence[Column]) -> bool:
+def is_within(column: Column, chosen: Sequence[Column]) -> bool:
     return any(column.path[: len(one.path)] == one.path for one in chosen)
 
 
@@ -50,8 +64,10 @@ def _is_quoted_in(column: Column, chosen: Sequence[Column]) -> bool:
 
 def left_out(columns: Sequence[Column], chosen: Sequence[Column]) -> list[Column]:
     """The columns of prose that are not among those chosen."""
-    prose = (one for one in _candidates(columns) if one.is_prose and not _within(one, chosen))
-    return [one for one in prose if not any(_within(part, [one]) for part in chosen) and not _is_quoted_in(one, chosen)]
+    prose = (one for one in _candidates(columns) if one.is_prose and not is_within(one, chosen))
+    return [
+        one for one in prose if not any(is_within(part, [one]) for part in chosen) and not _is_quoted_in(one, chosen)
+    ]
 
 
 def _n_distinct(columns: Sequence[Column]) -> int:
@@ -70,7 +86,7 @@ def _exchange(columns: Sequence[Column]) -> list[Column]:
     for parent in dict.fromkeys([(), *(one.path[:-1] for one in columns if not one.in_conversation)]):
         siblings = {one.key: one for one in columns if one.path and one.path[:-1] == parent and one.is_typed}
         prompts, asides, replies = (
-            [siblings[key] for key in keys if key in siblings] for keys in (_PROMPTS, _ASIDES, _REPLIES)
+            [siblings[key] for key in keys if key in siblings] for keys in (_PROMPTS, _ASIDES, REPLIES)
         )
         if conversations:
             prompts = [one for one in prompts if not _is_quoted_in(one, conversations)]

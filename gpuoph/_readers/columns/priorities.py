@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,15 +17,42 @@ from gpuoph._readers import records
 
 _BLANKS = frozenset({"", "na", "n/a", "nan", "nat", "null", "none", "\\n", "#n/a", "<na>"})
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?")
+_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
+_NAMED_MONTH = re.compile(
+    rf"(\w+, )?((?P<before>\d\d?)[ -])?(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?[ -]((?P<after>\d\d?),? )?"
+    r"(?P<year>\d{4})(?P<time> .*)?"
+)
+
+
+def _day_and_month(text: str, first: int, second: int) -> tuple[int, int]:
+    if first != second and max(first, second) <= 12:
+        raise InputError(f"in the priority {text[:40]!r}, either number could be the month; write dates as 2031-12-25")
+    return max(first, second), min(first, second)
+
+
+def _as_iso(text: str) -> str:
+    """A date as people type it, with any time after it."""
+    if found := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)([ T].*)?", text):
+        return f"{found[1]}-{int(found[2]):02}-{int(found[3]):02}{found[4] or ''}"
+    if found := re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})([ T].*)?", text):
+        day, month = _day_and_month(text, int(found[1]), int(found[2]))
+        return f"{found[3]}-{month:02}-{day:02}{found[4] or ''}"
+    if found := _NAMED_MONTH.fullmatch(text.casefold()):
+        month = _MONTHS.index(found["month"]) + 1
+        return f"{found['year']}-{month:02}-{int(found['before'] or found['after'] or 1):02}{found['time'] or ''}"
+    return text + "-01" if len(text) == 7 else text
 
 
 def _parsed(text: str) -> Any:
     if text.casefold() in _BLANKS:
         return None
+    text = text.replace(",", "") if _GROUPED.fullmatch(text) else text
     if records.NUMBER.fullmatch(text):
         return int(text) if text.lstrip("+-").isdigit() and len(text) < 30 else float(text)
+    written = _as_iso(text.removesuffix(" UTC").removesuffix(" GMT"))
     try:
-        return datetime.datetime.fromisoformat(text + "-01" if len(text) == 7 else text.removesuffix(" UTC"))
+        return datetime.datetime.fromisoformat(written)
     except ValueError:
         raise InputError(f"the priority {text[:40]!r} is neither a number nor a date such as 2031-12-25") from None
 

@@ -1,7 +1,9 @@
 """What a sample of records shows about each of their columns, however deeply nested."""
 
 import dataclasses
+import datetime
 import functools
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +14,7 @@ from gpuoph._readers import records
 from gpuoph._readers.records import ABSENT, LISTS, Path, folded, is_object
 
 SAMPLE_ROWS = 200
+_NUMBERS = numbers.Number, np.bool_, datetime.date, datetime.time, datetime.timedelta
 _TURN_KEYS = {"content", "value", "text", "message", "utterance", "parts", "tool_calls"}
 _EXCHANGE_KEYS = {"user", "assistant"}, {"human", "assistant"}, {"human", "gpt"}, {"user", "bot"}
 _MOST_COLUMNS = 2000  # objects that map tokens to counts have keys without end
@@ -45,6 +48,8 @@ class Column:
     in_conversation: bool = False
     holds_lists: bool = False  # of plain values
     is_typed: bool = False  # whether any value, or a schema, has shown what it holds
+    holds_numbers: bool = False  # or times
+    holds_bytes: bool = False  # or objects such as pictures
 
     @property
     def name(self) -> str:
@@ -132,6 +137,9 @@ def columns_of(sample: Sequence[Any], example: Any = None) -> list[Column]:
             for item in nested:
                 visit(item, path, True, in_conversation or column.is_conversation)
         column.is_typed |= not is_missing(value)
+        first = value[0] if isinstance(value, LISTS) and len(value) else value
+        column.holds_numbers |= isinstance(first, _NUMBERS) and not is_missing(first)
+        column.holds_bytes |= isinstance(first, bytes) or hasattr(first, "getpixel")
 
     for record in [*sample, *([] if example is None else [example])]:
         visit(record, (), False, False)

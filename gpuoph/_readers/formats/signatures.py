@@ -6,7 +6,8 @@ from typing import Any, Self
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.signatures import from_layout, no_rows
 from gpuoph._io.sources import Source
-from gpuoph._readers.reader import FileReader, LazyBatch, ReadOptions, Verdicts, ready
+from gpuoph._readers.reader import FileReader, LazyBatch, ReadOptions, Verdicts, columns_to_store, ready
+from gpuoph._readers.records import Content
 from gpuoph._store import signature_file
 from gpuoph._store.signature_file import Block
 
@@ -20,6 +21,7 @@ class SignatureReader(FileReader):
         self.stored_layout = signature_file.read_layout(source)
         self.template = no_rows(self.stored_layout)
         self.has_names = "id" in signature_file.extra_columns(source)
+        self.remembered = Content.from_stored(signature_file.read_columns(source))
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         for block in signature_file.read_blocks(self.source):
@@ -34,4 +36,4 @@ class SignatureReader(FileReader):
                     yield Block(block.array[kept], block.fields.of_rows(kept))
 
         extras = set().union(*(signature_file.extra_columns(reader.source) for reader in readers))
-        signature_file.write_blocks(file, readers[0].stored_layout, kept_blocks(), extras)
+        signature_file.write_blocks(file, readers[0].stored_layout, kept_blocks(), extras, columns_to_store(readers))

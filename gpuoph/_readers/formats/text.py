@@ -139,7 +139,7 @@ class TextReader(FileReader):
             pieces = ((True, record) for block in rest for record in block.records()) if are_blocks else rest
             while some := list(itertools.islice(pieces, _PIECES_AT_ONCE)):
                 own = self.judged(verdicts, sum(is_record for is_record, _ in some))
-                keeps, marks = iter(own.keep.tobytes()), iter(_marks_by_row(own))
+                keeps, marks = iter(own.keep.tobytes()), itertools.compress(_marks_by_row(own), own.keep)
                 for is_record, piece in some:
                     if is_record and next(keeps):
                         yield self.marked(piece, next(marks)) if verdicts.marks else piece

@@ -1,5 +1,6 @@
 """Columns of Arrow tables as batches, with no Python object for any row's text."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings
 from gpuoph._hashing.batch import Batch
 from gpuoph._readers import records
-from gpuoph._readers.columns import priorities
+from gpuoph._readers.columns import fields, priorities
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
 from gpuoph._readers.memory import arrow_sizes
 from gpuoph._readers.memory.conversion import from_arrow_lists
@@ -37,12 +38,20 @@ def example_of(kind: Any) -> Any:
         return {field.name: example_of(field.type) for field in kind}
     if _is_list(kind):
         return [example_of(kind.value_type)]
-    return None if pa.types.is_null(kind) or pa.types.is_map(kind) else ""
+    if pa.types.is_null(kind) or pa.types.is_map(kind):
+        return None
+    return b"" if _is_bytes(kind) else "" if "string" in str(kind) else 0
 
 
-def telling_columns(schema: Any) -> list[str]:
+def telling_columns(schema: Any, named: Sequence[str] = ()) -> list[str]:
     """Those whose values a guess looks at. Images and the like can be huge."""
-    return [field.name for field in schema if "string" in str(field.type) or pa.types.is_integer(field.type)]
+    return [
+        field.name
+        for field in schema
+        if "string" in str(field.type)
+        or pa.types.is_integer(field.type)
+        or (field.name in named and _is_list(field.type))
+    ]
 
 
 def _as_python(array: Any) -> list[Any]:
@@ -53,8 +62,8 @@ def _as_python(array: Any) -> list[Any]:
     return [dict(value or ()) for value in values] if pa.types.is_map(array.type) else list(values)
 
 
-def sample_of(table: Any) -> list[dict[str, Any]]:
-    names = telling_columns(table.schema)
+def sample_of(table: Any, named: Sequence[str] = ()) -> list[dict[str, Any]]:
+    names = telling_columns(table.schema, named)
     table = table.select([table.schema.names.index(name) for name in names])[:SAMPLE_ROWS]
     first = table[: arrow_sizes.rows_within(table, _MOST_SAMPLE_BYTES)]
     return [dict(zip(names, row, strict=True)) for row in zip(*map(_as_python, first.columns), strict=True)]
@@ -96,27 +105,27 @@ def _scalars(array: Any) -> Strings:
         raise InputError("the column holds bytes that are not UTF-8") from None
 
 
-def _lines(array: Any, path: Path, skips_system: bool) -> Strings:
+def _lines(array: Any, path: Path, content: Content) -> Strings:
     """As records.text_of, but with a newline after every piece, so that joining is mere concatenation."""
     array = _plain(array)
     if _is_list(array.type):
-        items = _lines(pc.list_flatten(array), path, skips_system)
+        items = _lines(pc.list_flatten(array), path, content)
         return Strings(items.offsets[offsets_from(np.asarray(pc.list_value_length(array).fill_null(0)))], items.data)
     if path:
-        return _lines(_child(array, path[0]), path[1:], skips_system)
+        return _lines(_child(array, path[0]), path[1:], content)
     if pa.types.is_map(array.type):
-        return _lines(pa.ListArray.from_arrays(array.offsets, array.items), (), skips_system)
+        return _lines(pa.ListArray.from_arrays(array.offsets, array.items), (), content)
     if not pa.types.is_struct(array.type):
         texts = _scalars(array)
         is_filled = np.diff(texts.offsets) > 0
         newlines = Strings(offsets_from(is_filled), np.full(len(texts), ord("\n"), np.uint8))
         return _joined([texts, newlines])
-    fields = _fields(array)
-    wanted = [one for key, one in fields.items() if key not in records.BOOKKEEPING_KEYS and not _is_bytes(one.type)]
-    text = _joined([_lines(one, (), skips_system) for one in wanted] or [strings.blank(len(array))])
-    for key in set(records.ROLE_KEYS) & set(fields) if skips_system else ():
+    children = _fields(array)
+    wanted = [one for key, one in children.items() if key not in content.passed_over and not _is_bytes(one.type)]
+    text = _joined([_lines(one, (), content) for one in wanted] or [strings.blank(len(array))])
+    for key in set(records.ROLE_KEYS) & set(children) if content.skips_system else ():
         is_system = pc.is_in(
-            _scalars(_plain(fields[key])).to_arrow(), pa.array(records.SYSTEM_ROLES, pa.large_string())
+            _scalars(_plain(children[key])).to_arrow(), pa.array(records.SYSTEM_ROLES, pa.large_string())
         )
         text = strings.from_arrow(pc.if_else(is_system, None, text.to_arrow()))
     return text
@@ -134,7 +143,7 @@ def _texts(table: Any, content: Content) -> Strings:
     columns = [_column_at(table, path) for path in content.paths]
     if len(columns) == 1 and not columns[0][0].type.num_fields:
         return _scalars(columns[0][0])
-    lines = _joined([_lines(array, path, content.skips_system) for array, path in columns])
+    lines = _joined([_lines(array, path, content) for array, path in columns])
     ends = lines.offsets[1:][np.diff(lines.offsets) > 0]
     lengths = np.maximum(np.diff(lines.offsets) - 1, 0)
     return Strings(offsets_from(lengths), np.delete(lines.trimmed().data, ends - 1 - lines.offsets[0]))
@@ -145,10 +154,18 @@ def values_at(table: Any, path: Path) -> list[Any]:
     return [records.value_at(value, rest) for value in array.to_pylist()] if rest else list(array.to_pylist())
 
 
+def _field_at(table: Any, path: Path) -> list[Any] | Strings:
+    array, _ = _column_at(table, path)
+    is_plain = not array.type.num_fields and ("string" in str(array.type) or pa.types.is_integer(array.type))
+    if is_plain or pa.types.is_temporal(array.type):  # Python's own times lack nanoseconds
+        return _scalars(array)
+    return values_at(table, path)
+
+
 def batch_of(table: Any, selection: Selection, backend: str) -> Batch:
     batch, content = Batch(), selection.content
     if content.holds == "texts":
-        batch.texts = _texts(table, content)
+        batch.texts = None if selection.is_exact else _texts(table, content)
     else:
         lists, _ = _column_at(table, content.paths[0])
         is_blank = pa.types.is_null(lists.type)
@@ -159,4 +176,4 @@ def batch_of(table: Any, selection: Selection, backend: str) -> Batch:
         batch.labels = records.as_labels(values_at(table, selection.label))
     if selection.priority:
         batch.priorities = priorities.from_values(values_at(table, selection.priority))
-    return batch
+    return fields.add(batch, selection, functools.partial(_field_at, table))

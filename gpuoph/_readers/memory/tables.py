@@ -10,7 +10,7 @@ from gpuoph._base import strings
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._hashing.batch import Batch
 from gpuoph._readers import records
-from gpuoph._readers.columns import choice, priorities
+from gpuoph._readers.columns import choice, fields, priorities
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
 from gpuoph._readers.memory.conversion import as_sets
 from gpuoph._readers.memory.sequences import batch_bytes
@@ -66,7 +66,7 @@ class TableReader(Reader):
 
         super().__init__(options)
         self._table, example = table, arrow_values.example_of(table.schema)
-        self.select(choice.choose(None, lambda: arrow_values.sample_of(table.head()), options, example))
+        self.select(choice.choose(None, lambda: arrow_values.sample_of(table.head(), options.column), options, example))
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         return _table_jobs(self._table, self.selection, self.options)
@@ -91,6 +91,7 @@ class RecordsReader(Reader):
         rest = iter(rows)
         head = list(itertools.islice(rest, SAMPLE_ROWS))
         self._rows = itertools.chain(head, rest)
+        self._late_fields: set[str] = set()
         self.select(choice.choose(None, lambda: head, options))
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
@@ -99,7 +100,7 @@ class RecordsReader(Reader):
             value = records.content_of(row, content)
             if value is records.ABSENT:
                 value, n_absent = None, n_absent + 1
-            value = value if content.holds == "sets" else records.text_of(value, content.skips_system)
+            value = value if content.holds == "sets" else content.text_of(value)
             chunk.append((row, value))
             size += 64 + (len(value) if isinstance(value, Sized) else 0)
             if size >= batch_bytes(self.options):
@@ -107,6 +108,8 @@ class RecordsReader(Reader):
                 chunk, size = [], 0
         if chunk:
             yield ready(self._batch(chunk))
+        if self._late_fields:
+            self.options.notify(fields.late_note(self._late_fields))
         if n_absent:
             self.options.notify(f"{n_absent:,} records lack {self.column!r}, and count as empty")
 
@@ -118,6 +121,10 @@ class RecordsReader(Reader):
             batch = Batch(texts=strings.from_tokens(values))
         if path := self.selection.priority:
             batch.priorities = priorities.from_values(records.value_at(row, path) for row, _ in chunk)
+        rows = [row for row, _ in chunk]
+        fields.add(batch, self.selection, lambda path: [records.value_at(row, path) for row in rows])
+        if self.selection.is_guess and self.options.follows_late_fields:
+            self._late_fields |= fields.add_late(batch, self.selection, rows, self.options.role)
         return batch
 
 
@@ -126,13 +133,13 @@ class _PandasReader(RecordsReader):
 
     def __init__(self, frame: Any, options: ReadOptions) -> None:
         Reader.__init__(self, options)
-        self._frame = frame.set_axis(list(map(str, frame.columns)), axis=1)
+        self._frame, self._late_fields = frame.set_axis(list(map(str, frame.columns)), axis=1), set()
         self.select(
             choice.choose(None, lambda: list(_records_of(self._frame.head(SAMPLE_ROWS))), options, self._example())
         )
 
     def _example(self) -> dict[str, Any]:
-        return {name: None if dtype.kind == "O" else "" for name, dtype in self._frame.dtypes.items()}
+        return {name: None if dtype.kind == "O" else 0 for name, dtype in self._frame.dtypes.items()}
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         import pyarrow as pa

@@ -1,6 +1,6 @@
 """Finding the wanted values in JSON Lines. Whatever is unusual is left to Python's parser, which words any error."""
 
-from gpuoph._backends.cpu.loop_arguments import PASSED_OVER, ROLE, SYSTEM, Found, JsonKeys
+from gpuoph._backends.cpu.loop_arguments import KNOWN, PASSED_OVER, ROLE, SYSTEM, Found, JsonKeys
 from gpuoph._backends.cpu.loops.pieces import (
     BACKSLASH,
     NEWLINE,
@@ -104,12 +104,15 @@ def _digest(data: Buffer, start: int, end: int) -> int:
 @inline
 def _node_after_key(data: Buffer, start: int, end: int, keys: JsonKeys, level: Buffer, digests: Buffer) -> int:
     """What the value of this key is for. Less than any such if the key is repeated, or is not plain."""
-    node, digest = level[_NODE], _digest(data, start, end)
+    node: int = level[_NODE]
+    digest = _digest(data, start, end)
     if digest < 0:
         return -9
     if keys.fields[node] < 0:
         child = _find(keys, node, data, start, end)
         if child >= 0 and level[_SEEN] >> child & 1:
+            return -9
+        if child < 0 and not node and keys.is_closed and _find(keys, KNOWN, data, start, end) < 0:
             return -9
         level[_SEEN] |= (child >= 0) << max(child, 0)
         return child
@@ -121,7 +124,8 @@ def _node_after_key(data: Buffer, start: int, end: int, keys: JsonKeys, level: B
     if count + 1 == _MOST_KEYS:
         return -9
     if _find(keys, PASSED_OVER, data, start, end) < 0:
- if keys.skips_system and _find(keys, ROLE, data, start, end) >= 0 else _IGNORED
+        return node
+    return _A_ROLE if keys.skips_system and _find(keys, ROLE, data, start, end) >= 0 else _IGNORED
 
 
 @loop

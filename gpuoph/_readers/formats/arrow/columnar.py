@@ -62,8 +62,8 @@ class ColumnarReader(FileReader):
         raise NotImplementedError
 
     def _sample(self) -> list[dict[str, Any]]:
-        first = next(self.batches(arrow_values.telling_columns(self.schema), 2 * BLOCK), None)
-        return [] if first is None else arrow_values.sample_of(first)
+        first = next(self.batches(arrow_values.telling_columns(self.schema, self.options.column), 2 * BLOCK), None)
+        return [] if first is None else arrow_values.sample_of(first, self.options.column)
 
     def with_partitions(self, batch: Any, partitions: dict[str, str | None]) -> Any:
         for key, value in partitions.items():

@@ -17,12 +17,13 @@ from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import BLOCK, MAX_RECORD
 from gpuoph._io.sources import Source
 from gpuoph._readers import records
-from gpuoph._readers.columns import choice, priorities
+from gpuoph._readers.columns import choice, fields, priorities
 from gpuoph._readers.columns.guessing import is_content_name
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
 from gpuoph._readers.formats.csv.dialects import NAME, SEPARATOR_LINE, best_delimiter, csv, header_position, is_blank
 from gpuoph._readers.formats.text import Block, Piece, TextReader
 from gpuoph._readers.reader import LazyBatch, NoColumn, ReadOptions, Verdicts, ready
+from gpuoph._readers.records import Path, Selection
 
 _MISSING = frozenset({"NA", "NaN", "nan", "NULL", "null", "\\N", "#N/A", "<NA>"})  # as R, SQL and Excel write it
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
@@ -97,7 +98,19 @@ class CsvReader(TextReader):
         for (name,) in self.selection.content.paths:
             if names.count(name) > 1:
                 raise self.error(f"two columns are named {name!r}; rename one")
-        self._numbers = {name: names.index(name) for name in self.selection.top_names}
+
+    def select(self, selection: Selection) -> None:
+        super().select(selection)
+        names = [name.strip() for name in self._header]
+        self._numbers = {name: names.index(name) for name in selection.top_names}
+
+    def _other_paths(self) -> tuple[list[Path], list[Path]]:
+        """Those to take with the texts, and those that need a parsing of their own, since a cell goes to one place."""
+        chosen = self.selection
+        paths = dict.fromkeys(filter(None, (chosen.name, chosen.label, chosen.priority, *chosen.field_paths)))
+        return [one for one in paths if one not in chosen.text_paths], [
+            one for one in paths if one in chosen.text_paths
+        ]
 
     def layout(self) -> object:
         return self._delimiter.join(self._header)
@@ -215,16 +228,22 @@ class CsvReader(TextReader):
             delimiter=ord(self._delimiter),
             has_quotes=self.options.quotes,
             n_columns=len(self._header),
-            texts=tuple(self._numbers[name] for (name,) in chosen.content.paths),
-            others=tuple(self._numbers[path[0]] for path in (chosen.name, chosen.label, chosen.priority) if path),
+            texts=tuple(self._numbers[name] for (name,) in chosen.text_paths),
+            others=tuple(self._numbers[name] for (name,) in self._other_paths()[0]),
             missing=() if self.options.keeps_signatures else tuple(cell.encode() for cell in _MISSING),
         )
 
     def _fast_batch(self, rows: _Rows) -> Batch:
-        texts, *others = rows.parsed.columns
-        batch = Batch(texts=texts)
+        (texts, *others), (along, again), wanted = rows.parsed.columns, self._other_paths(), self._wanted_cells()
+        batch, columns = Batch(texts=texts), dict(zip(along, others, strict=True))
+        for path in again:
+            assert wanted
+            alone = wanted._replace(texts=(self._numbers[path[0]],), others=(), missing=())
+            parsed = self._parse_fast(rows.block, alone)
+            assert parsed and len(parsed.extents) == len(texts)
+            columns[path] = parsed.columns[0]
         if self.selection.name:
-            names = others.pop(0)
+            names = columns[self.selection.name]
             ends = (
                 names.data.take(np.concatenate([names.offsets[:-1], names.offsets[1:] - 1]), mode="clip")
                 if names.nbytes
@@ -233,10 +252,11 @@ class CsvReader(TextReader):
             is_stripped = ((ends > ord(" ")) & (ends < 128)).all()
             batch.names = names if is_stripped else records.as_names(name.decode().strip() for name in names)
         if self.selection.label:
-            batch.labels = records.as_labels(cell.decode() for cell in others.pop(0))
+            batch.labels = records.as_labels(cell.decode() for cell in columns[self.selection.label])
         if self.selection.priority:
-            batch.priorities = priorities.from_values(cell.decode() for cell in others.pop(0))
-        return self.located(batch, rows.parsed.extents + rows.offset)
+            batch.priorities = priorities.from_values(cell.decode() for cell in columns[self.selection.priority])
+        fields.add(batch, self.selection, columns.__getitem__)
+        return batch if self.selection.is_exact else self.located(batch, rows.parsed.extents + rows.offset)
 
     def texts_in(self, records: bytes) -> Strings | None:
         parsed = self._parse_fast(records, self._wanted_cells())
@@ -336,4 +356,4 @@ class CsvReader(TextReader):
             batch.labels = records.as_labels(cells_at(self.selection.label))
         if self.selection.priority:
             batch.priorities = priorities.from_values(cells_at(self.selection.priority))
-        return batch
+        return fields.add(batch, self.selection, lambda path: [cell.replace("\r\n", "\n") for cell in cells_at(path)])

@@ -1,6 +1,5 @@
 """JSON Lines and JSON arrays. A record is an object, or just a text or a list."""
 
-import contextlib
 import functools
 import io
 import json
@@ -16,7 +15,7 @@ from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import Source
 from gpuoph._readers import records
-from gpuoph._readers.columns import choice, priorities
+from gpuoph._readers.columns import choice, fields, priorities
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
 from gpuoph._readers.formats.json import wrappers
 from gpuoph._readers.formats.json.cursor import DECODER, MAX_NESTING, TOO_DEEP, Cursor, cause_of
@@ -106,7 +105,7 @@ class _JsonReader(TextReader):
         if content.holds == "sets" and type(value) is list:
             return value
         if content.holds != "sets" and (type(value) not in (dict, list) or self.selection.is_nested):
-            return records.text_of(value, content.skips_system)
+            return "" if self.selection.is_exact else content.text_of(value)
         kind = {"dict": "an object", "list": "a list"}.get(type(value).__name__, "a single value")
         return _Unreadable(f"found {kind} among {self.holds}; {self.options.spelled('column')} names the field to read")
 
@@ -151,7 +150,13 @@ class _JsonReader(TextReader):
     def finish(self) -> None:
         if n_absent := sum(self.faults.n_absent):
             self.options.notify(f"{self.source.name}: {n_absent:,} records lack {self.column!r}, and count as empty")
+        if self.faults.late_fields:
+            self.options.notify(f"{self.source.name}: {fields.late_note(self.faults.late_fields)}")
         super().finish()
+
+    @property
+    def _follows_late_fields(self) -> bool:
+        return self.selection.is_guess and self.options.follows_late_fields
 
     def _batch(self, chunk: list[Record], contents: list[Any]) -> Batch:
         if self.holds == "texts":
@@ -165,6 +170,10 @@ class _JsonReader(TextReader):
         if self.selection.priority:
             values = self._values(chunk, self.selection.priority)
             batch.priorities = self._converted(priorities.from_values, chunk, values)
+        fields.add(batch, self.selection, functools.partial(self._values, chunk))
+        if self._follows_late_fields:
+            rows = [record for *_, record in chunk]
+            self.faults.late_fields.update(fields.add_late(batch, self.selection, rows, self.options.role))
         return batch
 
     def _values(self, chunk: list[Record], path: Path) -> list[Any]:
@@ -231,35 +240,56 @@ class JsonLinesReader(_JsonReader):
     def _parsed(self) -> Iterator[Record]:
         return (record for offset, block in self.text.blocks() for record in _records_in(offset, block))
 
-    def _parse_fast(self, block: bytes) -> ParsedRecords | None:
-        chosen, content = self.selection, self.selection.content
-        if self.holds != "texts" or not all(content.paths):
-            return None
-        wanted = JsonFields(
-            texts=content.paths,
-            name=chosen.name,
-            others=tuple(filter(None, (chosen.label, chosen.priority))),
-            is_nested=chosen.is_nested,
-            passed_over=tuple(records.BOOKKEEPING_KEYS),
+    def _wanted(self, texts: tuple[Path, ...], name: Path | None, others: tuple[Path, ...]) -> JsonFields:
+        content = self.selection.content
+        return JsonFields(
+            texts=texts,
+            name=name,
+            others=others,
+            is_nested=self.selection.is_nested,
+            passed_over=tuple(content.passed_over),
             role_keys=records.ROLE_KEYS,
             system_roles=records.SYSTEM_ROLES * content.skips_system,
-        )
-        parser = self.parser(len(block))
-        return (
-            parser.parse_json_lines(block, wanted) if self.options.on_error == "stop" or parser.is_utf8(block) else None
+            known=tuple(self.selection.known) if self._follows_late_fields else (),
         )
 
+    def _other_paths(self) -> tuple[tuple[Path, ...], tuple[Path, ...]]:
+        """Those to take with the texts, and those that need a parsing of their own, since a value goes to one place."""
+        chosen = self.selection
+        paths = dict.fromkeys(filter(None, (chosen.label, chosen.priority, *chosen.field_paths)))
+        taken = chosen.name, *chosen.text_paths
+        return tuple(path for path in paths if path not in taken), tuple(path for path in paths if path in taken)
+
+    def _parse_fast(self, block: bytes) -> ParsedRecords | None:
+        chosen, parser = self.selection, self.parser(len(block))
+        if self.holds != "texts" or not all(chosen.content.paths):
+            return None
+        if self.options.on_error != "stop" and not parser.is_utf8(block):
+            return None
+        return parser.parse_json_lines(block, self._wanted(chosen.text_paths, chosen.name, self._other_paths()[0]))
+
+    def _fast_batch(self, block: bytes, parsed: ParsedRecords) -> Batch | None:
+        chosen, (along, again) = self.selection, self._other_paths()
+        columns = dict(zip(along, parsed.columns[2:], strict=True))
+        if again:
+            if not (more := self.parser(len(block)).parse_json_lines(block, self._wanted((), None, again))):
+                return None
+            columns |= zip(again, more.columns[2:], strict=True)
+
+        def values_at(path: Path) -> Any:
+            return DECODER.decode(f"[{b','.join(one or b'null' for one in columns[path]).decode()}]")
+
+        batch = Batch(texts=parsed.columns[0], names=parsed.columns[1] if chosen.name else None)
+        try:
+            batch.labels = records.as_labels(values_at(chosen.label)) if chosen.label else None
+            batch.priorities = priorities.from_values(values_at(chosen.priority)) if chosen.priority else None
+        except InputError:  # for the plain parser to name the line
+            return None
+        return fields.add(batch, chosen, values_at)
+
     def _read_block(self, offset: int, block: bytes) -> Batch:
-        if parsed := self._parse_fast(block):
-            texts, *others = parsed.columns
-            batch = Batch(texts=texts, names=others[0] if self.selection.name else None)
-            values = (
-                DECODER.decode(f"[{b','.join(one or b'null' for one in column).decode()}]") for column in others[1:]
-            )
-            with contextlib.suppress(InputError):  # for the plain parser to name the line
-                batch.labels = records.as_labels(next(values)) if self.selection.label else None
-                batch.priorities = priorities.from_values(next(values)) if self.selection.priority else None
-                return self.located(batch, parsed.extents + offset)
+        if (parsed := self._parse_fast(block)) and (batch := self._fast_batch(block, parsed)) is not None:
+            return self.located(batch, parsed.extents + offset)
         return self._read(_records_in(offset, block))
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
