@@ -24,6 +24,8 @@ SETS = {
     "HEAD": spans.HEAD,
     "TILE": spans.TILE,
     "TAILS": 0,
+    "CHECKED": 1,
+    "TEAM": 32,
     "OFFSET": "u64",
     "ID": "u32",
     "ZEROS": "ABSENT",
@@ -36,6 +38,7 @@ FORMS = {
     "computed, 64-bit ids": ("one_permutation", COMPUTED | {"ID": "u64"}),
     "computed, in 2^24": ("one_permutation", COMPUTED | {"MODE": "SMALLER"}),
     "computed, global bins": ("one_permutation", COMPUTED | {"SHARED_BINS": 0}),
+    "computed, a block a row": ("one_permutation", COMPUTED | {"TEAM": 256}),
     "array": ("one_permutation", COMPUTED | {"MODE": "ARRAY"}),
     "k permutations": ("k_permutation", SETS | {"PER_LANE": 8}),
 }
@@ -134,7 +137,7 @@ def workloads() -> Iterator[tuple[str, str, dict[str, float]]]:
     for form in FORMS:
         for name, (lengths, k) in rows.items():
             if name == "long" or "," not in form or "matrix" in form:
-                yield form, name, counted(form, lengths, 8192 if "global" in form else k)
+                yield form, name, counted(form, lengths, 16384 if "global" in form else 8192 if "block" in form else k)
 
 
 def main() -> None:

@@ -51,7 +51,7 @@ def device_matrix() -> list[object]:
     gpuoph.deduplicate(matrix)
     device.clear()
     require(gpuoph.deduplicate(matrix).keep.sum() == 1800, "every tenth row is a duplicate")
-    return [ids.nbytes, device.copied["to host"], device.copied["to device"], len(device.launches), len(device.sorts)]
+    return [ids.nbytes, device.copied["to host"], device.copied["to device"], len(device.launches)]
 
 
 def host_share(title: str, size: int, run: Callable[[str], bytes]) -> list[object]:
@@ -100,7 +100,7 @@ def main() -> None:
     print("The last two columns are a model, not a measurement: GB of text a second, were there no other limit.")
     header = "Texts", "Unit", "Times the sectors needed", "PTX instructions a byte", "Idle lanes, %"
     print_table([*header, *(card.name for card in CARDS)], (counted(*case) for case in cases))
-    print_table(["Bytes of ids in a device matrix", "Downloaded", "Uploaded", "Launches", "Sorts"], [device_matrix()])
+    print_table(["Bytes of ids in a device matrix", "Downloaded", "Uploaded", "Launches"], [device_matrix()])
     print(f"On one thread of {processor()}, with launches and transfers stubbed out:")
     print_table(["Format", "MB", "cpu, ms", "cuda, ms", "The most that a GPU could gain, times"], from_files(news))
 

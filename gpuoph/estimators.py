@@ -15,7 +15,7 @@ from gpuoph._backends import dispatch
 from gpuoph._base.arrays import Array, HostArray, namespace, on_device, row_slices, to_device, to_host
 from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
-from gpuoph._core.scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width
+from gpuoph._core.scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width, chance_agreement
 from gpuoph._hashing import sized
 from gpuoph._hashing.signatures import (
     AnySignatures,
@@ -349,14 +349,6 @@ def _r_minwise(a: Signatures, b: Signatures, cross: bool, backend: str) -> Array
     return _r_mat(a, b, cross, backend)  # only an empty row has empty bins here, so the two formulas coincide
 
 
-def _chance_agreement(scheme: Scheme, b: int) -> float:
-    """The chance that two different positions in a bin have the same lowest b bits."""
-    width = 2**32 if scheme.densified else round(bin_width(scheme))
-    per_code, fuller_codes = divmod(width, 2**b)
-    agreeing_pairs = 2**b * per_code * (per_code - 1) + 2 * fuller_codes * per_code
-    return float(agreeing_pairs / max(1, width * (width - 1)))
-
-
 def _r_bbit(a: PackedSignatures, b: PackedSignatures, cross: bool, backend: str) -> Array:
     if isinstance(a, Signatures):
         raise InputTypeError("r_bbit compares packed signatures: call low_bits(b) first")
@@ -364,7 +356,7 @@ def _r_bbit(a: PackedSignatures, b: PackedSignatures, cross: bool, backend: str)
     with _job(a, b, cross, backend) as job:
         counts = job.backend.packed_counts(job.arrays[0], job.arrays[1], a.scheme.k, a.b, cross)
         agree, both, either = (job.result(count).astype(np.float64) for count in counts)
-    chance = _chance_agreement(a.scheme, a.b)
+    chance = chance_agreement(a.scheme, a.b)
     return _ratio(agree - (both - agree) * (chance / (1 - chance)), either)
 
 

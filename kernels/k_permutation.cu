@@ -50,11 +50,12 @@ extern "C" __global__ void k_permutation(const OFFSET* __restrict__ indptr, cons
     }
 
     u32* const signature = signatures + span.row * k + first;
+    const bool is_bad = !CHECKED && __any_sync(ALL_LANES, spans.met_bad_id());
 #pragma unroll
     for (u32 i = 0; i < PER_LANE; ++i) {
       if (first + i * WARP >= k) break;
       if (TAILS) atomicMin(signature + i * WARP, min(minima[i], ceiling));
-      else signature[i * WARP] = min(minima[i], ceiling);
+      else signature[i * WARP] = is_bad ? EMPTY : min(minima[i], ceiling);
     }
   }
   spans.report();

@@ -6,13 +6,13 @@
 //                SMALLER   the same for 2^24 to 2^31, which also take four rounds
 //                ARRAY     the device-resident permutation array and fixed bins
 //                GENERAL   the rest: more rounds, variable bins, or a single bin; `table` may be null
-//   SHARED_BINS  1: n_bins words, rounded up to a multiple of 4, of dynamic shared memory for each warp
+//   TEAM         a warp, or the block's size where a warp's own bins would leave room for too few warps
+//   SHARED_BINS  1: n_bins words, rounded up to a multiple of 4, of dynamic shared memory for each team
 //                0: straight into signatures, which start EMPTY
 
 enum Mode { COMPUTED, SMALLER, ARRAY, GENERAL };
 
-// Loads in flight in each lane. Eight cover the latency of memory even at the 10 warps a multiprocessor that 4096
-// bins leave room for. A stored value is a load too.
+// Loads in flight in each lane, to cover the latency of memory. A stored value is a load too.
 constexpr u32 UNROLL = MODE == GENERAL ? 2 : ZEROS == STORED ? 4 : 8;
 
 struct Cell {
@@ -56,16 +56,16 @@ extern "C" __global__ void one_permutation(const OFFSET* __restrict__ indptr, co
                                            u32 last_entry, const u32* __restrict__ excess) {
   extern __shared__ uint4 shared[];
   const u32 fours = (p.n_bins + 3) / 4;
-  u32* const bins = (u32*)((char*)shared + worked_out(threadIdx.x / WARP * fours * 16));
-  const u32 lane = lane_id();
+  u32* const bins = (u32*)((char*)shared + worked_out(threadIdx.x / TEAM * fours * 16));
+  const u32 lane = rank_in_team();
   const bool by_fours = !TAILS && !excess && (p.n_bins | (u32)(u64)signatures / 4) % 4 == 0;
   Spans spans(indptr, bounds, flags);
   const i64 n_spans = spans.count();
-  if (TAILS && warp_id() >= n_spans) return;
+  if (TAILS && team_id() >= n_spans) return;
 #pragma unroll 1
-  for (u32 i = lane; SHARED_BINS && i < fours; i += WARP) ((uint4*)bins)[i] = make_uint4(EMPTY, EMPTY, EMPTY, EMPTY);
+  for (u32 i = lane; SHARED_BINS && i < fours; i += TEAM) ((uint4*)bins)[i] = make_uint4(EMPTY, EMPTY, EMPTY, EMPTY);
 
-  for (i64 number = warp_id(); number < n_spans; number += warp_count()) {
+  for (i64 number = team_id(); number < n_spans; number += team_count()) {
     const Span span = spans[number];
     if (TAILS && !span.length) continue;
     u32* const signature = (u32*)((char*)signatures + worked_out(span.row * k * 4));
@@ -75,33 +75,39 @@ extern "C" __global__ void one_permutation(const OFFSET* __restrict__ indptr, co
       if (SHARED_BINS) atomicMin(bins + cell.bin, is_member ? cell.value : EMPTY);  // cheaper than a branch
       else if (is_member) atomicMin(signature + cell.bin, cell.value - (excess ? excess[cell.bin] : 0));
     };
-    if (SHARED_BINS) __syncwarp();  // cleared
+    if (SHARED_BINS) sync_team();  // cleared
 
     const ID* id = ids + span.begin + lane;
     const VALUE* value = values + span.begin + lane;
     const auto skip = [&](u32 count) { id += count, value += count; };
     u32 left = span.length;
-    if (left > 4 * WARP) {
+    if (left > 4 * TEAM) {
       // A long row first reads up to a sector's edge, or each of its loads would touch one sector too many.
       const u32 unaligned = before_sector_edge(id - lane, value - lane);
       if (lane < unaligned) add(Spans::load(id, value));
       skip(unaligned);
 #pragma unroll 1
-      for (left -= unaligned; left >= UNROLL * WARP; left -= UNROLL * WARP, skip(UNROLL * WARP)) {
+      for (left -= unaligned; left >= UNROLL * TEAM; left -= UNROLL * TEAM, skip(UNROLL * TEAM)) {
         Entry loaded[UNROLL];
 #pragma unroll
-        for (u32 i = 0; i < UNROLL; ++i) loaded[i] = Spans::load(id + i * WARP, value + i * WARP);
+        for (u32 i = 0; i < UNROLL; ++i) loaded[i] = Spans::load(id + i * TEAM, value + i * TEAM);
 #pragma unroll
         for (u32 i = 0; i < UNROLL; ++i) add(loaded[i]);
       }
     }
 #pragma unroll 1
-    for (u32 i = lane; i < left; i += WARP, skip(WARP)) add(Spans::load(id, value));
+    for (u32 i = lane; i < left; i += TEAM, skip(TEAM)) add(Spans::load(id, value));
 
     if (SHARED_BINS) {
-      __syncwarp();  // filled
+      sync_team();  // filled
       if (by_fours) move_by_fours(bins, p.n_bins, signature);
       else move_by_ones(bins, p.n_bins, signature, excess);
+    }
+    if (!CHECKED) {
+      sync_team();  // written
+      if (any_in_team(spans.met_bad_id())) {
+        for (u32 bin = lane; bin < p.n_bins; bin += TEAM) signature[bin] = EMPTY;
+      }
     }
   }
   spans.report();

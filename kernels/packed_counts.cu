@@ -3,11 +3,6 @@
 
 constexpr u32 GROUP = 8;
 
-// 32 bits from any position. Those past the end of the row are arbitrary.
-__device__ inline u32 bits_at(const u32* __restrict__ words, u32 width, u32 position) {
-  return __funnelshift_r(words[position / 32], words[min(position / 32 + 1, width - 1)], position);
-}
-
 extern "C" __global__ void packed_counts(const u32* __restrict__ a, i64 n_a, const u32* __restrict__ b, i64 n_b,
                                          u32 width, u32 k, u32 bits, u32 cross, i64 n_pairs, int* agree, int* both,
                                          int* either) {

@@ -11,7 +11,8 @@
 //   TARGET          FIXED_BINS or VARIABLE_BINS in the default universe, K_PERMUTATIONS, or
 //                   MEMBERS: the ids themselves, for an exact comparison; one launch, in which a warp takes a whole row
 //   N_PERMUTATIONS  1 to 4, which share the work of shingling
-//   SHARED_BINS     as in one_permutation.cu
+//   SHARED_BINS     as in one_permutation.cu, with a warp for a TEAM
+//   PER_LANE        as in k_permutation.cu
 
 enum Target { FIXED_BINS, VARIABLE_BINS, K_PERMUTATIONS, MEMBERS };
 
@@ -51,12 +52,25 @@ __device__ inline void add_to_all(u64 id, bool has_id, const Permutation& premix
   if (!members) return;
   const u32 own = four_rounds(fold(id, premix), premix.addends);
   const u32 premixed = __shfl_sync(ALL_LANES, own, has_id ? lane_id() : 31 - __clz(members));
-  for (u32 first = 0; first < k; first += WARP) {
-    const u32 bin = min(first + lane_id(), k - 1), multiplier = factors[bin], addend = factors[k + bin];
-    u32 least = EMPTY - 1;
-#pragma unroll 8
-    for (u32 lane = 0; lane < WARP; ++lane) least = min(least, __shfl_sync(ALL_LANES, premixed, lane) * multiplier + addend);
-    atomicMin(bins + bin, least);
+  const u32 count = WARP - __clz(members);
+  for (u32 first = lane_id(); first - lane_id() < k; first += PER_LANE * WARP) {
+    u32 multipliers[PER_LANE], addends[PER_LANE], minima[PER_LANE];
+#pragma unroll
+    for (u32 i = 0; i < PER_LANE; ++i) {
+      const u32 bin = min(first + i * WARP, k - 1);
+      multipliers[i] = factors[bin], addends[i] = factors[k + bin], minima[i] = EMPTY - 1;
+    }
+#pragma unroll 1
+    for (u32 source = 0; source < count; source += 4) {
+#pragma unroll
+      for (u32 step = 0; step < 4; ++step) {
+        const u32 word = __shfl_sync(ALL_LANES, premixed, source + step);
+#pragma unroll
+        for (u32 i = 0; i < PER_LANE; ++i) minima[i] = min(minima[i], word * multipliers[i] + addends[i]);
+      }
+    }
+#pragma unroll
+    for (u32 i = 0; i < PER_LANE; ++i) atomicMin(bins + min(first + i * WARP, k - 1), minima[i]);
   }
 }
 

@@ -6,6 +6,8 @@
 //
 // Compiled for, by gpuoph/_backends/cuda/spans.py:
 //   TAILS        0 for the first launch, 1 for the second
+//   CHECKED      1: what is wrong is noted in `flags`. 0: there are no flags and no second launch, a head is a whole
+//                row, and a row that is wrong comes out empty
 //   HEAD, TILE   in ids
 //   OFFSET, ID   u32 or u64. Seen as unsigned, a negative number is a huge one, so one comparison finds every bad one
 //   ZEROS        ABSENT  every id is a member
@@ -63,13 +65,23 @@ class Spans {
 
   __device__ bool is_member(const Entry& entry) {
     if (ZEROS == MARKED) return entry.id != ~(ID)0;  // the host has checked these ids
-    if (sizeof(ID) == 4) largest = max(largest, (u32)entry.id);
+    const bool is_there = ZEROS == ABSENT || is_non_zero(entry.value, bounds.magnitude);
+    if (!CHECKED) too_large |= is_there && entry.id > bounds.largest_id;
+    else if (sizeof(ID) == 4) largest = max(largest, (u32)entry.id);
     else too_large |= entry.id > bounds.largest_id;  // as cheap as two 32-bit maxima, and exact
-    return ZEROS == ABSENT || is_non_zero(entry.value, bounds.magnitude);
+    return is_there;
+  }
+
+  // Without CHECKED: whether this thread has met a bad id since it last asked.
+  __device__ bool met_bad_id() {
+    const bool met = too_large;
+    too_large = false;
+    return met;
   }
 
   // Once for each thread, when its work is done.
   __device__ void report() const {
+    if (!CHECKED) return;
     if (too_large || largest > bounds.largest_id) atomicOr(flags + BAD_INPUT, 1u);
     if (TAILS || blockIdx.x | threadIdx.x) return;
     const u64 end = indptr[bounds.n_rows];
@@ -81,6 +93,7 @@ class Spans {
     const OFFSET begin = indptr[row], end = indptr[row + 1], length = end - begin;
     const bool is_safe = begin <= end && end <= (OFFSET)bounds.highest_end;
     if (is_safe && length <= HEAD) return {row, begin, (u32)length};
+    if (!CHECKED) return {row, begin, 0u};
     if (lane_id() == 0) atomicOr(flags + (is_safe ? LONG_ROW : UNSAFE_OFFSETS), 1u);
     return {row, begin, is_safe ? HEAD : 0u};
   }

@@ -79,7 +79,7 @@ class Hasher:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: k={self.k}, seed={self.seed}, backend={self._hashing.backend!r}>"
 
-    def hash(self, X: Data, *, column: Column = None, out: Any = None) -> Signatures:
+    def hash(self, X: Data, *, column: Column = None, out: Any = None, check: bool = True) -> Signatures:
         """Hash each row of a matrix, or each of some sets.
 
         Parameters
@@ -87,6 +87,9 @@ class Hasher:
         X : sparse or dense matrix, Sets, list of collections, table or files
             A matrix row is the set of its columns that hold a non-zero value. A collection holds ints, str or bytes.
         $column $out
+        check : bool, default True
+            With False, rows on a GPU are hashed with no wait, no download and no memory but the result's. A row with
+            bad offsets or a bad id then comes out empty. Host data and `WeightedHasher` are always checked.
 
         Returns
         -------
@@ -111,11 +114,13 @@ class Hasher:
             is_dense = isinstance(X, np.ndarray) and X.dtype.kind == "f" and len(sets) > 1
             if is_dense and not self._hashing.is_weighted and (note := values_note(rows_of(X, sets), ReadOptions())):
                 warn_of_data(f"{note}; to hash by value, use WeightedHasher")
-            if out is not None:
-                out = destination.checked(out, len(sets), self.k)
-                if any(destination.overlaps(out, array) for array in (sets.indptr, sets.ids, sets.values)):
-                    raise InputError("out shares memory with the input, which would be overwritten as it is read")
-            return Signatures(self._hashing.signer().values(sets, out), self.scheme)
+            target = None if out is None else destination.checked(out, len(sets), self.k)
+            arrays = sets.indptr, sets.ids, sets.values
+            if target is not None and any(destination.overlaps(target, array) for array in arrays):
+                raise InputError("out shares memory with the input, which would be overwritten as it is read")
+            values = self._hashing.signer().values(sets, target, check=check)
+            destination.hand_back(values, out, X, waits=check)
+            return Signatures(values, self.scheme)
 
     def hash_text(
         self,
@@ -150,10 +155,8 @@ class Hasher:
         return self._read(texts, ReadOptions(wants="texts").for_unit(unit).with_columns(column), hashing, out)
 
     def _read(self, data: Any, options: ReadOptions, hashing: Hashing, out: Any) -> Signatures:
-        if out is not None:
-            out = destination.checked(
-                out, len(data) if isinstance(data, Sized) and not as_files(data) else None, self.k
-            )
+        n_rows = len(data) if isinstance(data, Sized) and not as_files(data) else None
+        target = None if out is None else destination.checked(out, n_rows, self.k)
         with threads.Limit(self._n_threads):
             readers = opening.open_data(
                 data,
@@ -165,7 +168,9 @@ class Hasher:
             if holds != options.wants and not options.in_order:
                 method = "hash_text" if holds == "texts" else "hash" if holds == "sets" else "gpuoph.load"
                 raise InputTypeError(f"the data holds {holds}, not {options.wants}: call {method}")
-            return signatures_of(readers, hashing, out, empty_as=str(options.wants))
+            signatures = signatures_of(readers, hashing, target, empty_as=str(options.wants))
+            destination.hand_back(signatures.values, out)
+            return signatures
 
 
 def hashing_of(hasher: Hasher) -> Hashing:

@@ -1,14 +1,17 @@
 """The four questions of search: pairs, duplicates, containment and neighbours."""
 
 from gpuoph._api.types import Column, Data, Other, Priority
+from gpuoph._backends import registry
 from gpuoph._base import arguments, pickling, threads
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputTypeError
+from gpuoph._hashing.signatures import SignatureBatch
 from gpuoph._jobs import decontamination, deduplication, neighbors, pairs
 from gpuoph._jobs.stages.drops import Deduplication
 from gpuoph._jobs.stages.job import open_exact_job, open_job, open_neighbors_job
 from gpuoph._readers.reader import ReadOptions
+from gpuoph._search import estimated
 from gpuoph._search.joins import sorted_pairs
 from gpuoph._search.options import SearchOptions
 
@@ -210,6 +213,9 @@ def nearest_neighbors(
     n: int = 10,
     queries: Data | None = None,
     *,
+    estimate: bool = False,
+    k: int = 256,
+    seed: int = 0,
     column: Column = None,
     against_column: Column = None,
     shingle: int = 5,
@@ -218,7 +224,7 @@ def nearest_neighbors(
     backend: str = "auto",
     n_threads: int | None = None,
 ) -> tuple[HostArray, HostArray]:
-    """Find each row's most similar rows, exactly.
+    """Find each row's most similar rows, exactly or by their signatures.
 
     Parameters
     ----------
@@ -227,6 +233,11 @@ def nearest_neighbors(
         How many neighbours to list.
     queries : the same as `data`, optional
         The rows to find neighbours for. By default they are those of `data`, each left out of its own list.
+    estimate : bool, default False
+        Rank by signatures, on the GPU if they are there. `data` and `queries` may then be Signatures or
+        PackedSignatures, and the similarity is `r_mat` or `r_bbit`.
+    k, seed : int, default 256 and 0
+        Of the signatures that are made for an estimate.
     $column $against_column $shingle $latest_rule $backend $n_threads
 
     Returns
@@ -248,7 +259,10 @@ def nearest_neighbors(
         raise InputTypeError("data must be texts or sets, got None")
     n = arguments.integer("n", n, 1, 2**31 - 1)
     with threads.Limit(n_threads):
-        search = SearchOptions(backend=backend, exhaustive=True, shingle=shingle, unit=unit, text_rule=text_rule)
+        if estimate and isinstance(data, SignatureBatch) and isinstance(queries, SignatureBatch | None):
+            return estimated.nearest(data, queries, n, registry.require(backend))
+        texts = {"shingle": shingle, "unit": unit, "text_rule": text_rule}
+        search = SearchOptions(backend=backend, exhaustive=True, estimate=estimate, k=k, seed=seed, **texts)  # type: ignore[arg-type]
         job = open_neighbors_job(data, queries, search, ReadOptions().with_columns(column, against_column))
         found = neighbors.find(job, n)
         return found.neighbors, found.similarity

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuoph._backends import reference
-from gpuoph._backends.contract import LINE_PADDING, Backend
+from gpuoph._backends.contract import LINE_PADDING, Backend, Ranking
 from gpuoph._base.arrays import Array, HostArray, new_signatures, offsets_from, to_device, to_host
 from gpuoph._base.strings import from_tokens
 from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan, SetPlan, WeightedPlan
@@ -94,11 +94,11 @@ def first_weights() -> Iterator[tuple[str, Check]]:
 
 
 def _hashing_checks() -> Iterator[tuple[str, Check]]:
-    """Every mode meets both widths of id and both places for the bins, while the other ways to store take turns."""
+    """Every mode meets both widths of id and each place for the bins, while the other ways to store take turns."""
     values = itertools.cycle([None, "float64", "bool", None, "float16", "complex64", "complex128"])
     offsets, from_host = itertools.cycle(["int64", "int32", "int32"]), itertools.cycle([False] * 4 + [True])
     for ids, id_bits in (("uint32", 32), ("uint64", 63)):
-        for k in (100, 5000):
+        for k in (100, 5000, 9000):
             modes = {
                 "computed": (id_bits, "computed", Scheme(k=k)),
                 "computed in 2^25": (25, "computed", Scheme(k=k, universe=2**25)),
@@ -135,6 +135,12 @@ def _signature_checks() -> dict[str, Check]:
     return {
         "match_counts": lambda backend, place: backend.match_counts(place(values), place(others), False),
         "pairwise_counts": lambda backend, place: backend.match_counts(place(values), place(others), True),
+        "best_matches": lambda backend, place: backend.best_matches(
+            place(values), place(others), Ranking(100, 0, 0.0, 5, 0.0)
+        ),
+        "best_matches, packed": lambda backend, place: backend.best_matches(
+            place(words), place(words), Ranking(100, 5, 1 / 31, 5, 0.0, 0)
+        ),
         "bin_totals": lambda backend, place: backend.bin_totals(place(values)),
         "densify": lambda backend, place: [backend.densify(place(values), order)],
         "densify, long lists": _densify_beside_a_full_list,

@@ -142,6 +142,24 @@ class BadLine(Exception):
     """Its arguments are the line's number within the block, from 0, and the cause."""
 
 
+class Ranking(NamedTuple):
+    """Which rows to list for each query: at most n, of those whose estimated similarity is above the floor."""
+
+    k: int
+    bits: int  # of a packed bin; 0 for whole signatures
+    odds: float  # that two packed bins agree by chance
+    n: int
+    floor: float
+    first_self: int = -1  # if the queries are among the rows: where, since none is its own neighbour
+    is_alive: HostArray | None = None
+
+
+def best_of(rows: HostArray, similarities: HostArray, n: int) -> tuple[HostArray, HostArray]:
+    """From each line of candidates, in which equal ones stand in order of row."""
+    order = np.argsort(-similarities, axis=1, kind="stable")[:, :n]
+    return np.take_along_axis(rows, order, 1), np.take_along_axis(similarities, order, 1)
+
+
 class Backend(Protocol):
     NAME: str
 
@@ -159,6 +177,9 @@ class Backend(Protocol):
 
     def match_counts(self, a: Array, b: Array, cross: bool) -> tuple[Array, Array]:
         """Matched and jointly empty bins, as int32."""
+
+    def best_matches(self, queries: Array, rows: Array, ranking: Ranking) -> tuple[HostArray, HostArray]:
+        """Rows and similarities, best first and the earlier first among equals. -1 and the floor fill up."""
 
     def bin_totals(self, values: Array) -> tuple[Array, Array]:
         """For each row, the number of filled bins and the sum of their values, as int64."""
@@ -259,6 +280,16 @@ class GpuBackend(Backend, Protocol):
 
     def hash_sequences(self, rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
         """The signatures of the rows' shingles, on the device, for a plan that computes its permutations."""
+
+    def hash_unchecked(self, sets: SetBatch, plan: SetPlan, limit: int, out: Array) -> None:
+        """Queue the work and return. A row with unsound offsets or an id above `limit` comes out empty."""
+
+    def prepared(self, rows: DeviceSets, shingling: Shingling, host: HostBackend) -> Sequences:
+        """Texts or token ids on the device, normalised or checked, with their offsets on the host."""
+
+    def shingled(self, rows: Sequences, host: HostBackend) -> DeviceSets: ...
+
+    def gathered(self, items: Array, starts: HostArray, lengths: HostArray) -> Array: ...
 
     def link_bands(self, pieces: Sequence[Array], parents: HostArray, release: Callable[[], None]) -> None:
         """As HostBackend.link for every band. Each piece is bands x some of the rows, here or on the device."""

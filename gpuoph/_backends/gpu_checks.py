@@ -15,7 +15,7 @@ from gpuoph._base.strings import from_tokens
 from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan
 from gpuoph._core.scheme import EMPTY, K_PERMUTATION, Scheme
 from gpuoph._core.seeds import Stream, draw
-from gpuoph._core.sets import DeviceSets, SetBatch
+from gpuoph._core.sets import DeviceSets, DeviceTexts, SetBatch
 from gpuoph._core.text_rules import Shingling
 
 _WORDS = "a", "The", "x_1", "characteristically", "caf\u00e9", "\u6587\u5b57", "\U00020000", "\u201cq\u201d", "+=", "\n"
@@ -51,6 +51,14 @@ def _hashed(shingling: Shingling, scheme: Scheme, backend: Any, place: Place) ->
         return [backend.hash_sequences(rows, plan, reference)]
     backend.hash_sets(_shingled(rows), plan, 2**64, out := np.empty((len(rows), plan.k), np.uint32))
     return [out]
+
+
+def _resident(shingling: Shingling, backend: Any, place: Place) -> Sequence[Any]:
+    rows = _sequences(shingling)
+    if backend.NAME != "cuda":
+        return (sets := _shingled(rows)).indptr, sets.ids
+    prepared = backend.prepared(DeviceTexts(rows.indptr, place(rows.ids)), shingling, reference)
+    return (sets := backend.shingled(prepared, reference)).indptr, sets.ids
 
 
 def _linked(backend: Any, place: Place) -> Sequence[Any]:
@@ -117,5 +125,6 @@ def every_check() -> Iterator[tuple[str, Check]]:
     yield _text_check(Shingling(1, "code", 2), Scheme(k=5000))
     yield _text_check(Shingling(3, "token"), Scheme(k=64, bins="variable"))
     yield _text_check(Shingling(2, "code"), Scheme(k=40, kind=K_PERMUTATION, n_permutations=40))
+    yield "texts on the device", functools.partial(_resident, Shingling())
     yield from first_search()
     yield "overlaps of signatures", functools.partial(_measured, True, 0.0)

@@ -26,7 +26,8 @@ class WeightedSigner:
     def __init__(self, gpu: Gpu, plan: WeightedPlan) -> None:
         self._gpu, self._plan = gpu, plan
 
-    def values(self, sets: SetBatch, out: Array = None, may_share: bool = True) -> Array:
+    def values(self, sets: SetBatch, out: Array = None, may_share: bool = True, check: bool = True) -> Array:
+        """It always checks, since weights that are out of order go through the host."""
         if out is None:
             out = new_signatures(len(sets), self._plan.k, beside=sets.ids)
         must = dispatch.must_use_gpu(self._gpu.backend, sets.ids, out)
@@ -76,11 +77,14 @@ class Signer:
     def __init__(self, gpu: Gpu, plan: SetPlan, stated_universe: int | None) -> None:
         self._gpu, self._backend, self._plan, self._universe = gpu, gpu.backend, plan, stated_universe
 
-    def values(self, sets: SetBatch, out: Array = None, may_share: bool = True) -> Array:
+    def values(self, sets: SetBatch, out: Array = None, may_share: bool = True, check: bool = True) -> Array:
         """The signatures, in `out`, or else in a new array beside the sets."""
         if out is None:
             out = new_signatures(len(sets), self._plan.k, beside=sets.ids)
         limit = sets.largest_allowed(self._universe)
+        if not check and on_device(sets.ids) and on_device(out) and dispatch.may_use_gpu(self._backend):
+            dispatch.gpu().hash_unchecked(sets, self._plan, limit, out)
+            return out
         if dispatch.must_use_gpu(self._backend, sets.ids, out):
             has_fault = self._on_gpu(sets, limit, out)
         elif may_share and self._gpu.is_worth_trying(self._plan.work(len(sets), len(sets.ids))):

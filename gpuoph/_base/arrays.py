@@ -142,14 +142,15 @@ def spans_of(costs: HostArray, budget: int) -> Iterator[slice]:
     return itertools.starmap(slice, itertools.pairwise([*cuts.tolist(), len(costs)]))
 
 
-def stack_rows(blocks: Iterable[HostArray], width: int) -> HostArray:
+def stack_rows(blocks: Iterable[Array], width: int) -> Array:
     """Join uint32 blocks of rows, freeing each as it is copied so that memory does not double."""
     pending = list(blocks)
     if len(pending) == 1:
         return pending[0]
     end = sum(map(len, pending))
-    result = np.empty((end, width), np.uint32)
+    result = namespace(next(filter(on_device, pending), None)).empty((end, width), np.uint32)
     while pending:
         start = end - len(pending[-1])
-        result[start:end], end = pending.pop(), start
+        copy_rows(pending.pop(), result[start:end])
+        end = start
     return result

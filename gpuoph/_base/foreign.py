@@ -22,7 +22,7 @@ class CsrMatrix(NamedTuple):
     ndim: int = 2
 
 
-def _is_tensor(data: object) -> bool:
+def is_tensor(data: object) -> bool:
     return isinstance(data, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
@@ -36,7 +36,7 @@ def _from_gpu(data: Any, by_dlpack: bool) -> Array:
     try:
         import cupy
     except ImportError as error:
-        if hasattr(data, "__array__") and not _is_tensor(data):
+        if hasattr(data, "__array__") and not is_tensor(data):
             return np.asarray(data)
         raise BackendError(f"data on a GPU needs CuPy ({error}); install it with: pip install '.[cuda12]'") from error
     # Either way CuPy's current stream waits for the owner's. DLPack is first because PyTorch names no stream otherwise.
@@ -54,7 +54,7 @@ def as_array(data: Any) -> Array:
     """A CuPy array for what is on a GPU, and a NumPy array for anything else."""
     if isinstance(data, np.ndarray | list | tuple) or on_device(data):
         return data if on_device(data) else np.asarray(data)
-    if _is_tensor(data):
+    if is_tensor(data):
         data = _plain_tensor(data)
     is_arrow = type(data).__module__.startswith("pyarrow")  # whose DLPack refuses nulls, in words of its own
     if hasattr(data, "__dlpack__") and not is_arrow:
@@ -65,7 +65,7 @@ def as_array(data: Any) -> Array:
 
 
 def is_sparse_tensor(data: Any) -> bool:
-    return _is_tensor(data) and data.layout != sys.modules["torch"].strided
+    return is_tensor(data) and data.layout != sys.modules["torch"].strided
 
 
 def as_csr(tensor: Any) -> CsrMatrix:

@@ -99,10 +99,11 @@ def decontaminate(**arguments: Any) -> None:
 @options.csv_output
 @click.option("-n", type=_POSITIVE, default=10, help="How many neighbours to list for each row: 10.")
 @click.option("--queries", multiple=True, metavar="OTHER", help="Find neighbours for these rows, not the input's own.")
+@click.option("--estimate", is_flag=True, help="Rank by signatures, which the input may then be.")
 @click.option("--queries-column", multiple=True, help="Their column, if not the input's; may be repeated.")
 @options.group(Common)
 def neighbors(**arguments: Any) -> None:
-    """List each row's most similar rows, with exact similarities."""
+    """List each row's most similar rows."""
     from gpuoph._cli import search
 
     search.neighbors(**arguments)

@@ -109,13 +109,20 @@ def decontaminate(
 
 
 def neighbors(
-    inputs: list[str], output: str, n: int, queries: tuple[str, ...], queries_column: tuple[str, ...], common: Common
+    inputs: list[str],
+    output: str,
+    n: int,
+    queries: tuple[str, ...],
+    queries_column: tuple[str, ...],
+    estimate: bool,
+    common: Common,
 ) -> None:
-    if common.weighted:
-        raise InputError("neighbours have no weighted form, so --weighted does not apply")
+    if common.weighted and not estimate:
+        raise InputError("neighbours by weight can only be estimated: pass --estimate too")
     with Run(common, stores=False) as run:
         run.expect_outputs(output)
-        job = run.job(open_neighbors_job, inputs, Against(queries, queries_column), run.search(exhaustive=True, k=256))
+        search = run.search(exhaustive=True, estimate=estimate)
+        job = run.job(open_neighbors_job, inputs, Against(queries, queries_column), search)
         require_distinct_from(job, [output])
         registry.require_fitting_name(output, "csv", [".csv"])
         found = neighbors_job.find(job, n)

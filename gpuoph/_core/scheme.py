@@ -118,3 +118,11 @@ def bin_width(scheme: Scheme) -> float:
     if scheme.bins == "variable" or scheme.kind == WEIGHTED:
         return scheme.universe
     return max(1.0, scheme.universe * scheme.n_permutations / scheme.k)
+
+
+def chance_agreement(scheme: Scheme, b: int) -> float:
+    """The chance that two different positions in a bin have the same lowest b bits."""
+    width = 2**32 if scheme.densified else round(bin_width(scheme))
+    per_code, fuller_codes = divmod(width, 2**b)
+    agreeing_pairs = 2**b * per_code * (per_code - 1) + 2 * fuller_codes * per_code
+    return float(agreeing_pairs / max(1, width * (width - 1)))

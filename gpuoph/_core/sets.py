@@ -233,6 +233,19 @@ class DeviceSets(SetBatch):
         )
 
 
+class DeviceTexts(DeviceSets):
+    """`ids` is the texts' bytes."""
+
+    __slots__ = ()
+
+    def __init__(self, offsets: HostArray, data: Array) -> None:
+        self.offsets, self.indptr, self.ids, self.values, self.width = offsets, to_device(offsets), data, None, None
+
+    def rows(self, first_row: int, end_row: int, first_id: int = 0, end_id: int = 2**63 - 1) -> "DeviceTexts":
+        offsets = self.offsets[first_row : end_row + 1]
+        return DeviceTexts(offsets - offsets[0], self.ids[int(offsets[0]) : int(offsets[-1])])
+
+
 def _words(integers: Array) -> Array:
     """Contiguous, native, and of 32 or 64 bits."""
     usable = integers.itemsize >= 4 and integers.dtype.isnative

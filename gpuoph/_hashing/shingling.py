@@ -10,7 +10,7 @@ from gpuoph._base.arrays import HostArray, dense, offsets_from
 from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings
 from gpuoph._core.seeds import mix
-from gpuoph._core.sets import SetBatch
+from gpuoph._core.sets import DeviceTexts, SetBatch
 from gpuoph._core.text_rules import Shingling, WholeValue
 
 _PYTHON_NS_PER_BYTE = 200
@@ -70,9 +70,8 @@ def shingled(rows: Sequences, backend: str) -> SetBatch:
 
 def normaliser(rows: Iterable[object]) -> HostBackend:
     """For the texts among these rows, on their way to a GPU."""
-    return dispatch.for_host(
-        "auto", _PYTHON_NS_PER_BYTE * sum(len(one.ids) for one in rows if isinstance(one, Sequences))
-    )
+    n_bytes = sum(len(one.ids) for one in rows if isinstance(one, Sequences | DeviceTexts))
+    return dispatch.for_host("auto", _PYTHON_NS_PER_BYTE * n_bytes)
 
 
 def symbol_digests(texts: Strings, backend: str) -> HostArray:

@@ -173,7 +173,7 @@ class Signatures(SignatureBatch):
         >>> bool((sig.densify().values != gpuoph.EMPTY).all())
         True
         """
-        if out is not None:
+        if (owner := out) is not None:
             out = destination.checked(out, len(self), self._scheme.k)
         with dispatch.Placement(backend, n_threads, self._array, ns_per_element=30) as job:
             (values,) = job.arrays
@@ -185,6 +185,7 @@ class Signatures(SignatureBatch):
                 out = job.result(full)
             else:
                 copy_rows(full, out)
+        destination.hand_back(out, owner)
         return Signatures(out, dataclasses.replace(self._scheme, densified=True))
 
     def union(self, other: "Signatures", *, backend: str = "auto") -> "Signatures":

@@ -14,7 +14,7 @@ from gpuoph._hashing.signatures import PackedSignatures, Signatures, array_of, l
 from gpuoph._io.output import is_stream, whole_compressed_file, whole_file
 from gpuoph._io.places import Name
 from gpuoph._jobs.stages.read import Batches, template_of
-from gpuoph._jobs.stages.sign import sign
+from gpuoph._jobs.stages.sign import Needs, sign
 from gpuoph._readers.reader import Reader, columns_to_store
 
 
@@ -34,7 +34,8 @@ def signatures_of(readers: Sequence[Reader], hashing: Hashing, out: Array, empty
     """Readers that cannot tell what they hold are taken to hold `empty_as`."""
     is_known = any(reader.holds for reader in readers)
     scheme = template_of(readers, hashing).scheme if is_known else hashing.scheme_for(empty_as)
-    blocks = (block for _, block in sign(Batches(readers), hashing, lambda batch: array_of(batch.signatures)))
+    signed = sign(Batches(readers), hashing, lambda batch: array_of(batch.signatures), Needs(takes_device_arrays=True))
+    blocks = (block for _, block in signed)
     return Signatures(stack_rows(blocks, scheme.k) if out is None else _filled(out, blocks), scheme)
 
 

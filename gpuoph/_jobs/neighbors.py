@@ -1,15 +1,18 @@
 """What are each row's nearest neighbours?"""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuoph._base.arrays import HostArray
+from gpuoph._hashing.signatures import concatenate
 from gpuoph._io.output import whole_compressed_file
 from gpuoph._jobs.stages import doubts, origins
-from gpuoph._jobs.stages.collect import Rows, collect
+from gpuoph._jobs.stages.collect import RowFacts, Rows, collect
 from gpuoph._jobs.stages.job import Job
-from gpuoph._jobs.stages.read import Batches
+from gpuoph._jobs.stages.read import Batches, template_of
+from gpuoph._jobs.stages.sign import Needs, sign
+from gpuoph._search import estimated
 from gpuoph._search.neighbors import nearest
 from gpuoph._writers import report_file
 
@@ -20,8 +23,21 @@ class Found(NamedTuple):
     rows: Rows
 
 
+def _by_signatures(job: Job, n: int) -> Found:
+    rows = Rows(job)
+    sides: tuple[list[Any], list[Any]] = [], []
+    for number, batch in sign(Batches(job.readers), job.hashing, lambda batch: batch, Needs(takes_device_arrays=True)):
+        rows.add(number, RowFacts(len(batch), 0, batch.names, None, None, None, None))
+        sides[number >= len(job.against)].append(batch.signatures)
+    indexed, own = (concatenate(side or [template_of(job.readers, job.hashing)]) for side in sides)
+    searched, queries = (indexed, own) if job.against else (own, None)
+    return Found(*estimated.nearest(searched, queries, n, job.search.backend), rows)
+
+
 def find(job: Job, n: int) -> Found:
     """Among the rows of `against` if there is one, and otherwise among the other inputs."""
+    if job.search.estimate:
+        return _by_signatures(job, n)
     corpus, rows = collect(job, Batches(job.readers))
     doubts.check_rows(job, rows.n_empty, len(corpus))
     n_indexed = rows.n_against if job.against else len(corpus)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuoph._base import foreign, strings
+from gpuoph._base import arrow_device, foreign, strings
 from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
 from gpuoph._core.sets import Sets
 from gpuoph._hashing.signatures import PackedSignatures, Signatures
@@ -84,6 +84,12 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
         raise InputTypeError("packed signatures are too coarse to search; pass whole signatures, texts or sets")
     if isinstance(data, Signatures) and options.wants != "texts":
         return [sequences.SignaturesReader(data, options)]
+    if hasattr(type(data), "to_pylibcudf") and hasattr(data, "columns") and len(options.column) == 1:
+        data = data[options.column[0]]
+    if (resident := arrow_device.strings_in(data)) is not None:
+        if options.wants == "sets":
+            raise InputTypeError("these are texts, and not sets or token ids: call hash_text, with a unit of text")
+        return [sequences.DeviceTextsReader(resident, options)]
     if is_table(data, options) or (options.priority_column and tables.is_table(data)):
         return [tables.open_table(data, options)]
     if strings.is_arrow_like(data) and _holds_objects(data):

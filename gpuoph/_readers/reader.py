@@ -76,6 +76,7 @@ class ReadOptions:
 
     role: str = dataclasses.field(default="rows", repr=False)  # or, in containment, "documents" or "items"
     identical: bool = dataclasses.field(default=False, repr=False)
+    needs_host_texts: bool = dataclasses.field(default=False, repr=False)
     watches_labels: bool = dataclasses.field(default=False, repr=False)
     id_is_optional: bool = dataclasses.field(default=False, repr=False)  # where the other side may be meant
     meets_signatures: bool = dataclasses.field(default=False, repr=False)  # so rows are read as those were

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from gpuoph import estimators
 from gpuoph._backends import registry
+from gpuoph._backends.contract import Ranking
 from gpuoph._base import arguments, old_pickles, pickling, threads
 from gpuoph._base.arrays import HostArray, row_slices
 from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._core.scheme import MAX_K, Scheme, require_same
 from gpuoph._hashing.signatures import Signatures
-from gpuoph._search import banding
+from gpuoph._search import banding, estimated
 from gpuoph._search import keys as user_keys
 from gpuoph._search.banding import Banding
 from gpuoph._search.keys import Keys
@@ -346,8 +347,11 @@ class LSHIndex:
             tags = tags_of(self._banding_for(signatures.scheme.k).keys(signatures[span], self._backend))
             host = signatures[span].to_host()
             for segment in self._segments:
-                for queries, rows in segment.everything(len(host)) if exhaustive else segment.candidates(tags):
-                    similarity = self._estimates(host, queries, segment, rows)
+                for queries, rows, similarity in (
+                    [self._best(signatures[span], segment, most)]
+                    if exhaustive and most
+                    else self._measured(host, segment, tags)
+                ):
                     passed = np.flatnonzero((similarity >= least) & (tags[0, queries] != 0))
                     best = passed[_ranked(queries[passed], similarity[passed], most)]
                     found.append(
@@ -356,6 +360,14 @@ class LSHIndex:
         query, key, similarity = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
         best = _ranked(query, similarity, most)
         return Matches(query[best], key[best], similarity[best])
+
+    def _best(self, signatures: Signatures, segment: Segment, most: int) -> tuple[HostArray, HostArray, HostArray]:
+        ranking = Ranking(signatures.scheme.k, 0, 0.0, min(most, len(segment)), -1.0, is_alive=segment.alive.copy())
+        rows, similarity = estimated.best_matches(signatures.values, segment.values, ranking, self._backend)
+        return np.nonzero(rows >= 0)[0], rows[rows >= 0], similarity[rows >= 0]
+
+    def _measured(self, host: Signatures, segment: Segment, tags: HostArray) -> Iterator[tuple[HostArray, ...]]:
+        return ((own, rows, self._estimates(host, own, segment, rows)) for own, rows in segment.candidates(tags))
 
     def _estimates(self, signatures: Signatures, queries: HostArray, segment: Segment, rows: HostArray) -> HostArray:
         similarity = np.empty(len(rows))

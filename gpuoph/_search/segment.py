@@ -117,11 +117,6 @@ class Segment:
             pairs = pairs[self.alive[pairs & _ROW]]
             yield (pairs >> 32).astype(np.int64), (pairs & _ROW).astype(np.int64)
 
-    def everything(self, n_queries: int) -> Iterator[tuple[HostArray, HostArray]]:
-        rows = np.flatnonzero(self.alive)
-        for query in range(n_queries):
-            yield np.full(len(rows), query), rows
-
 
 def rows_held(segments: Sequence[Segment], values: HostArray, keys: Keys) -> HostArray:
     """For each row, whether a segment has its signature under its key."""

@@ -37,4 +37,3 @@ def install():
     bindings.replace_function_tables(cuda)
     bindings.record_argument_sizes(cuda)
     bindings.record_compilations(cuda)
-    bindings.stand_in_for_thrust(cuda)

@@ -68,7 +68,7 @@ class Api:
 
     Set: `sanitizer`; `counting`; `keeps_up`, with which a stream that is asked has always just finished; `stubbed`,
     with which the device does nothing; and `failure`, a function from a call's name to an error code or None.
-    Read: `launches`, `counters` (while counting), `copied`, `synchronisations`, `compilations` and `sorts`.
+    Read: `launches`, `counters` (while counting), `copied`, `synchronisations` and `compilations`.
     If `tape` is a deque, downloads are recorded on it, and when stubbed they are played back from it.
     """
 
@@ -77,7 +77,7 @@ class Api:
         self.pinned = Memory("pinned", 8 << 30)
         self.sanitizer, self.counting = None, False
         self.keeps_up, self.stubbed, self.failure = False, False, None
-        self.synchronisations, self.compilations, self.sorts = 0, [], []
+        self.synchronisations, self.compilations = 0, []
         self.tape = None
         self.launches = collections.deque(maxlen=10_000)
         self.counters, self.copied = collections.Counter(), collections.Counter()
@@ -86,7 +86,7 @@ class Api:
         self._handles, self._texts, self._programs = [None] * 16, {}, {}
 
     def clear(self):
-        for record in (self.launches, self.counters, self.copied, self.compilations, self.sorts):
+        for record in (self.launches, self.counters, self.copied, self.compilations):
             record.clear()
         self.synchronisations = 0
 

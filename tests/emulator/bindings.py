@@ -79,27 +79,3 @@ def record_compilations(api):
         return compile_program(program, options, log_stream)
 
     compiler._NVRTCProgram.compile = compile_and_record
-
-
-def stand_in_for_thrust(api):
-    """CuPy sorts with precompiled code, which cannot be interpreted. NumPy does that, in its stream's order."""
-    import cupy
-    from cupy.cuda import thrust
-
-    def array_at(address, dtype, count):
-        return np.frombuffer((ctypes.c_char * (count * np.dtype(dtype).itemsize)).from_address(address), dtype)
-
-    def argsort(dtype, order, data, segments, shape, descending=False):
-        assert not descending
-        (count,) = shape
-        cupy.empty(2 * count, dtype)  # Thrust takes about this much from CuPy's pool while it works
-
-        def run():
-            array_at(order, np.int64, count)[:] = array_at(data, dtype, count).argsort(kind="stable")
-
-        with _lock:
-            api.sorts.append(count)
-            if not api.stubbed:
-                api._stream(cupy.cuda.get_current_stream().ptr).submit(run)
-
-    thrust.argsort = argsort

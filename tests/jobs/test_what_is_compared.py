@@ -175,7 +175,7 @@ def test_ids_that_start_again_each_day(cli):
     for day, text in enumerate((A, B)):
         write(f"{day}.jsonl", [{"id": 1, "text": text}])
     cli("index", "0.jsonl", "-o", "seen")
-    assert "--id-prefix" in cli("index", "1.jsonl", "-o", "seen", fails=True).err
+    cli("index", "1.jsonl", "-o", "seen", fails="--id-prefix")
     cli("index", "1.jsonl", "-o", "seen", "--id-prefix", "day1/")
     assert "day1/1" in gpuoph.LSHIndex.load("seen")
 

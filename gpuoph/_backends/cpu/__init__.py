@@ -9,6 +9,7 @@ from gpuoph._backends.cpu.neighbors import nearest
 from gpuoph._backends.cpu.records import is_utf8, line_ends, parse_csv, parse_json_lines
 from gpuoph._backends.cpu.signatures import (
     band_keys,
+    best_matches,
     bin_totals,
     densify,
     expand,
@@ -25,6 +26,7 @@ __all__ = [
     "NAME",
     "any_repeats",
     "band_keys",
+    "best_matches",
     "bin_totals",
     "components",
     "container_search",

@@ -133,3 +133,15 @@ class Found(NamedTuple):
     extents: Buffer
     pieces: Buffer
     counts: Buffer
+
+
+TILE_ROWS = 64
+
+
+class Lists(NamedTuple):
+    """Each query's best rows so far, in order. The last two fields are those of a Ranking, with no rows for None."""
+
+    rows: Buffer
+    similarities: Buffer
+    first_self: int
+    is_alive: Buffer

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from gpuoph._backends.contract import counts_shape
+from gpuoph._backends.contract import Ranking, counts_shape
+from gpuoph._backends.cpu.loop_arguments import TILE_ROWS, Lists
 from gpuoph._backends.cpu.native import call, over_rows
 from gpuoph._base.arrays import HostArray, new_signatures, row_slices
-from gpuoph._core.scheme import packed_width
+from gpuoph._core.scheme import EMPTY, packed_width
 from gpuoph._core.seeds import GOLDEN, Donors
 
+_QUERIES_AT_ONCE = 1024  # whose digests stay in the second-level cache
 _SPARE_STEPS = 8  # the loop takes steps in groups of eight, so it may pass the last one
 
 
@@ -31,6 +33,31 @@ def match_counts(a: HostArray, b: HostArray, cross: bool) -> tuple[HostArray, Ho
 def packed_counts(a: HostArray, b: HostArray, k: int, bits: int, cross: bool) -> tuple[HostArray, HostArray, HostArray]:
     agree, both, either = _count_pairs("bits.packed_counts", 3, a, b, cross, k, bits)
     return agree, both, either
+
+
+def best_matches(queries: HostArray, rows: HostArray, ranking: Ranking) -> tuple[HostArray, HostArray]:
+    best, scores = np.full((len(queries), ranking.n), -1), np.full((len(queries), ranking.n), ranking.floor)
+    k, bits, is_alive = ranking.k, ranking.bits, np.zeros(0, bool) if ranking.is_alive is None else ranking.is_alive
+
+    def rank(span: slice) -> None:
+        own, first_self = queries[span], ranking.first_self + span.start if ranking.first_self >= 0 else -1
+        lists = Lists(best[span], scores[span], first_self, is_alive)
+        if bits:
+            spread = np.empty((len(own), -(-k // 32) * (bits + 1)), np.uint32)
+            call("best_matches.spread", own, k, bits, spread)
+            tile = np.zeros((spread.shape[1] + 3) * TILE_ROWS, np.uint32)
+            call("best_matches.packed", spread, rows, k, bits, ranking.odds, tile, lists)
+        else:
+            digests, n_filled = np.where(own == EMPTY, 2, own | 1).astype(np.uint16), (own != EMPTY).sum(axis=1)
+            call("best_matches.whole", own, digests, n_filled, rows, np.zeros(k * TILE_ROWS, np.uint16), lists)
+
+    def task(share: slice) -> int:
+        for start in range(share.start, share.stop, _QUERIES_AT_ONCE):
+            rank(slice(start, min(start + _QUERIES_AT_ONCE, share.stop)))
+        return 0
+
+    over_rows(task, len(queries), min(rows.size // 32 + 1, 1 << 11))
+    return best, scores
 
 
 def bin_totals(values: HostArray) -> tuple[HostArray, HostArray]:

@@ -1,9 +1,11 @@
 """The "cuda" back end: the kernels in kernels/, launched through CuPy on the caller's device and stream."""
 
 from gpuoph._backends.cuda.device import current, free_bytes, new_signatures, probe, using
-from gpuoph._backends.cuda.hashing import hash_sets
+from gpuoph._backends.cuda.hashing import hash_sets, hash_unchecked
 from gpuoph._backends.cuda.linking import link_bands
 from gpuoph._backends.cuda.overlaps import download, similarities
+from gpuoph._backends.cuda.ranking import best_matches
+from gpuoph._backends.cuda.resident import gathered, prepared, shingled
 from gpuoph._backends.cuda.signatures import (
     band_keys,
     bin_totals,
@@ -24,14 +26,17 @@ __all__ = [
     "NAME",
     "Feeder",
     "band_keys",
+    "best_matches",
     "bin_totals",
     "current",
     "densify",
     "download",
     "expand",
     "free_bytes",
+    "gathered",
     "hash_sequences",
     "hash_sets",
+    "hash_unchecked",
     "hash_weighted",
     "is_plainly_weighted",
     "link_bands",
@@ -39,7 +44,9 @@ __all__ = [
     "new_signatures",
     "pack",
     "packed_counts",
+    "prepared",
     "probe",
+    "shingled",
     "similarities",
     "unpack",
     "using",

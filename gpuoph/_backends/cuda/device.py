@@ -15,7 +15,6 @@ _owner: int | None = None
 class Limits(NamedTuple):
     multiprocessors: int
     resident_threads: int
-    l2_bytes: int
 
 
 def probe() -> None:
@@ -51,8 +50,7 @@ def limits(number: int) -> Limits:
     runtime = cupy.cuda.runtime
     multiprocessors = runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, number)
     threads = runtime.deviceGetAttribute(runtime.cudaDevAttrMaxThreadsPerMultiProcessor, number)
-    l2_bytes = runtime.deviceGetAttribute(runtime.cudaDevAttrL2CacheSize, number)
-    return Limits(multiprocessors, multiprocessors * threads, l2_bytes)
+    return Limits(multiprocessors, multiprocessors * threads)
 
 
 def resident(array: Array) -> Any:

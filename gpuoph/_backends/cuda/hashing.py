@@ -16,8 +16,10 @@ from gpuoph._core.sets import SetBatch
 
 Launcher = Callable[[Spans, Array], None]  # queues the kernels that write the sets' signatures into the array
 
-MOST_SHARED_BINS = 4096  # with more, too few warps fit on a multiprocessor to hide the latency of memory
-SHARED_BYTES = 32 * 1024  # for a block
+MOST_BINS_OF_A_WARP = 1216  # with more, under half of a multiprocessor's warps would have room for their bins
+MOST_BINS_OF_A_BLOCK = 8192  # likewise
+TEAM_WARPS = 8
+MOST_TABLE_BYTES = 64 * 1024
 
 
 def kept(plan: Plan, name: str, array: Array) -> Array:
@@ -28,17 +30,17 @@ def kept(plan: Plan, name: str, array: Array) -> Array:
 
 
 def _fits_in_cache(plan: OnePermutationPlan, sets: SetBatch) -> bool:
-    """Beyond the L2 cache each id costs a sector of memory, eight times its own size, and computing is cheaper."""
+    """Beyond the first-level cache each id costs a sector, eight times its own size, and computing is cheaper."""
     columns = min(plan.universe, sets.width or plan.universe)
-    return 4 * columns * len(plan.permutations) <= device.limits(device.current()).l2_bytes
+    return 4 * columns * len(plan.permutations) <= MOST_TABLE_BYTES
 
 
-def _table(plan: OnePermutationPlan, sets: SetBatch) -> Array:
+def _table(plan: OnePermutationPlan, sets: SetBatch, may_wait: bool) -> Array:
     """The device-resident permutation array, or None to compute the permutation."""
     if plan.array is not None:
         return kept(plan, "table", plan.array)
     optional = plan.lookup == "auto"
-    if plan.lookup == "computed" or (optional and not _fits_in_cache(plan, sets)):
+    if plan.lookup == "computed" or (optional and not (may_wait and _fits_in_cache(plan, sets))):
         return None
     length, table = plan.table_length(sets), kept(plan, "table", None)
     if table is not None and table.shape[1] >= length:
@@ -67,12 +69,13 @@ def _mode(plan: OnePermutationPlan, table: Array) -> str:
 
 
 def _launch_one(plan: OnePermutationPlan, table: Array, spans: Spans, out: Array) -> None:
-    in_shared = plan.n_bins <= MOST_SHARED_BINS
-    shared = 16 * -(-plan.n_bins // 4) if in_shared else 0
+    in_shared = plan.n_bins <= MOST_BINS_OF_A_BLOCK
+    team = TEAM_WARPS if in_shared and plan.n_bins > MOST_BINS_OF_A_WARP else 1
+    shared = 16 * -(-plan.n_bins // 4) // team if in_shared else 0
     if not in_shared and out.size:
         out.data.memset_async(0xFF, out.nbytes)
-    defines = {"MODE": _mode(plan, table), "SHARED_BINS": int(in_shared)}
-    warps = min(4, SHARED_BYTES // max(shared, 1))
+    defines = {"MODE": _mode(plan, table), "SHARED_BINS": int(in_shared), "TEAM": team * WARP}
+    shape = {"warps": max(4, team), "shared": shared, "warps_a_row": team}
     for number in range(len(plan.permutations)):
         arguments = {
             "signatures": out.reshape(-1)[number * plan.n_bins :],
@@ -82,11 +85,15 @@ def _launch_one(plan: OnePermutationPlan, table: Array, spans: Spans, out: Array
             "last_entry": np.uint32(0 if table is None else table.shape[1] - 1),
             "excess": kept(plan, "excess", plan.excess),
         }
-        spans.launch(Kernel("one_permutation", defines, arguments, warps=warps, shared=shared), plan.n_bins)
+        spans.launch(Kernel("one_permutation", defines, arguments, **shape), plan.n_bins)
+
+
+def permutations_of_a_lane(k: int) -> int:
+    return min(8, 1 << ((k - 1) // WARP).bit_length())
 
 
 def _launch_k(plan: KPermutationPlan, spans: Spans, out: Array) -> None:
-    per_lane = min(8, 1 << ((plan.k - 1) // WARP).bit_length())
+    per_lane = permutations_of_a_lane(plan.k)
     arguments = {
         "signatures": out,
         "k": np.uint32(plan.k),
@@ -98,11 +105,11 @@ def _launch_k(plan: KPermutationPlan, spans: Spans, out: Array) -> None:
     spans.launch(Kernel("k_permutation", {"PER_LANE": per_lane}, arguments, grid_y=groups), plan.k)
 
 
-def launcher(plan: SetPlan, sets: SetBatch) -> Launcher:
+def launcher(plan: SetPlan, sets: SetBatch, may_wait: bool = True) -> Launcher:
     """For these sets, or any part of them."""
     if isinstance(plan, KPermutationPlan):
         return functools.partial(_launch_k, plan)
-    return functools.partial(_launch_one, plan, _table(plan, sets))
+    return functools.partial(_launch_one, plan, _table(plan, sets, may_wait))
 
 
 def hash_sets(sets: SetBatch, plan: SetPlan, limit: int, out: Array) -> bool:
@@ -111,3 +118,8 @@ def hash_sets(sets: SetBatch, plan: SetPlan, limit: int, out: Array) -> bool:
     spans.clear_flags()
     launcher(plan, sets)(spans, out)
     return spans.has_fault()
+
+
+def hash_unchecked(sets: SetBatch, plan: SetPlan, limit: int, out: Array) -> None:
+    device.current(sets.indptr, sets.ids, sets.values, out)
+    launcher(plan, sets, may_wait=False)(Spans(sets, limit, None), out)

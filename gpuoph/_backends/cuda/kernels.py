@@ -23,6 +23,8 @@ _HEADERS = {
     "weighted": ["weights.cuh"],
     "check_weights": ["weights.cuh"],
     "overlaps": ["tables.cuh"],
+    "packed_counts": ["packed.cuh"],
+    "best_matches": ["packed.cuh"],
 }
 
 

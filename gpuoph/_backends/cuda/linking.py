@@ -1,4 +1,4 @@
-"""Uniting the rows that share a band key, by sorting the keys on the GPU."""
+"""Uniting the rows that share a band key, through a hash table on the GPU."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import cupy
 import numpy as np
 
+from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.kernels import WARP, kernel, launch
 from gpuoph._base.arrays import Array, HostArray, on_device, row_slices, to_host
 
@@ -24,7 +25,7 @@ def _side_by_side(pieces: Sequence[Array], n_rows: int) -> Array:
 
 
 def _link(keys: Array, cells: Array, parents: Array) -> None:
-    arguments = keys, cells, cupy.argsort(keys), np.int64(len(keys)), np.int64(len(parents)), parents
+    arguments = keys, cells, np.int64(len(keys)), np.int64(len(parents)), device.all_ones(2 * len(keys)), parents
     launch(kernel("link_rows"), -(-len(keys) // WARP), *arguments)
 
 

@@ -13,6 +13,8 @@ from gpuoph._base.arrays import Array, row_slices
 from gpuoph._core.scheme import packed_width
 from gpuoph._core.seeds import Donors
 
+BINS_AT_ONCE = 1 << 24  # densified, on their way to band keys
+
 
 def _over_rows(name: str, array: Array, *arguments: object, **defines: object) -> None:
     """Launch a kernel that gives a warp to each row, and whose first arguments are the array and its shape."""
@@ -62,7 +64,7 @@ def densify(values: Array, donors: Donors, out: Array = None) -> Array:
 def band_keys(values: Array, donors: Donors, bands: int, rows: int, bits: int) -> Array:
     keys = cupy.empty((bands, len(values)), np.uint64)
     settings = uint32(values.shape[1]), uint32(bands), uint32(rows), uint32(2**bits - 1)
-    for span in row_slices(len(values), values.shape[1], 1 << 24):
+    for span in row_slices(len(values), values.shape[1], BINS_AT_ONCE):
         full = densify(values[span], donors)
         arguments = full, int64(len(full)), *settings, keys, int64(len(values)), int64(span.start)
         launch(kernel("band_keys"), -(-len(full) * bands // WARP), *arguments)

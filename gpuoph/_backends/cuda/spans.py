@@ -12,6 +12,7 @@ from gpuoph._core.sets import SetBatch
 
 HEAD = 8192  # ids: as long as a warp may take before the others would be waiting for it
 TILE = 4096
+_WHOLE_ROW = 2**31 - 1
 _WORK_PER_WARP = 4096  # ids and bins: enough that starting a warp is a small part of its cost
 
 _BOUNDS = np.dtype([(name, "u8") for name in ("n_rows", "lowest_end", "highest_end", "largest_id", "magnitude")])
@@ -30,10 +31,11 @@ def magnitude(dtype: np.dtype[Any]) -> int:
     return 0x7FFFFFFF7FFFFFFF if dtype == np.complex64 else 2 ** (8 * min(dtype.itemsize, 8) - 1) - 1
 
 
-def defines_for(sets: SetBatch, is_marked: bool = False, tails: bool = False) -> dict[str, object]:
+def defines_for(sets: SetBatch, is_marked: bool = False, tails: bool = False, checks: bool = True) -> dict[str, object]:
     return {
         "TAILS": int(tails),
-        "HEAD": HEAD,
+        "CHECKED": int(checks),
+        "HEAD": HEAD if checks else _WHOLE_ROW,
         "TILE": TILE,
         "OFFSET": f"u{8 * sets.indptr.itemsize}",
         "ID": f"u{8 * sets.ids.itemsize}",
@@ -43,7 +45,7 @@ def defines_for(sets: SetBatch, is_marked: bool = False, tails: bool = False) ->
 
 
 class Kernel(NamedTuple):
-    """`arguments` are those that follow the batch, in the kernel's order. The last three are for kernels.launch."""
+    """`arguments` are those that follow the batch, in the kernel's order. The next three are for kernels.launch."""
 
     name: str
     defines: dict[str, object]
@@ -51,11 +53,12 @@ class Kernel(NamedTuple):
     warps: int = 4
     grid_y: int = 1
     shared: int = 0
+    warps_a_row: int = 1
 
 
 @dataclasses.dataclass(frozen=True)
 class Spans:
-    """Sets on the device, and where the kernel notes what it finds in them."""
+    """Sets on the device, and where the kernel notes what it finds in them. Without, a bad row comes out empty."""
 
     sets: SetBatch
     largest_id: int
@@ -85,7 +88,7 @@ class Spans:
         busy_device = device.limits(device.current()).resident_threads // kernels.WARP
         wanted = max(busy_device, (len(sets.ids) + len(sets) * bins) // _WORK_PER_WARP)
         self.launch_pass(kernel, max(1, min(len(sets), wanted)), tails=False)  # with no rows there is still an offset
-        if len(sets.ids) > HEAD:
+        if len(sets.ids) > HEAD and self.flags is not None:
             self.launch_pass(kernel, -(-len(sets.ids) // TILE), tails=True)
 
     def launch_pass(self, kernel: Kernel, n_warps: int, tails: bool) -> None:
@@ -96,6 +99,7 @@ class Spans:
             "bounds": self._bounds(),
             "flags": self.flags,
         }
-        function = kernels.kernel(kernel.name, **defines_for(self.sets, self.is_marked, tails), **kernel.defines)
+        defines = defines_for(self.sets, self.is_marked, tails, self.flags is not None)
+        function, n_warps = kernels.kernel(kernel.name, **defines, **kernel.defines), n_warps * kernel.warps_a_row
         arguments = *batch.values(), *kernel.arguments.values()
         kernels.launch(function, n_warps, *arguments, warps=kernel.warps, grid_y=kernel.grid_y, shared=kernel.shared)

@@ -11,14 +11,16 @@ import numpy as np
 
 from gpuoph._backends.contract import HostBackend, Sequences
 from gpuoph._backends.cuda import device
-from gpuoph._backends.cuda.hashing import MOST_SHARED_BINS, SHARED_BYTES, kept
+from gpuoph._backends.cuda.hashing import kept, permutations_of_a_lane
 from gpuoph._backends.cuda.kernels import WARP, by_value
 from gpuoph._backends.cuda.spans import Flag, Kernel, Spans
-from gpuoph._base.arrays import Array, HostArray
+from gpuoph._base.arrays import Array, HostArray, on_device
 from gpuoph._core import text_rules
 from gpuoph._core.plans import PERMUTATION, KPermutationPlan, SetPlan
 
-_PADDING = 32  # items that the kernel may read past the last
+MOST_SHARED_BINS = 4096  # with more, too few warps fit on a multiprocessor to hide the latency of memory
+_SHARED_BYTES = 32 * 1024  # for a block
+PADDING = 32  # items that the kernel may read past the last
 _MOST_ITEMS = 2**31 - 2**16  # its positions have 32 bits
 _WINDOWS_BYTES = 1040 + 80 + 1024  # struct Windows in kernels/tokens.cuh
 _PERMUTATIONS_AT_ONCE = 4  # as many as a search uses
@@ -35,20 +37,33 @@ def _pinned(count: int, dtype: Any = np.uint8) -> HostArray:
     return cupyx.empty_pinned(max(count, 1), dtype)[:count]  # type: ignore[no-any-return]
 
 
+def require_room(n_items: int) -> None:
+    if n_items > _MOST_ITEMS:
+        raise MemoryError("a row of over 2 GiB is too long for a GPU; use the cpu back end")
+
+
 @contextlib.contextmanager
 def uploaded(rows: Sequences, host: HostBackend) -> Iterator[tuple[HostArray, Spans]]:
-    """The rows' offsets once they are normalised, and the rows on the device."""
+    """The rows' offsets once they are normalised, and the rows on the device. Those that are there must be normal."""
+    if on_device(rows.ids):
+        offsets = rows.indptr
+        batch = Sequences(cupy.asarray(offsets.astype(np.uint32)), rows.ids, rows.shingling)
+        (spans := Spans(batch, 2**64 - 1, cupy.empty(len(Flag), np.uint32))).clear_flags()
+        try:
+            yield offsets, spans
+        finally:
+            cupy.cuda.get_current_stream().synchronize()  # their owner may free them
+        return
     if rows.are_texts:
         texts = host.normalise(rows.texts, rows.shingling, _pinned)
         offsets, items = texts.offsets, texts.data
     else:
         offsets, items = rows.indptr, _pinned(len(rows.ids), np.uint64)
         items[:] = rows.ids
-    if len(items) > _MOST_ITEMS:
-        raise MemoryError("a row of over 2 GiB is too long for a GPU; use the cpu back end")
+    require_room(len(items))
     batch = Sequences(
         cupy.asarray(offsets.astype(np.uint32)),
-        cupy.empty(len(items) + _PADDING, items.dtype)[: len(items)],
+        cupy.empty(len(items) + PADDING, items.dtype)[: len(items)],
         rows.shingling,
     )
     spans, stream = Spans(batch, 2**64 - 1, cupy.empty(len(Flag), np.uint32)), cupy.cuda.get_current_stream()
@@ -79,10 +94,12 @@ def _kernel(shingling: text_rules.Shingling, target: str, n_shared_bins: int, **
         "TARGET": target,
         "N_PERMUTATIONS": len(arguments["all"]),
         "SHARED_BINS": int(n_shared_bins > 0),
+        "TEAM": WARP,
+        "PER_LANE": permutations_of_a_lane(int(arguments["k"])) if target == "K_PERMUTATIONS" else 1,
     }
     arguments["all"] = by_value(arguments["all"].view(f"V{arguments['all'].nbytes}"))
     shared = _WINDOWS_BYTES + 16 * ring + 16 * -(-n_shared_bins // 4)
-    return Kernel("shingles", defines, arguments, warps=min(4, SHARED_BYTES // shared), shared=shared)
+    return Kernel("shingles", defines, arguments, warps=min(4, _SHARED_BYTES // shared), shared=shared)
 
 
 def hash_sequences(rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:

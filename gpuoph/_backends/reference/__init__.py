@@ -4,6 +4,7 @@ from gpuoph._backends.reference.bits import expand, pack, packed_counts, unpack
 from gpuoph._backends.reference.hashing import hash_sets, stage
 from gpuoph._backends.reference.joins import components, container_search, link, similar_pairs, survivors
 from gpuoph._backends.reference.neighbors import nearest
+from gpuoph._backends.reference.ranking import best_matches
 from gpuoph._backends.reference.records import line_ends, parse_csv, parse_json_lines
 from gpuoph._backends.reference.set_lines import parse_lines
 from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
@@ -17,6 +18,7 @@ __all__ = [
     "NAME",
     "any_repeats",
     "band_keys",
+    "best_matches",
     "bin_totals",
     "components",
     "container_search",

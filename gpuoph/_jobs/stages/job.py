@@ -110,6 +110,7 @@ def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOption
         raise InputTypeError("data must be texts, sets or signatures, got None")
     preference = Preference.of(priority)
     options = dataclasses.replace(_for_search(options, search), priority_column=preference.column)
+    options = dataclasses.replace(options, needs_host_texts=preference.longest or search.identical)
     others = sides.open_against(against, options.for_against())
     options = sides.for_data(options, others)
     if options.meets_signatures and (options.within or search.identical):
@@ -143,9 +144,11 @@ def open_exact_job(
     options = dataclasses.replace(options, column_is_optional=is_taken and not options.on_command_line)
     readers = open_data(data, sides.for_data(options, others))
     if not search.estimate and any(reader.holds == "signatures" for reader in (*others, *readers)):
-        raise InputTypeError("this needs the texts or sets themselves, not their signatures")
+        way_out = f", or {options.spelled('estimate', True)}" if roles[0] == "neighbors" else ""
+        raise InputTypeError(f"this needs the texts or sets themselves, not their signatures{way_out}")
     sides.agree(readers, others)
-    return _planned(others, readers, search, search.shingling)
+    held_by([*others, *readers])
+    return Job(others, readers, hashing_for(search.scheme, search.backend).for_texts(search.shingling), search)
 
 
 def open_neighbors_job(data: Any, queries: Any, search: SearchOptions, options: ReadOptions) -> Job:

@@ -15,7 +15,7 @@ from gpuoph._base.arrays import Array, on_device, row_slices, to_host
 from gpuoph._core.plans import WeightedPlan
 from gpuoph._core.scheme import Scheme
 from gpuoph._core.seeds import donors
-from gpuoph._core.sets import BadId, DeviceSets, SetBatch
+from gpuoph._core.sets import BadId, DeviceSets, DeviceTexts, SetBatch
 from gpuoph._core.text_rules import WholeValue
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.hashers import Hashing
@@ -56,11 +56,22 @@ class Signing:
         self._hashing, self._scheme, self._needs, self._gpu = hashing, scheme, needs, gpu
         self._signer, self._signs = hashing.signer(gpu), needs.signatures or needs.banding is not None
 
+        self._is_fused = self._signs and not (scheme.permutation_digest or needs.sets or hashing.is_weighted)
+
+    def _are_sequences(self, sets: DeviceSets) -> bool:
+        are_tokens = self._hashing.shingling.unit == "token" and sets.width is None
+        return isinstance(sets, DeviceTexts) or (are_tokens and dispatch.may_use_gpu(self._gpu.backend))
+
     def _rows_of(self, batch: Batch) -> SetBatch | None:
         shingling, sets = self._hashing.shingling, batch.sets
         if batch.texts is not None:
             return of_texts(batch.texts, shingling)
-        if sets is not None and shingling.unit == "token":
+        if isinstance(sets, DeviceSets) and self._are_sequences(sets):
+            with self._gpu.current("texts") as cuda:
+                host = normaliser([sets])
+                sets = cuda.prepared(sets, shingling, host)
+                sets = sets if self._is_fused and self._needs.banding is None else cuda.shingled(sets, host)
+        elif sets is not None and shingling.unit == "token":
             return of_tokens(sets.to_host(), shingling)
         stays = self._signs and not self._needs.sets and dispatch.may_use_gpu(self._gpu.backend)
         return sets if sets is None or stays else sets.to_host()
@@ -84,7 +95,7 @@ class Signing:
         except BadId as error:
             raise error.after(first_row) from None
         except MemoryError:
-            if len(rows) < 2:
+            if len(rows) < 2 or (isinstance(rows, Sequences) and on_device(rows.ids)):
                 raise
         edges = (0, len(rows) // 2), (len(rows) // 2, len(rows))
         values, keys = zip(
@@ -101,9 +112,8 @@ class Signing:
             return None
         if not isinstance(rows, Sequences):  # under "auto", the signer shares sets from the host out by itself
             return self._gpu.attempt("sets", 0, step, must=isinstance(rows, DeviceSets))
-        if self._scheme.permutation_digest or self._needs.sets or self._hashing.is_weighted:
-            return None
-        return self._gpu.attempt("texts", _NS_PER_BYTE * len(rows.ids) + plan.work(len(rows), len(rows.ids) // 6), step)
+        work = _NS_PER_BYTE * len(rows.ids) + plan.work(len(rows), len(rows.ids) // 6)
+        return self._gpu.attempt("texts", work, step, must=on_device(rows.ids)) if self._is_fused else None
 
     def signed(self, batch: Batch) -> Batch:
         if self._needs.identical and batch.texts is not None:

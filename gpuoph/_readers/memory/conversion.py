@@ -21,6 +21,7 @@ from gpuoph._base.arrays import (
     namespace,
     offsets_from,
     on_device,
+    to_device,
     to_host,
 )
 from gpuoph._base.errors import InputError, InputTypeError
@@ -58,8 +59,9 @@ def as_sets(data: Any, backend: str = "auto", weighted: bool = False) -> SetBatc
 def as_sequences(data: Any, backend: str = "auto") -> SetBatch:
     """The same, with each row's ids in their order. A dense array's rows are then its values, not their positions."""
     if foreign.is_array(data) and getattr(data, "ndim", None) == 2:
-        array = to_host(foreign.as_array(data))
-        return SetBatch(np.arange(len(array) + 1) * array.shape[1], integer_array("token ids", array.ravel()))
+        array = foreign.as_array(data)
+        indptr = np.arange(len(array) + 1) * array.shape[1]
+        return SetBatch(to_device(indptr) if on_device(array) else indptr, integer_array("token ids", array.ravel()))
     if isinstance(data, list | tuple) and any(isinstance(row, Set | Mapping) for row in data):
         raise InputTypeError("the unit 'token' needs sequences of token ids, and a set or a mapping has no order")
     return as_sets(data, backend)

@@ -4,11 +4,15 @@ import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from gpuoph._backends import dispatch
 from gpuoph._base import strings
-from gpuoph._base.arrays import on_device, row_slices
+from gpuoph._base.arrays import gathered, offsets_from, on_device, row_slices, spans_of, to_host
+from gpuoph._base.arrow_device import DeviceStrings
 from gpuoph._base.errors import InputTypeError
 from gpuoph._base.strings import Strings
-from gpuoph._core.sets import DeviceSets, SetBatch
+from gpuoph._core.sets import DeviceSets, DeviceTexts, SetBatch
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.signatures import Signatures
 from gpuoph._readers.memory import samples
@@ -16,6 +20,7 @@ from gpuoph._readers.reader import LazyBatch, Reader, ReadOptions, SampleRow, re
 
 BATCH_BYTES = 1 << 20  # of text: its shingles stay in the second-level cache or near it
 BATCH_IDS = 1 << 18
+DEVICE_ITEMS = 1 << 26  # bytes or token ids: shingling them takes up to sixteen times as many bytes
 _ROW_COST = 64  # in ids
 
 
@@ -44,6 +49,28 @@ class TextsReader(Reader):
         return (ready(Batch(texts=texts)) for texts in self._batches)
 
 
+class DeviceTextsReader(Reader):
+    holds = "texts"
+    most_ahead = 2  # the caller's device and stream belong to this thread
+
+    def __init__(self, texts: DeviceStrings, options: ReadOptions) -> None:
+        super().__init__(options)
+        self._texts = texts
+
+    def _batch(self, rows: slice) -> Batch:
+        offsets, is_valid = self._texts.offsets[rows.start : rows.stop + 1], self._texts.is_valid[rows]
+        data, starts = self._texts.data[int(offsets[0]) : int(offsets[-1])], offsets[:-1] - offsets[0]
+        lengths = np.diff(offsets) * is_valid
+        if self.options.needs_host_texts or not dispatch.may_use_gpu(self.options.backend):
+            return Batch(texts=Strings(offsets_from(lengths), gathered(to_host(data), starts, lengths)))
+        if lengths.sum() < len(data):  # a null may have bytes
+            data = dispatch.gpu("texts").gathered(data, starts, lengths)
+        return Batch(sets=DeviceTexts(offsets_from(lengths), data))
+
+    def lazy_batches(self) -> Iterator[LazyBatch]:
+        return (functools.partial(self._batch, rows) for rows in spans_of(np.diff(self._texts.offsets), DEVICE_ITEMS))
+
+
 class SetBatchReader(Reader):
     holds: str | None = "sets"
 
@@ -62,7 +89,8 @@ class SetBatchReader(Reader):
     def lazy_batches(self) -> Iterator[LazyBatch]:
         sets = self._sets
         if isinstance(sets, DeviceSets):
-            yield ready(Batch(sets=sets))
+            spans = spans_of(np.diff(sets.offsets), DEVICE_ITEMS) if self.options.in_order else [slice(0, len(sets))]
+            yield from (ready(Batch(sets=sets[rows])) for rows in spans)
             return
         for rows in row_slices(
             len(sets), _ROW_COST + len(sets.ids) // max(1, len(sets)), BATCH_IDS * _scale(self.options)

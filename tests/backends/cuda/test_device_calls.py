@@ -81,11 +81,7 @@ def test_no_public_operation_uses_cupys_reductions(device, cupy):
     ("columns", "n_permutations", "uses_array"), [(1000, 1, True), (1001, 1, False), (501, 2, False)]
 )
 def test_the_array_is_the_default_while_it_fits_in_the_cache(device, monkeypatch, columns, n_permutations, uses_array):
-    from gpuoph._backends.cuda import device as card
-
-    assert card.limits(0).l2_bytes == 40 << 20
-    smaller = card.limits(0)._replace(l2_bytes=4000)
-    monkeypatch.setattr(card, "limits", lambda number: smaller)
+    monkeypatch.setattr("gpuoph._backends.cuda.hashing.MOST_TABLE_BYTES", 4000)
     OnePermutationHasher(n_permutations=n_permutations).hash(on_gpu(random_matrix([9], columns)))
     assert ("tabulate" in [launch.program.name for launch, _ in device.launches]) == uses_array
 

@@ -9,7 +9,8 @@ from tests.helpers import python
 
 pytestmark = pytest.mark.usefixtures("needs_emulator")
 STORAGE = [
-    {"HEAD": 8192, "TILE": 4096, "TAILS": tails, "OFFSET": offset, "ID": id_, "ZEROS": zeros, "VALUE": value}
+    {"HEAD": 8192, "TILE": 4096, "CHECKED": 1, "TEAM": 32, "TAILS": tails}
+    | {"OFFSET": offset, "ID": id_, "ZEROS": zeros, "VALUE": value}
     for tails, offset, id_, zeros, value in [
         (0, "u32", "u32", "STORED", "u32"),
         (0, "u64", "u64", "STORED", "u128"),
@@ -23,11 +24,12 @@ FORMS = {
         for mode in ("COMPUTED", "SMALLER", "ARRAY", "GENERAL")
         for shared in (0, 1)
         for storage in STORAGE[: 2 + 2 * shared]
-    ],
+    ]
+    + [{"MODE": "COMPUTED", "SHARED_BINS": 1, **STORAGE[0], "TEAM": 256, "CHECKED": checks} for checks in (0, 1)],
     "k_permutation": [{"PER_LANE": count, **storage} for count in (1, 2, 4, 8) for storage in STORAGE[:2]],
     "shingles": [
         {**STORAGE[3], "TAILS": tails, "ID": "u64" if unit == 3 else "u8", "ZEROS": "ABSENT", "UNIT": unit, "SIZE": 5}
-        | {"RING": 64, "TARGET": target, "N_PERMUTATIONS": count, "SHARED_BINS": shared}
+        | {"RING": 64, "PER_LANE": 8, "TARGET": target, "N_PERMUTATIONS": count, "SHARED_BINS": shared}
         for tails, unit, target, count, shared in [
             (0, 0, "FIXED_BINS", 4, 1),
             (1, 2, "VARIABLE_BINS", 1, 0),
@@ -39,6 +41,8 @@ FORMS = {
     "weighted": [
         {"OFFSET": "u64", "ID": "u64", "WEIGHT": kind, "STRIPS": 25, "GAP_BITS": 33} for kind in ("float", "double")
     ],
+    "best_matches": [{"BITS": 0}, {"BITS": 4}],
+    "copy_runs": [{"ITEM": "u8", "LOWERS": 1}],
     "take_rows": STORAGE[:2],
     "overlaps": [{"ESTIMATE": 0}, {"ESTIMATE": 1}],
     "expand": [{"INDEX": "int"}, {"INDEX": "i64"}],

@@ -167,7 +167,6 @@ def test_little_of_a_device_matrix_is_downloaded(device, estimate):
     assert not gpuoph.deduplicate(matrix, estimate=estimate).keep.all()
     assert device.copied["to host"] < host.indices.nbytes / 10 > device.copied["to device"] / 2
     assert launched(device) >= {"one_permutation", "band_keys", "link_rows", "take_rows", "overlaps"}
-    assert device.sorts
     assert not any(launch.program.reduces for launch, _ in device.launches)
 
 
@@ -179,7 +178,7 @@ def test_data_larger_than_the_device(device, cupy, monkeypatch):
     monkeypatch.setattr(device.device.memory, "capacity", device.device.memory.used + 150_000)
     with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
         assert_same(gpuoph.deduplicate, texts, n_threads=1)
-    assert len(device.sorts) > 3
+    assert sum(launch.program.name == "link_rows" for launch, _ in device.launches) > 3
     assert "overlaps" in launched(device)
 
 

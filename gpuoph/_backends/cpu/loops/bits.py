@@ -8,7 +8,7 @@ from gpuoph._core.seeds import GOLDEN
 
 
 @inline
-def _bits_at(words: Buffer, position: int) -> Word:
+def bits_at(words: Buffer, position: int) -> Word:
     """32 bits from any position. Those past the end of the row are arbitrary."""
     first = position >> 5
     pair = u64(words[min(first + 1, len(words) - 1)]) << u64(32) | u64(words[first])
@@ -43,7 +43,7 @@ def unpack(words: Buffer, b: int, values: Buffer) -> int:
         for first in range(0, k, 32):
             group = values[row][first : first + 32]
             for plane in range(b + 1):
-                bits, weight = _bits_at(words[row], plane * k + first), u32(EMPTY if plane == b else 1 << plane)
+                bits, weight = bits_at(words[row], plane * k + first), u32(EMPTY if plane == b else 1 << plane)
                 for j in range(len(group)):
                     group[j] |= u32((bits >> u64(j)) & u64(1)) * weight
     return 0
@@ -59,13 +59,13 @@ def packed_counts(
         n_agree = n_both = n_either = 0
         for first in range(0, k, 32):
             real = (u64(1) << u64(min(32, k - first))) - u64(1)
-            filled_left = ~_bits_at(left, bits * k + first) & real
-            filled_right = ~_bits_at(right, bits * k + first) & real
+            filled_left = ~bits_at(left, bits * k + first) & real
+            filled_right = ~bits_at(right, bits * k + first) & real
             same = filled_left & filled_right
             n_both += count_ones(same)
             n_either += count_ones(filled_left | filled_right)
             for plane in range(bits):
-                same &= ~(_bits_at(left, plane * k + first) ^ _bits_at(right, plane * k + first))
+                same &= ~(bits_at(left, plane * k + first) ^ bits_at(right, plane * k + first))
             n_agree += count_ones(same)
         agree[pair], both[pair], either[pair] = n_agree, n_both, n_either
     return 0

@@ -132,6 +132,14 @@ def larger(context: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def ones_in_lanes(context: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, f"llvm.ctpop.{_suffix(arguments[0].type)}", arguments[0].type, arguments[0])
+
+    return vector(vector), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def largest_lane(context: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = arguments[0].type

@@ -1,0 +1,39 @@
+"""Neighbours by signatures, against all the estimates and a stable sort."""
+
+import numpy as np
+import pytest
+
+import gpuoph
+from gpuoph import estimators
+from tests.helpers import documents, random_rows
+
+
+@pytest.mark.parametrize(("k", "b"), [(64, None), (300, None), (100, 1), (33, 7)])
+@pytest.mark.parametrize("n_queries", [None, 2, 40])
+def test_they_are_the_best_of_all_pairs_with_ties_to_the_earlier(host_backend, k, b, n_queries):
+    rows = random_rows(np.random.default_rng(0).integers(60, size=150), high=200)
+    signatures = gpuoph.OnePermutationHasher(k).hash(rows + rows[:30])
+    signatures = signatures.low_bits(b) if b else signatures
+    queries = signatures[:n_queries] if n_queries else None
+    every = estimators.pairwise(queries or signatures, signatures, estimators.r_bbit if b else estimators.r_mat)
+    every = np.nan_to_num(every).clip(0)
+    if queries is None:
+        np.fill_diagonal(every, 0)
+    for n in (1, 7, 200):
+        best, similarity = gpuoph.nearest_neighbors(signatures, n, queries, estimate=True, backend=host_backend)
+        order = np.argsort(-every, axis=1, kind="stable")[:, :n]
+        expected = np.take_along_axis(every, order, 1)
+        assert np.array_equal(similarity[:, :180], expected)
+        assert np.array_equal(best[:, :180], np.where(expected > 0, order, -1))
+        assert (best[:, 180:] == -1).all()
+
+
+def test_texts_are_hashed_first():
+    texts = documents(60)
+    signatures = gpuoph.OnePermutationHasher(64, 3).hash_text(texts, text_rule=2)
+    for asked, own in ((None, None), (texts[:9], signatures[:9])):
+        found = gpuoph.nearest_neighbors(texts, 3, asked, estimate=True, k=64, seed=3)
+        assert np.array_equal(found, gpuoph.nearest_neighbors(signatures, 3, own, estimate=True))
+    assert gpuoph.nearest_neighbors(signatures[:0], 2, signatures[:1], estimate=True)[0].tolist() == [[-1, -1]]
+    with pytest.raises(TypeError, match="estimate=True"):
+        gpuoph.nearest_neighbors(signatures)
