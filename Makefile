@@ -2,10 +2,12 @@ PYTHON ?= python3
 FILE ?= examples/baskets.svm
 OUT ?= sig.parquet
 CUDA ?= 12
+SAMPLE ?= 300
+SEED ?= 0
 BIN := .venv/bin
 SLOW := backends cluster io/test_urls.py test_package.py writers
 
-.PHONY: run test test-fast lint gpu-report
+.PHONY: run test test-fast lint mutants gpu-report
 
 run: .venv/installed-base
 	$(BIN)/gpuoph hash "$(FILE)" -o "$(OUT)"
@@ -24,8 +26,11 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+mutants: .venv/installed-dev
+	$(BIN)/python -m tests.emulator -m tests.mutants --sample $(SAMPLE) --seed $(SEED)
+
 gpu-report: .venv/installed-cuda$(CUDA)
-	{ $(BIN)/gpuoph doctor && $(BIN)/python benchmarks/schemes.py --backend cuda --backend cpu; } 2>&1 | tee gpu-report.txt
+	{ $(BIN)/gpuoph doctor && $(BIN)/python benchmarks/schemes.py --backend cuda; } 2>&1 | tee gpu-report.txt
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit("gpuoph needs Python 3.11 or later: set PYTHON=" * (sys.version_info < (3, 11)) or 0)'

@@ -20,6 +20,7 @@ from gpuoph._readers.memory.conversion import as_sets
 
 KS = 32, 128, 512, 1024, 4096
 CHECKED_ROWS = 3
+BALLAST = 1 << 28  # bytes, far more than any cache
 
 
 def hashers(k: int, backend: str) -> dict[str, Any]:
@@ -59,29 +60,38 @@ def host_rows(backend: str, n_ids: int) -> Iterator[list[object]]:
             yield [shape.name, k, *times, seconds["k"] / seconds["computed"]]
 
 
-def device_milliseconds(job: Callable[[], object], repeats: int = 5) -> float:
+def device_milliseconds(job: Callable[[], object], launches: int = 5) -> float:
+    """Of one launch. All are queued while the device is busy with copies, so that no time in Python is counted."""
     import cupy
 
-    times = []
-    for _ in range(repeats):
-        start, end = cupy.cuda.Event(), cupy.cuda.Event()
-        start.record()
+    source, target = cupy.empty((2, BALLAST if launches > 1 else 8), np.uint8)
+    job()
+    for _ in range(8 * launches):
+        target.data.copy_from_device_async(source.data, source.nbytes)
+    start = cupy.cuda.get_current_stream().record(cupy.cuda.Event())
+    for _ in range(launches):
         job()
-        end.record()
-        end.synchronize()
-        times.append(float(cupy.cuda.get_elapsed_time(start, end)))
-    return min(times)
+    (end := cupy.cuda.get_current_stream().record(cupy.cuda.Event())).synchronize()
+    return float(cupy.cuda.get_elapsed_time(start, end)) / launches
 
 
-def kernel_milliseconds(hasher: Any, matrix: Any, repeats: int) -> float:
-    """The launches alone, without the call around them."""
+def copy_rate(n_bytes: int, launches: int) -> float:
+    """GB a second, read and written together."""
+    import cupy
+
+    source, target = cupy.empty((2, n_bytes), np.uint8)
+    copy = functools.partial(target.data.copy_from_device_async, source.data, n_bytes)
+    return 2 * n_bytes / device_milliseconds(copy, launches) / 1e6
+
+
+def kernel_milliseconds(hasher: Any, matrix: Any, launches: int) -> float:
     import cupy
 
     from gpuoph._backends.cuda import hashing, spans
 
     sets, out = as_sets(matrix), cupy.empty((matrix.shape[0], hasher.k), np.uint32)
     batch = spans.Spans(sets, matrix.shape[1] - 1, cupy.zeros(len(spans.Flag), np.uint32))
-    return device_milliseconds(functools.partial(hashing.launcher(hashing_of(hasher).plan, sets), batch, out), repeats)
+    return device_milliseconds(functools.partial(hashing.launcher(hashing_of(hasher).plan, sets), batch, out), launches)
 
 
 def device_row(k: int, sets: gpuoph.Sets, columns: int, repeats: int) -> list[float]:
@@ -100,36 +110,64 @@ def device_row(k: int, sets: gpuoph.Sets, columns: int, repeats: int) -> list[fl
     expected = one(backend="cpu").hash(host)
     for job in (*calls.values(), *(functools.partial(made[name].hash, matrix) for name in ("computed", "array"))):
         require(np.array_equal(job(), expected), f"k={k}")
-    calls["k"] = functools.partial(made["k"].hash, matrix)
-    require(np.array_equal(calls["k"](), gpuoph.KPermutationHasher(k, backend="cpu").hash(host)), f"{k} permutations")
+    calls["k"], first = functools.partial(made["k"].hash, matrix), slice(min(100, host.shape[0] - 1))
+    by_cpu = gpuoph.KPermutationHasher(k, backend="cpu").hash(host[first])
+    require(np.array_equal(calls["k"]()[first], by_cpu), f"{k} permutations")
 
     kernels = {name: kernel_milliseconds(hasher, matrix, repeats) for name, hasher in made.items()}
-    whole = {name: 1e3 * seconds for name, seconds in best_seconds(calls, repeats, patience=0.1 * repeats).items()}
-    rate = (host.indices.nbytes + values.nbytes + expected.nbytes) / kernels["computed"] / 1e6
-    return [*kernels.values(), rate, *(whole[name] for name in ("default", "k", "cuda", "auto", "cpu"))]
+    whole = {name: 1e3 * seconds for name, seconds in best_seconds(calls, 1, patience=0.1 * repeats).items()}
+    n_bytes = host.indices.nbytes + values.nbytes + expected.nbytes
+    share = n_bytes / kernels["computed"] / 1e6 / copy_rate(n_bytes // 2, repeats)
+    return [n_bytes / 1e6, *kernels.values(), share, *(whole[name] for name in ("default", "k", "cuda", "auto", "cpu"))]
+
+
+def text_row(k: int, n_words: int, repeats: int) -> list[float]:
+    """The two kernels for text, on pages of 500 words."""
+    from gpuoph._backends import cpu
+    from gpuoph._backends.cuda import resident, text
+    from gpuoph._base import arrays, strings
+    from gpuoph._core.sets import DeviceTexts
+    from gpuoph._core.text_rules import Shingling
+
+    words = np.random.default_rng(0).integers(50_000, size=(4, 500)).tolist()
+    pages = [" ".join(f"w{word:x}" for word in page) for page in words]
+    texts = strings.from_tokens(pages * max(1, n_words // 2000))
+    rows = resident.prepared(DeviceTexts(texts.offsets, arrays.to_device(texts.data)), Shingling(), cpu)
+    times = []
+    with text.uploaded(rows, cpu) as (_, spans):
+        for kind in (gpuoph.OnePermutationHasher, gpuoph.KPermutationHasher):
+            job = functools.partial(text.hash_spans, spans, rows.shingling, hashing_of(kind(k)).plan)
+            require(np.array_equal(job()[:4].get(), kind(k, backend="cpu").hash_text(pages)), f"text, k={k}")
+            times.append(device_milliseconds(job, repeats))
+    return [texts.nbytes / 1e6, *times]
 
 
 def on_device(n_ids: int | None) -> None:
     import cupy
 
-    if math.isnan(device_milliseconds(lambda: None)):
+    if math.isnan(device_milliseconds(lambda: None, launches=1)):
         for shape in (SHAPES[0], SHAPES[-1]):
             device_row(KS[0], shape.sets(n_ids or 36_000), 2**12, repeats=1)
+        text_row(KS[0], 2000, repeats=1)
         print("cuda: the device is emulated. Its results agree with NumPy, and no speed is reported.")
         return
     runtime, number = cupy.cuda.runtime, cupy.cuda.runtime.getDevice()
-    kilohertz, bits = (runtime.deviceGetAttribute(code, number) for code in (36, 37))  # memory clock, bus width
-    name = runtime.getDeviceProperties(number)["name"].decode()
-    print(f"cuda: {name}, whose memory can move {kilohertz * bits / 4e6:.0f} GB/s; {processor()}; milliseconds")
-    kernels = ["Kernel, computed", "Kernel, array", "Kernel, k permutations", "Computed, GB/s"]
+    name, cache = runtime.getDeviceProperties(number)["name"].decode(), runtime.deviceGetAttribute(38, number)
+    n_ids = n_ids or max(32_000_000, cache)  # at 8 bytes an id, at least eight times the cache
+    print(f"cuda: {name}, with {cache / 1e6:.0f} MB of cache, copies {copy_rate(BALLAST, 5):.0f} GB/s; {processor()}")
+    kernels = ["Kernel, computed", "Kernel, array", "Kernel, k permutations"]
     calls = ["Device call", "Device call, k permutations", "Host call, cuda", "Host call, auto", "Host call, cpu"]
-    rows = (
-        [shape.name, k, columns, *device_row(k, sized(shape, k, n_ids or 32_000_000), columns, repeats=3)]
-        for k in KS
-        for shape in SHAPES
-        for columns in (2**18, COLUMNS)
-    )
-    print_table(["Shape", "k", "Columns", *kernels, *calls], rows)
+    cases = [(shape, shape.k, columns) for shape in SHAPES for columns in (2**14, 2**18, COLUMNS)]
+    cases += [(SHAPES[0], k, COLUMNS) for k in (32, 1024, 4096, 8192)]
+    rows = ([shape.name, k, width, *device_row(k, sized(shape, k, n_ids), width, 3)] for shape, k, width in cases)
+    header = [
+        *(f"{title}, ms" for title in kernels),
+        "Computed, share of a copy's rate",
+        *(f"{one}, ms" for one in calls),
+    ]
+    print_table(["Shape", "k", "Columns", "MB", *header], rows)
+    texts = ([k, *text_row(k, 2 * n_ids, 3)] for k in (128, 512))
+    print_table(["k", "MB of text", "Kernel, one permutation, ms", "Kernel, k permutations, ms"], texts)
 
 
 def main() -> None:

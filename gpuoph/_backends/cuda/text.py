@@ -102,7 +102,7 @@ def _kernel(shingling: text_rules.Shingling, target: str, n_shared_bins: int, **
     return Kernel("shingles", defines, arguments, warps=min(4, _SHARED_BYTES // shared), shared=shared)
 
 
-def hash_sequences(rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
+def hash_spans(spans: Spans, shingling: text_rules.Shingling, plan: SetPlan) -> Array:
     if isinstance(plan, KPermutationPlan):
         target, permutations, n_bins = "K_PERMUTATIONS", plan.premix, plan.k
         constants = kept(plan, "factors", np.concatenate([plan.multipliers, plan.addends]))
@@ -114,19 +114,18 @@ def hash_sequences(rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
         )
         constants = kept(plan, "excess", plan.excess)
     in_shared = n_bins * min(len(permutations), _PERMUTATIONS_AT_ONCE) <= MOST_SHARED_BINS
-    size = len(rows) * plan.k
+    size = len(spans.sets) * plan.k
     signatures = cupy.empty(size, np.uint32) if in_shared else device.all_ones(size)
+    for first in range(0, len(permutations), _PERMUTATIONS_AT_ONCE):
+        some = permutations[first : first + _PERMUTATIONS_AT_ONCE]
+        own = {"signatures": signatures[first * n_bins :], "k": np.uint32(plan.k), "all": some, "constants": constants}
+        spans.launch(_kernel(shingling, target, in_shared * len(some) * n_bins, **own), len(some) * n_bins)
+    return signatures.reshape(len(spans.sets), plan.k)
+
+
+def hash_sequences(rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
     with uploaded(rows, host) as (_, spans):
-        for first in range(0, len(permutations), _PERMUTATIONS_AT_ONCE):
-            some = permutations[first : first + _PERMUTATIONS_AT_ONCE]
-            own = {
-                "signatures": signatures[first * n_bins :],
-                "k": np.uint32(plan.k),
-                "all": some,
-                "constants": constants,
-            }
-            spans.launch(_kernel(rows.shingling, target, in_shared * len(some) * n_bins, **own), len(some) * n_bins)
-    return signatures.reshape(len(rows), plan.k)
+        return hash_spans(spans, rows.shingling, plan)
 
 
 def write_shingles(spans: Spans, shingling: text_rules.Shingling, members: Array, n_members: Array) -> None:
