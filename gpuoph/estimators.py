@@ -15,7 +15,7 @@ from gpuoph._backends import dispatch
 from gpuoph._base.arrays import Array, HostArray, namespace, on_device, row_slices, to_device, to_host
 from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
-from gpuoph._core.scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width, chance_agreement
+from gpuoph._core.scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width, chance_agreement, require_same
 from gpuoph._hashing import sized
 from gpuoph._hashing.signatures import (
     AnySignatures,
@@ -329,6 +329,12 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def _r_mat(a: Signatures, b: Signatures, cross: bool, backend: str) -> Array:
+    if type(a) is type(b) is Signatures and backend == "auto" and not cross:
+        left, right = a.values, b.values
+        if len(left) == len(right) == 1 and type(left) is type(right) is np.ndarray:  # less work than placing it
+            require_same(a.scheme, b.scheme)
+            n_filled, n_unequal = np.count_nonzero(~(left & right)), np.count_nonzero(left ^ right)
+            return np.array([(n_filled - n_unequal) / n_filled if n_filled else np.nan])
     matched, empty = _match_counts(a, b, cross, backend)
     return _ratio(matched, a.scheme.k - empty)
 

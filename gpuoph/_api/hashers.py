@@ -1,6 +1,7 @@
 """The hashers: sets in, signatures out."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Iterator, Sized
 from typing import Any, cast
@@ -10,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from gpuoph._api.types import Column, Data
 from gpuoph._backends import registry
-from gpuoph._base import arguments, destination, old_pickles, pickling, threads
-from gpuoph._base.arrays import stack_rows
+from gpuoph._base import arguments, destination, old_pickles, pickling, strings, threads
+from gpuoph._base.arrays import on_device, stack_rows
 from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
 from gpuoph._core import plans
 from gpuoph._core.scheme import K_PERMUTATION, WEIGHTED, Scheme, rounded_universe
 from gpuoph._core.text_rules import Shingling
-from gpuoph._hashing.hashers import Hashing, plan_for
+from gpuoph._hashing.hashers import Hashing, plan_for, scheme_of
+from gpuoph._hashing.shingling import shingle_sets
 from gpuoph._hashing.signatures import (
     AnySignatures,
     PackedSignatures,
@@ -104,6 +106,9 @@ class Hasher:
         >>> gpuoph.OnePermutationHasher(k=64).hash([{1, 2, 3}, {"cat", "dog"}]).values.shape
         (2, 64)
         """
+        if column is None and out is None and self._hashing.backend != "cuda" and opening.is_one_set(X):
+            sets = as_sets(X, self._hashing.backend, self._hashing.is_weighted)
+            return Signatures(self._hashing.signer().values(sets, may_share=False), self.scheme)
         if column is not None or opening.needs_a_reader(X):
             return self._read(X, ReadOptions(wants="sets").with_columns(column), self._hashing, out)
         with threads.Limit(self._n_threads):
@@ -119,7 +124,8 @@ class Hasher:
             if target is not None and any(destination.overlaps(target, array) for array in arrays):
                 raise InputError("out shares memory with the input, which would be overwritten as it is read")
             values = self._hashing.signer().values(sets, target, check=check)
-            destination.hand_back(values, out, X, waits=check)
+            if on_device(values):
+                destination.hand_back(values, out, X, waits=check)
             return Signatures(values, self.scheme)
 
     def hash_text(
@@ -151,6 +157,10 @@ class Hasher:
         >>> gpuoph.OnePermutationHasher(k=64).hash_text(["to be or not to be"], shingle=2).values.shape
         (1, 64)
         """
+        if column is None and out is None and self._hashing.backend != "cuda" and opening.are_few_texts(texts):
+            shingling, scheme = _for_texts(self.scheme, self._hashing.stated_universe, shingle, unit, text_rule)
+            sets = shingle_sets(strings.from_tokens(texts), shingling, self._hashing.backend)
+            return Signatures(self._hashing.signer().values(sets, may_share=False), scheme)
         hashing = self._hashing.for_texts(Shingling(shingle, unit, text_rule))
         return self._read(texts, ReadOptions(wants="texts").for_unit(unit).with_columns(column), hashing, out)
 
@@ -171,6 +181,12 @@ class Hasher:
             signatures = signatures_of(readers, hashing, target, empty_as=str(options.wants))
             destination.hand_back(signatures.values, out)
             return signatures
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _for_texts(scheme: Scheme, universe: int | None, shingle: int, unit: str, rule: int) -> tuple[Shingling, Scheme]:
+    shingling = Shingling(shingle, unit, rule)
+    return shingling, scheme_of("texts", scheme, universe, shingling)
 
 
 def hashing_of(hasher: Hasher) -> Hashing:

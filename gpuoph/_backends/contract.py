@@ -201,8 +201,27 @@ class Backend(Protocol):
         """CSR data and indices for the given offsets. A key asks for random coding."""
 
 
+class RowLookup(Protocol):
+    """An index's steps for a single row, for one thread at a time. None means that there are too many candidates."""
+
+    def use(self, segments: Sequence[Sequence[HostArray]]) -> None:
+        """Each segment's values, tables and `alive`."""
+
+    def similar(self, row: HostArray, least: float) -> list[list[float]] | None:
+        """The segment, row and similarity of each live row that shares a band, and is at least that similar."""
+
+    def with_key(self, key_hash: int) -> list[list[float]] | None:
+        """Likewise for the rows whose keys may have that hash."""
+
+    def insert(self, row: HostArray, key_hash: int, number: int) -> None:
+        """Into the values and tables of the last segment, as its unused row of that number."""
+
+
 class HostBackend(Backend, Protocol):
     """Work on bytes and on chains of rows, which stays on the host whatever does the hashing."""
+
+    def row_lookup(self, donors: Donors, bands: int, rows: int, bits: int) -> RowLookup | None:
+        """None leaves single rows to the steps for batches, which define the result."""
 
     def stage(self, sets: SetBatch, staged: HostArray) -> int:
         """Copy the ids for a GPU, with all ones in place of each stored zero's. Returns the largest id, as unsigned."""

@@ -86,7 +86,9 @@ class _CpuOrNumpy:
         def run(*arguments: Any) -> Any:
             token = native.may_compile.set(self._may_compile)
             try:
-                with threads.Limit(None if self._may_compile else 1):  # other threads would not see the setting
+                if self._may_compile:
+                    return compiled(*arguments)
+                with threads.Limit(1):  # other threads would not see the setting
                     return compiled(*arguments)
             except native.NotCompiled as error:
                 if self._may_compile:
@@ -116,9 +118,8 @@ def for_host(name: str, numpy_ns: int) -> HostBackend:
     if not may_use_gpu(name):
         return cast(HostBackend, registry.load(name))
     _numpy_ns_so_far += numpy_ns + _CALL_NS
-    return cast(
-        HostBackend, reference if _numpy_ns_so_far < _LOAD_NS else _compiled(_numpy_ns_so_far >= _compile_at_ns)
-    )
+    backend: HostBackend = reference if _numpy_ns_so_far < _LOAD_NS else _compiled(_numpy_ns_so_far >= _compile_at_ns)
+    return backend
 
 
 def expect_text(n_bytes: int) -> bool:
@@ -175,7 +176,7 @@ class Gpu:
 
     def __init__(self, backend: str) -> None:
         self.backend, self._has_failed = backend, False
-        self._lock, self._turns = threading.Lock(), threading.Semaphore(_THREADS_AT_ONCE)
+        self._lock, self._n_at_work = threading.Lock(), 0
         self._device: int | None = None
         if may_use_gpu(backend) and "cupy" in sys.modules and not registry.why_missing("cuda"):
             with contextlib.suppress(RuntimeError):  # if it is broken, using it will say so
@@ -205,8 +206,12 @@ class Gpu:
         if must or self.backend == "cuda":
             with self.current(use) as cuda:
                 return step(cuda)
-        if not self.is_worth_trying(work) or not self._turns.acquire(blocking=False):
+        if not self.is_worth_trying(work):
             return None
+        with self._lock:
+            if self._n_at_work == _THREADS_AT_ONCE:
+                return None
+            self._n_at_work += 1
         try:
             with self.current(use) as cuda:
                 return step(cuda)
@@ -214,7 +219,8 @@ class Gpu:
             self.give_up(error)
             return None
         finally:
-            self._turns.release()
+            with self._lock:
+                self._n_at_work -= 1
 
 
 class Placement:

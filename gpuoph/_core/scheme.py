@@ -81,7 +81,7 @@ def as_stored(scheme: Scheme) -> dict[str, Any]:
 
 
 def require_same(ours: Scheme, theirs: Scheme) -> None:
-    if ours != theirs:
+    if ours is not theirs and ours != theirs:
         differences = [
             f"{field.name} ({getattr(ours, field.name)!r} and {getattr(theirs, field.name)!r})"
             for field in fields(Scheme)

@@ -29,19 +29,23 @@ class Hashing:
         return dataclasses.replace(self, shingling=shingling)
 
     def scheme_for(self, holds: str) -> Scheme:
-        if holds == "texts" and self.shingling.unit == "token":
-            raise InputError("the unit 'token' is for sequences of token ids, but these rows are texts")
-        if holds != "texts" and self.shingling.unit != "token":
-            return self.scheme
-        if self.stated_universe not in (None, FULL_UNIVERSE):
-            raise InputError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
-        return self.shingling.recorded_in(self.scheme)
+        return scheme_of(holds, self.scheme, self.stated_universe, self.shingling)
 
     def signer(self, gpu: dispatch.Gpu | None = None) -> Signer | WeightedSigner:
         gpu = gpu or dispatch.Gpu(self.backend)
         if isinstance(self.plan, WeightedPlan):
             return WeightedSigner(gpu, self.plan)
         return Signer(gpu, self.plan, self.stated_universe)
+
+
+def scheme_of(holds: str, of_sets: Scheme, stated_universe: int | None, shingling: Shingling) -> Scheme:
+    if holds == "texts" and shingling.unit == "token":
+        raise InputError("the unit 'token' is for sequences of token ids, but these rows are texts")
+    if holds != "texts" and shingling.unit != "token":
+        return of_sets
+    if stated_universe not in (None, FULL_UNIVERSE):
+        raise InputError("shingles are 64-bit ids, so texts need a hasher without n_features or permutation")
+    return shingling.recorded_in(of_sets)
 
 
 def plan_for(scheme: Scheme, lookup: str = "auto", permutation: HostArray | None = None) -> Plan:

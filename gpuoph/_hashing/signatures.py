@@ -17,6 +17,8 @@ from gpuoph._core.scheme import EMPTY, MAX_BITS, WEIGHTED, Layout, Scheme, bin_w
 from gpuoph._core.seeds import donors
 from gpuoph._hashing import features
 
+_WORD = np.dtype(np.uint32)
+
 
 @documented
 class SignatureBatch:
@@ -28,6 +30,10 @@ class SignatureBatch:
     _scheme: Scheme
 
     def _adopt(self, name: str, array: Array, scheme: Scheme, width: int) -> None:
+        is_plain = type(array) is np.ndarray and array.dtype is _WORD and array.shape[1:] == (width,)
+        if is_plain and (flags := array.flags).c_contiguous and flags.aligned:
+            self._array, self._scheme = array, scheme
+            return
         array = as_array(array)
         if array.ndim != 2 or array.shape[1] != width:
             raise InputError(f"{name} must have shape (rows, {width}) for k={scheme.k}, got {array.shape}")
@@ -55,6 +61,8 @@ class SignatureBatch:
 
     def __getitem__(self, rows: Any) -> Self:
         """Rows by integer, slice, integer array or mask. The result is always a batch, if only of one row."""
+        if type(rows) is int and 0 <= rows < len(self._array):
+            return self._with_rows(self._array[rows : rows + 1])
         if isinstance(rows, tuple):
             raise IndexError("signatures are indexed by row only; index their array to pick bins")
         if on_device(self._array) and not isinstance(rows, slice):

@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -25,6 +25,23 @@ _FILE_NAME = re.compile(r"[^\n]{1,490}\.\w{1,8}")
 def is_table(data: Any, options: ReadOptions) -> bool:
     """One that is not just a matrix."""
     return tables.is_table(data) and (bool(options.column) or not tables.holds_only_numbers(data))
+
+
+def is_one_set(data: Any) -> bool:
+    return type(data) is list and len(data) == 1 and type(data[0]) in (list, set, frozenset, tuple, np.ndarray)
+
+
+def are_few_texts(data: Any) -> TypeGuard[list[str]]:
+    """So few that setting up a reader would take longer than hashing them."""
+    if type(data) is not list or not 0 < len(data) <= 16 or set(map(type, data)) != {str}:
+        return False
+    return sum(map(len, data)) < 50_000 and not _are_file_names(data)
+
+
+def _are_file_names(rows: list[Any]) -> bool:
+    return all(
+        isinstance(row, str) and len(row) < 500 and _FILE_NAME.fullmatch(row) and os.path.isfile(row) for row in rows
+    )
 
 
 def needs_a_reader(data: Any) -> bool:
@@ -95,7 +112,7 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
     if strings.is_arrow_like(data) and _holds_objects(data):
         return [tables.open_nested_column(strings.as_arrow(data), options)]
     data, head = _peeked(data)
-    if head and all(isinstance(row, str) and _FILE_NAME.fullmatch(row[:500]) and os.path.isfile(row) for row in head):
+    if head and _are_file_names(head):
         options.notify(f"texts such as {head[0]!r} are names of files; to read the files, pass gpuoph.Files(names)")
     has_columns = bool(options.column or options.within) and not options.column_is_optional
     if tables.looks_like_records(head, options.weighted) or (

@@ -9,30 +9,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuoph import estimators
-from gpuoph._backends import registry
+from gpuoph._backends import dispatch, registry
 from gpuoph._backends.contract import Ranking
 from gpuoph._base import arguments, old_pickles, pickling, threads
-from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._base.arrays import Array, HostArray, row_slices
 from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
+from gpuoph._base.strings import Strings
 from gpuoph._core.scheme import MAX_K, Scheme, require_same
+from gpuoph._core.seeds import donors
 from gpuoph._hashing.signatures import Signatures
 from gpuoph._search import banding, estimated
 from gpuoph._search import keys as user_keys
 from gpuoph._search.banding import Banding
 from gpuoph._search.keys import Keys
 from gpuoph._search.segment import Segment, for_saving, tags_of, with_added
+from gpuoph._search.single_rows import SingleRows
 from gpuoph._store import index_file
 
 _MISS = 0.005  # the chance that a row exactly at the threshold is no candidate
 _USUAL_K = 256
 _QUERIES_AT_ONCE = 1 << 14
+_NUMPY_NS_PER_CALL = 2_000_000
 
 
 @documented
 @pickling.public
 class Matches(NamedTuple):
     """What a search of an index found, as parallel arrays: in order of query, then best first, then in order of adding.
+
+    It is false if nothing matched.
 
     Attributes
     ----------
@@ -53,6 +59,9 @@ class Matches(NamedTuple):
     query: HostArray
     key: HostArray
     similarity: HostArray
+
+    def __bool__(self) -> bool:
+        return len(self.query) > 0
 
 
 @documented
@@ -105,6 +114,23 @@ class LSHIndex:
         self._next_key = 0
         self._columns: dict[str, Any] | None = None
         self._lock, self._history = threads.Lock(), index_file.History()
+        self._single: SingleRows | None = None
+
+    def _single_rows(self) -> SingleRows | None:
+        """None until the compiled loops are in use. The caller holds the lock, as for `_closed`."""
+        if self._single is None and self._scheme and self._banding and self._backend != "cuda":
+            host = dispatch.for_host(self._backend, _NUMPY_NS_PER_CALL)
+            lookup = host.row_lookup(donors(self._scheme.seed, self._scheme.k), *self._banding)
+            self._single = SingleRows(lookup, self._banding.bands + 1) if lookup else None
+        return self._single
+
+    def _closed(self) -> list[Segment]:
+        with self._lock:
+            self._segments = self._single.closed(self._segments) if self._single else self._segments
+            return self._segments
+
+    def _find_one(self, key: int | bytes | None) -> list[tuple[Segment, int]] | None:
+        return None if key is None or not (single := self._single_rows()) else single.find(self._segments, key)
 
     def _banding_for(self, k: int) -> Banding:
         return self._banding or banding.for_threshold(self._threshold or 1.0, k, _MISS, self._bits)
@@ -134,7 +160,22 @@ class LSHIndex:
     @property
     def nbytes(self) -> int:
         """The signatures and the keys, 8 bytes for each row and band, and 9 more for each row."""
-        return sum(segment.nbytes for segment in self._segments)
+        return sum(segment.nbytes for segment in self._closed())
+
+    def keys(self) -> list[int] | list[str]:
+        """List the keys of the rows, in order of adding.
+
+        Returns
+        -------
+        list of int or str
+
+        Examples
+        --------
+        $index
+        >>> index.keys()
+        ['first', 'second']
+        """
+        return [key for one in self._closed() for key in user_keys.plain(one.keys[one.alive.copy()]).tolist()]
 
     def recall(self, resemblance: ArrayLike) -> Any:
         """The chance that a row of some similarity to a query becomes a candidate.
@@ -164,8 +205,12 @@ class LSHIndex:
         return sum(int(np.count_nonzero(segment.alive)) for segment in self._segments)
 
     def __contains__(self, key: object) -> bool:
-        is_key = isinstance(key, str) or (isinstance(key, int | np.integer) and -(2**63) <= int(key) < 2**63)
-        return is_key and any(len(rows) for *_, rows in self._find(user_keys.checked(key)))
+        if not (isinstance(key, str) or (isinstance(key, int | np.integer) and -(2**63) <= int(key) < 2**63)):
+            return False
+        with self._lock:
+            if (places := self._find_one(user_keys.single(key))) is not None:
+                return bool(places)
+            return any(len(rows) for *_, rows in self._find(user_keys.checked(key)))
 
     def __repr__(self) -> str:
         return f"<LSHIndex: {len(self)} rows, threshold={self._threshold}, bands={self.bands}, rows={self.rows}>"
@@ -221,10 +266,22 @@ class LSHIndex:
         (2, True)
         """
         with self._lock:
-            self._add(signatures, keys)
+            self._check(signatures)
+            if not self._added_one(signatures.values, user_keys.single(self._next_key if keys is None else keys)):
+                self._add(signatures, keys)
+
+    def _added_one(self, row: Array, key: int | bytes | None) -> bool:
+        """What is wrong with a key is left for `_add` to say."""
+        if len(row) != 1 or key is None or type(row) is not np.ndarray or self._find_one(key) != [] or not self._single:
+            return False
+        if self._segments and isinstance(self._segments[0].keys, Strings) != isinstance(key, bytes):
+            return False
+        self._segments = self._single.add(self._segments, row, key)
+        if isinstance(key, int):
+            self._next_key = max(self._next_key, key + 1)
+        return True
 
     def _add(self, signatures: Signatures, keys: Any) -> None:
-        self._check(signatures)
         k = signatures.scheme.k
         chosen = self._banding_for(k)
         if chosen.bands * chosen.rows > k:
@@ -232,7 +289,7 @@ class LSHIndex:
         new_keys = self._new_keys(keys, len(signatures))
         if len(signatures):
             segment = Segment.of(signatures.to_host().values.copy(), new_keys, chosen.keys(signatures, self._backend))
-            self._segments = with_added(self._segments, segment)
+            self._segments = with_added(self._closed(), segment)
             if isinstance(new_keys, np.ndarray):
                 self._next_key = max(self._next_key, int(new_keys.max()) + 1)
         self._scheme, self._banding = signatures.scheme, chosen
@@ -256,8 +313,11 @@ class LSHIndex:
         >>> len(index)
         1
         """
-        wanted = user_keys.checked(keys)
         with self._lock:
+            for segment, row in self._find_one(user_keys.single(keys)) or ():
+                segment.alive[row] = False
+                return
+            wanted = user_keys.checked(keys)
             found, missing = list(self._find(wanted)), np.ones(len(wanted), bool)
             for _, positions, _ in found:
                 missing[positions] = False
@@ -342,11 +402,17 @@ class LSHIndex:
         self, signatures: Signatures, least: float, most: int | None = None, exhaustive: bool = False
     ) -> Matches:
         self._check(signatures)
-        found = [Matches(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
+        if len(row := signatures.values) == 1 and not exhaustive and type(row) is np.ndarray:
+            with self._lock:
+                if (single := self._single_rows()) and (own := single.similar(self._segments, row, least)) is not None:
+                    return _of_one_query(
+                        own[:most], bool(self._segments) and isinstance(self._segments[0].keys, Strings)
+                    )
+        found, segments = [_of_one_query([], False)], self._closed()
         for span in row_slices(len(signatures), 1, _QUERIES_AT_ONCE):
             tags = tags_of(self._banding_for(signatures.scheme.k).keys(signatures[span], self._backend))
             host = signatures[span].to_host()
-            for segment in self._segments:
+            for segment in segments:
                 for queries, rows, similarity in (
                     [self._best(signatures[span], segment, most)]
                     if exhaustive and most
@@ -394,7 +460,7 @@ class LSHIndex:
         >>> index.save("seen")
         """
         with self._lock:
-            segments = for_saving(self._segments)
+            segments = for_saving(self._closed())
             stored = index_file.Stored(**self._settings(), segments=[one.stored() for one in segments])
             for segment, home in zip(segments, index_file.write(path, stored, self._history), strict=True):
                 segment.home = home
@@ -441,10 +507,10 @@ class LSHIndex:
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            segments = [(segment.arrays(), segment.alive.copy()) for segment in self._segments]
+            segments = [(segment.arrays(), segment.alive.copy()) for segment in self._closed()]
             fields = self._settings() | {"backend": self._backend, "segments": segments}
             fields["history"] = self._history.began, dict(self._history.heads)
-        return pickling.state_of(self, ["_lock", *(f"_{name}" for name in fields)], **fields)
+        return pickling.state_of(self, ["_lock", "_single", *(f"_{name}" for name in fields)], **fields)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = pickling.fields_of(self, old_pickles.index(state))
@@ -452,6 +518,7 @@ class LSHIndex:
         self._banding = fields["banding"] and Banding(*fields["banding"])
         self._scheme, self._next_key, self._columns = fields["scheme"], fields["next_key"], fields.get("columns")
         self._lock, self._history = threads.Lock(), index_file.History(*fields.get("history", ()))
+        self._single = None
         self._segments = [Segment.from_arrays(arrays, alive) for arrays, alive in fields["segments"]]
 
 
@@ -459,7 +526,7 @@ Index = TypeVar("Index", bound=LSHIndex)
 
 
 def segments_of(index: LSHIndex) -> list[Segment]:
-    return index._segments  # noqa: SLF001 - the one way in, which a public attribute would export for good
+    return index._closed()  # noqa: SLF001 - the one way in, which a public attribute would export for good
 
 
 def columns_of(index: LSHIndex) -> dict[str, Any] | None:
@@ -478,6 +545,12 @@ def restored(index: Index, path: str | os.PathLike[str], verify: bool, to_extend
     for segment, (_, home) in zip(segments_of(index), stored.segments, strict=True):
         segment.home = home
     return index
+
+
+def _of_one_query(found: list[tuple[Any, float]], has_strings: bool) -> Matches:
+    keys = [key.decode("utf-8", "surrogatepass") if has_strings else key for key, _ in found]
+    similarity = np.array([similarity for _, similarity in found])
+    return Matches(np.zeros(len(found), np.int64), np.array(keys, object if has_strings else np.int64), similarity)
 
 
 def _ranked(queries: HostArray, similarity: HostArray, most: int | None) -> HostArray:

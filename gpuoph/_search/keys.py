@@ -10,9 +10,10 @@ from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.strings import Strings
-from gpuoph._core.seeds import mix
+from gpuoph._core.seeds import MIX_FIRST, MIX_SECOND, mix
 
 Keys: TypeAlias = HostArray | Strings
+_WORD = 2**64 - 1
 
 
 def checked(keys: Any) -> Keys:
@@ -45,6 +46,28 @@ def nbytes(keys: Keys) -> int:
 def hashed(keys: Keys) -> HostArray:
     words = np.fromiter(map(zlib.crc32, keys), np.int64, len(keys)) if isinstance(keys, Strings) else keys
     return mix(words.view(np.uint64)) | 1
+
+
+def hash_of_one(key: int | bytes) -> int:
+    """As `hashed`, in Python's own integers."""
+    word = zlib.crc32(key) if isinstance(key, bytes) else key & _WORD
+    word = (word ^ word >> 30) * MIX_FIRST & _WORD
+    word = (word ^ word >> 27) * MIX_SECOND & _WORD
+    return word ^ word >> 31 | 1
+
+
+def single(keys: Any) -> int | bytes | None:
+    """The key, if this is plainly one valid key or a list of one."""
+    key = keys[0] if type(keys) in (list, tuple) and len(keys) == 1 else keys
+    if isinstance(key, str):
+        return key.encode("utf-8", "surrogatepass")
+    return int(key) if (type(key) is int and -(2**63) <= key < 2**63) or type(key) is np.int64 else None
+
+
+def at(keys: Keys, row: int) -> int | bytes:
+    if isinstance(keys, Strings):
+        return keys.data[keys.offsets[row] : keys.offsets[row + 1]].tobytes()
+    return int(keys[row])
 
 
 def joined(pieces: Sequence[Any]) -> Keys:

@@ -95,7 +95,8 @@ def test_shards_from_a_bucket_to_a_bucket(cli, s3, bucket, corpus, flags):
     arguments = "dedup", f"{bucket}/in", "-o", f"{bucket}/out/", "--report", f"{bucket}/report.csv"
     cli(*arguments, *flags)
     assert objects_in(s3, f"{bucket}/out") == files_in("out")
-    assert s3.cat_file(f"{bucket}/report.csv") == Path("report.csv").read_bytes()
+    is_same = s3.cat_file(f"{bucket}/report.csv").replace(f"{bucket}/".encode(), b"") == Path("report.csv").read_bytes()
+    assert is_same
     s3.rm_file(f"{bucket}/out/b.parquet")
     assert "2 of 3 outputs" in cli(*arguments).err
     assert "dropped 0" in cli("dedup", f"{bucket}/out", "-o", "again/").err

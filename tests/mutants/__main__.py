@@ -22,7 +22,8 @@ from tests.emulator import engine
 from tests.mutants.changes import BACK_END, KERNELS, ROOT, every_change
 
 TESTS = ROOT / "tests/backends/cuda"
-FILES = "generated", "streams", "device_calls", "emulated", "text_and_search", "device"  # the quickest to kill first
+# The quickest to kill come first. Tests that plant faults of their own would only fail to find their lines.
+FILES = "generated", "streams", "device_calls", "emulated", "planted", "text_and_search", "device"
 
 
 class Coverage:
@@ -72,7 +73,18 @@ class Trial:
 
 def _pytest(names, plugin):
     files = dict.fromkeys(name.partition("::")[0] for name in names)
-    options = "-x", "-m", "cuda or emulated", "--tb=line", "-p", "no:cacheprovider", "-p", "no:faulthandler"
+    options = (
+        "-x",
+        "-m",
+        "cuda or emulated",
+        "-k",
+        "not fault_in and not fault_around and not planted_fault",
+        "--tb=line",
+        "-p",
+        "no:cacheprovider",
+        "-p",
+        "no:faulthandler",
+    )
     return pytest.main([*options, *files], [plugin])
 
 

@@ -5,6 +5,7 @@ import os
 from gpuoph._backends.cpu import cache, native
 from gpuoph._backends.cpu.hashing import any_repeats, hash_sets, hash_weighted, stage
 from gpuoph._backends.cpu.joins import components, container_search, link, similar_pairs, survivors
+from gpuoph._backends.cpu.lookup import row_lookup
 from gpuoph._backends.cpu.neighbors import nearest
 from gpuoph._backends.cpu.records import is_utf8, line_ends, parse_csv, parse_json_lines
 from gpuoph._backends.cpu.signatures import (
@@ -46,6 +47,7 @@ __all__ = [
     "parse_csv",
     "parse_json_lines",
     "parse_lines",
+    "row_lookup",
     "shingle",
     "shingle_tokens",
     "similar_pairs",

@@ -28,6 +28,7 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import BackendError
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
+_SHORT_ENTRY = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 
 
 class _Loop(NamedTuple):
@@ -157,17 +158,30 @@ def _kind_of(argument: Any) -> Any:
     return None if argument is None else type(argument)
 
 
-def call(name: str, *arguments: Any) -> int:
-    """Run `module.function` of the loops package on arrays, Python ints and floats, Nones, and named tuples of them."""
+def _prepared(name: str, arguments: tuple[Any, ...]) -> tuple[_Loop, bytes]:
     kinds: list[Any] = [name]
     words: list[int] = []
     _gather(arguments, kinds, words)
     if (loop := _loops.get(key := tuple(kinds))) is None:
         with _lock:
             loop = _loops[key] = _loops.get(key) or _load(name, tuple(map(_kind_of, arguments)))
+    return loop, struct.pack(f"{len(words)}q", *words)
+
+
+def call(name: str, *arguments: Any) -> int:
+    """Run `module.function` of the loops package on arrays, Python ints and floats, Nones, and named tuples of them."""
+    loop, words = _prepared(name, arguments)
+    return loop.entry(*arguments) if loop.library is None else loop.entry(words)
+
+
+def bound(name: str, *arguments: Any) -> Callable[[], int]:
+    """A short call, to be repeated on the same arrays. It keeps the GIL, since handing that over would take longer."""
+    loop, words = _prepared(name, arguments)
     if loop.library is None:
-        return loop.entry(*arguments)
-    return loop.entry(struct.pack(f"{len(words)}q", *words))
+        return functools.partial(loop.entry, *arguments)
+    repeat = functools.partial(ctypes.cast(loop.entry, _SHORT_ENTRY), words)  # type: ignore[arg-type]
+    vars(repeat)["arguments"] = arguments  # which `words` points at
+    return repeat
 
 
 _MIN_TASK = 1 << 18  # elements; a smaller task costs more to hand over than to do

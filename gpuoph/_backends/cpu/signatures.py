@@ -1,5 +1,7 @@
 """Operations on whole and packed signatures on the CPU."""
 
+import functools
+
 import numpy as np
 
 from gpuoph._backends.contract import Ranking, counts_shape
@@ -66,11 +68,19 @@ def bin_totals(values: HostArray) -> tuple[HostArray, HostArray]:
     return filled, total
 
 
+def for_densifying(donors: Donors) -> tuple[HostArray, ...]:
+    """The loop's constants, and its scratch."""
+    k, offsets = len(donors.offsets), np.concatenate([donors.offsets, np.zeros(_SPARE_STEPS, np.uint32)])
+    return offsets, donors.salts, np.empty(2 * k, np.uint32), np.zeros(3 * k + 128, np.uint8)
+
+
+@functools.cache
+def powers_for(rows: int) -> HostArray:
+    return np.array([pow(GOLDEN, exponent, 2**64) for exponent in reversed(range(rows))], np.uint64)
+
+
 def _densify_into(values: HostArray, donors: Donors, result: HostArray) -> int:
-    k = values.shape[1]
-    scratch = np.empty(2 * k, np.uint32), np.zeros(3 * k + 128, np.uint8)
-    offsets = np.append(donors.offsets, np.zeros(_SPARE_STEPS, np.uint32))
-    return call("densifying.densify", values, offsets, donors.salts, *scratch, result)
+    return call("densifying.densify", values, *for_densifying(donors), result)
 
 
 def densify(values: HostArray, donors: Donors, out: HostArray | None = None) -> HostArray:
@@ -80,8 +90,7 @@ def densify(values: HostArray, donors: Donors, out: HostArray | None = None) -> 
 
 
 def band_keys(values: HostArray, donors: Donors, bands: int, rows: int, bits: int) -> HostArray:
-    keys = np.empty((bands, len(values)), np.uint64)
-    powers = np.array([pow(GOLDEN, exponent, 2**64) for exponent in reversed(range(rows))], np.uint64)
+    keys, powers = np.empty((bands, len(values)), np.uint64), powers_for(rows)
 
     def task(share: slice) -> int:
         for span in row_slices(len(values[share]), values.shape[1], 1 << 16):  # densified rows stay in the cache

@@ -7,7 +7,7 @@ from gpuoph._backends.reference.neighbors import nearest
 from gpuoph._backends.reference.ranking import best_matches
 from gpuoph._backends.reference.records import line_ends, parse_csv, parse_json_lines
 from gpuoph._backends.reference.set_lines import parse_lines
-from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts
+from gpuoph._backends.reference.signatures import band_keys, bin_totals, densify, match_counts, row_lookup
 from gpuoph._backends.reference.text import normalise, shingle, shingle_tokens, symbol_digests, token_ids
 from gpuoph._backends.reference.weighted import any_repeats, hash_weighted
 from gpuoph._base.strings import is_utf8
@@ -37,6 +37,7 @@ __all__ = [
     "parse_csv",
     "parse_json_lines",
     "parse_lines",
+    "row_lookup",
     "shingle",
     "shingle_tokens",
     "similar_pairs",

@@ -79,3 +79,7 @@ def band_keys(values: HostArray, donors: Donors, bands: int, rows: int, bits: in
             key = key * GOLDEN + banded[:, :, row]
         keys[:, span] = np.where(full[:, 0] == EMPTY, 0, (mix(key) | 1).T)
     return keys
+
+
+def row_lookup(donors: Donors, bands: int, rows: int, bits: int) -> None:
+    return None

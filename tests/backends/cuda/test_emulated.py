@@ -36,9 +36,9 @@ def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
 @pytest.mark.parametrize(
     ("sanitizer", "check", "old", "new", "report"),
     [
-        ("thread", BY_ONES, "if (SHARED_BINS) __syncwarp();  // cleared", "", "data race"),
-        ("thread", BY_ONES, "__syncwarp();  // filled", "", "data race"),
-        ("thread", BY_FOURS, "__syncwarp();  // filled", "", "data race"),
+        ("thread", BY_ONES, "if (SHARED_BINS) sync_team();  // cleared", "", "data race"),
+        ("thread", BY_ONES, "sync_team();  // filled", "", "data race"),
+        ("thread", BY_FOURS, "sync_team();  // filled", "", "data race"),
         ("thread", "densify", "__syncwarp();  // listed", "", "data race|SEGV"),
         ("thread", "densify", "__syncwarp();  // the list is free again", "", "data race"),
         ("thread", "pairwise_counts", "__syncthreads();  // staged", "", "data race"),
@@ -54,7 +54,7 @@ def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
             "parents[high]; parents[high] = min(old, low);",
             "data race",
         ),
-        ("address", "link_rows", "rank < n_keys;", "rank <= n_keys;", "heap-buffer-overflow"),
+        ("address", "link_rows", "own < n_keys;", "own <= n_keys;", "heap-buffer-overflow"),
         ("address", "overlaps", "pair < n_pairs;", "pair <= n_pairs;", "heap-buffer-overflow"),
         ("address", WORDS, "position < row_end ? *", "true ? *", "heap-buffer-overflow"),
         ("address", BY_ONES, "i < left;", "i <= left;", "heap-buffer-overflow"),

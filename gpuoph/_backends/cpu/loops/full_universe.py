@@ -6,13 +6,24 @@ permutes 16 of the next. Blocks run across row boundaries, so short rows vectori
 
 from typing import Any
 
-from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, u64
-from gpuoph._backends.cpu.loops.vectors import larger, largest_lane, load_16, ones_where_zero, store, to_u32, to_u64
+from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, trailing_zeros, u32, u64
+from gpuoph._backends.cpu.loops.vectors import (
+    lanes_between,
+    larger,
+    largest_lane,
+    load_16,
+    load_64,
+    ones_where_zero,
+    store,
+    to_u32,
+    to_u64,
+)
 from gpuoph._core.plans import MULTIPLIERS
 from gpuoph._core.scheme import EMPTY
 
 _LANES = 16
 _AHEAD = 512  # ids: enough to hide the latency of memory
+_FEW = 3  # discarding pays once fewer than one id in this many can win a bin
 
 
 @inline
@@ -43,6 +54,32 @@ def _locate(ids: Buffer, weights: Buffer, first: Word, count: int, p: Any, cells
     return larger(seen[0], low), larger(seen[1], high)
 
 
+@inline
+def _worst(minima: Buffer) -> Word:
+    worst = u32(0)
+    for j in range(len(minima)):
+        worst = max(worst, minima[j])
+    return worst
+
+
+@inline
+def _discarding(
+    ids: Buffer, weights: Buffer, first: int, end: int, p: Any, cells: Buffer, minima: Buffer, seen: Any
+) -> Any:
+    """The rest of a long row, in whole 64s. What is above every bin's minimum cannot win, and is dropped in vectors."""
+    values = cells[len(cells) // 2 :]
+    while first < end:
+        worst, stop = _worst(minima), min(end, first + 1024 + 2 * len(minima))
+        while first < stop:
+            for at in range(0, 64, _LANES):
+                seen = _locate(ids, weights, first + at, _LANES, p, cells, at, seen)
+            lanes, first = lanes_between(load_64(values, 0, 64), 0, worst), first + 64
+            while lanes:
+                lane, lanes = trailing_zeros(lanes), lanes & (lanes - u64(1))
+                minima[cells[lane]] = min(minima[cells[lane]], values[lane])
+    return seen
+
+
 @loop
 def one_permutation(
     indptr: Buffer, ids: Buffer, weights: Buffer, permutations: Buffer, cells: Buffer, signatures: Buffer
@@ -58,6 +95,7 @@ def one_permutation(
         p = (keys[0], keys[1], keys[2], keys[3]), fold, record.n_bins, record.bin_shift, record.bin_width
         row, row_end, minima = -1, indptr[0], cells[:0]
         start, count, half = indptr[0], 0, 0  # the block to scatter: at first there is none
+        next_look = 0
         while start < end:
             next_id, next_end, next_at = start + count, min(start + count + block, end), block - half
             done = 0
@@ -84,6 +122,12 @@ def one_permutation(
                 seen = _locate(ids, weights, next_id, min(_LANES, next_end - next_id), p, cells, next_at, seen)
                 next_id, next_at = next_id + _LANES, next_at + _LANES
             start, count, half = start + count, next_end - start - count, block - half
+            if row_end - start >= 8 * n_bins + 1024 and start >= max(next_look, indptr[row] + 12 * n_bins):
+                next_look = min(row_end, start + 2 * n_bins + (start - indptr[row]) // 8)
+                if _worst(minima) < record.bin_width // _FEW:
+                    stop = row_end - (row_end - start) % 64
+                    seen = _discarding(ids, weights, start, stop, p, cells, minima, seen)
+                    start, count = stop, 0
         for empty_row in range(row + 1, n_rows):
             for j in range(n_bins):
                 signatures[empty_row, number * n_bins + j] = EMPTY

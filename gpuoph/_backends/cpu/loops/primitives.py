@@ -89,6 +89,16 @@ def prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def at_address(context: Any, address: Any) -> Any:
+    """A pointer for numba.carray."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+
+    return types.voidptr(address), generate
+
+
 @_operation(types.uint64, 1)
 def trailing_zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Of a uint64; 64 for zero."""
