@@ -4,9 +4,7 @@ A line of `segments` holds a segment's number of rows, and the addresses of its 
 `hashes` holds the row's band keys and then its own key's hash.
 """
 
-from numba import carray
-
-from gpuoph._backends.cpu.loops.primitives import Buffer, Word, at_address, i64, inline, loop, prefetch, u8, u32, u64
+from gpuoph._backends.cpu.loops.primitives import Buffer, Word, array_at, i64, inline, loop, prefetch, u8, u32, u64
 from gpuoph._backends.cpu.loops.signatures import count_matches
 from gpuoph._core.scheme import EMPTY
 
@@ -44,11 +42,6 @@ def _first_from(table: Buffer, word: Word, place: int) -> int:
     return low
 
 
-@inline
-def _tables(segment: Buffer, count: int) -> Buffer:
-    return carray(at_address(segment[2]), (count, segment[0]), u64)
-
-
 @loop
 def similar(row: Buffer, hashes: Buffer, segments: Buffer, places: Buffer, seen: Buffer, found: Buffer) -> int:
     """The rows that share a band and reach `found[0, 0]`: their segment, row and similarity. -1 if there are too many.
@@ -59,8 +52,8 @@ def similar(row: Buffer, hashes: Buffer, segments: Buffer, places: Buffer, seen:
     taken = seen[mask + 1 :]
     for number in range(len(segments) if hashes[0] else 0):
         segment = segments[number]
-        tables, alive = _tables(segment, len(hashes)), carray(at_address(segment[3]), segment[0], u8)
-        values = carray(at_address(segment[1]), (segment[0], len(row)), u32)
+        tables, alive = array_at(segment[2], (len(hashes), segment[0]), u64), array_at(segment[3], (segment[0],), u8)
+        values = array_at(segment[1], (segment[0], len(row)), u32)
         for turn in range(3):  # all bands take each step together, so that they wait for memory together
             for band in range(len(places)):
                 table, tag = tables[band], _tag(hashes[band])
@@ -97,7 +90,7 @@ def with_key(hashes: Buffer, segments: Buffer, found: Buffer) -> int:
     """The segments and rows whose keys have the same tag, or -1."""
     tag, n_found = _tag(hashes[len(hashes) - 1]), 0
     for number in range(len(segments)):
-        table = _tables(segments[number], len(hashes))[len(hashes) - 1]
+        table = array_at(segments[number, 2], (len(hashes), segments[number, 0]), u64)[len(hashes) - 1]
         for place in range(_first_from(table, tag, _nearer(table, tag, _guess(table, tag))), len(table)):
             if (table[place] ^ tag) >> u64(32):
                 break
@@ -111,7 +104,10 @@ def with_key(hashes: Buffer, segments: Buffer, found: Buffer) -> int:
 def insert(row: Buffer, hashes: Buffer, segments: Buffer, target: Buffer) -> int:
     """Into the last segment as its row `target[0]`, which so far had the tag 0 in every table."""
     segment, number = segments[len(segments) - 1], u64(target[0])
-    tables, values = _tables(segment, len(hashes)), carray(at_address(segment[1]), (segment[0], len(row)), u32)
+    tables, values = (
+        array_at(segment[2], (len(hashes), segment[0]), u64),
+        array_at(segment[1], (segment[0], len(row)), u32),
+    )
     for j in range(len(row)):
         values[number, j] = row[j]
     for band in range(len(hashes)):

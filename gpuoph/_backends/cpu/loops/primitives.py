@@ -90,13 +90,20 @@ def prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def at_address(context: Any, address: Any) -> Any:
-    """A pointer for numba.carray."""
+def array_at(context: Any, address: Any, shape: Any, item: Any) -> Any:
+    """array_at(address, shape, item type): a view of memory that the caller keeps alive."""
+    kind = types.Array(item.instance_type, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        array, sizes = context.make_array(kind)(context, builder), cgutils.unpack_tuple(builder, arguments[1])
+        strides = [item_size := _INT64(kind.dtype.bitwidth // 8)]
+        for size in sizes[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], size))
+        data = builder.inttoptr(arguments[0], array.data.type)
+        context.populate_array(array, data=data, shape=sizes, strides=strides, itemsize=item_size, meminfo=None)
+        return array._getvalue()  # noqa: SLF001 - Numba's way to finish a value
 
-    return types.voidptr(address), generate
+    return kind(address, shape, item), generate
 
 
 @_operation(types.uint64, 1)
