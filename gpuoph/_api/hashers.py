@@ -35,7 +35,6 @@ from gpuoph._readers.files import as_files
 from gpuoph._readers.memory.conversion import as_sets
 from gpuoph._readers.memory.samples import rows_of
 from gpuoph._readers.reader import ReadOptions, held_by
-from gpuoph._store import signature_file
 
 
 @documented
@@ -330,6 +329,8 @@ def load(path: str | os.PathLike[str]) -> Signatures | PackedSignatures:
     >>> len(gpuoph.load("sig.parquet"))
     2
     """
+    from gpuoph._store import signature_file  # only now, as it loads pyarrow
+
     files = [source.seekable() for source in finding.find([os.path.join(".", path) if path == "-" else path])]
     layout, *others = (signature_file.read_layout(source) for source in files)
     for other in others:

@@ -130,7 +130,7 @@ def _in_child(function, *arguments):
 
 def _survey(files):
     status = _pytest([str(TESTS / f"test_{name}.py") for name in files], coverage := Coverage())
-    return coverage.tests if status == 0 else None
+    return coverage.tests if status == 0 else f"this fails with no change: {list(coverage.tests)[-1:]}"
 
 
 def _try(change, tests, folder):
@@ -154,8 +154,8 @@ def main():
     arguments = parser.parse_args()
     changes = [change for change in every_change() if arguments.only in change.path.name]
     random.Random(arguments.seed).shuffle(changes)
-    if not (tests := _in_child(_survey, arguments.tests)[0].recv()):
-        sys.exit("the tests fail with no change")
+    if isinstance(tests := _in_child(_survey, arguments.tests)[0].recv(), str):
+        sys.exit(tests)
     print(f"{len(changes):,} changes, and {len(tests)} tests", flush=True)
     counts, running = collections.Counter(), {}
     with tempfile.TemporaryDirectory() as folder:

@@ -37,7 +37,7 @@ def test_a_folder_of_documents(cli):
     assert "--format document" in cli("dedup", "in", "-o", "lines.txt").err
     assert "Kept 3 of 4" in cli("dedup", "in", "--format", "document", "-o", "out", "--report", "report.csv").err
     assert files_in("out") == {name: data for name, data in stored.items() if name != "deep/c.txt"}
-    assert Path("report.csv").read_text().endswith("in/deep/c.txt,in/a.txt\n")
+    assert Path("report.csv").read_text().endswith("in/deep/c.txt,in/a.txt,in/deep/c.txt,1,in/a.txt,1\n")
 
     write_files("in", {"0.txt": stored["a.txt"], "picture.png": bytes(range(256))})
     cli("dedup", "in", "--format", "document", "-o", "out", fails="picture.png")

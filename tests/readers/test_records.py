@@ -133,7 +133,7 @@ def test_two_rows_are_enough_to_tell_a_constant(cli, name):
         save([record(0), record(1)], name)
         summary = cli("dedup", name, "-o", f"kept-{name}").err
         assert "Kept 2 of 2" in summary
-        assert f"column '{hashed}', not hashed: '{other}'" in summary
+        assert f"column '{hashed}', with the same words in '{other}'" in summary
 
 
 NESTED = lambda i: {"q": s(i), "a": "yes", "m": turns(s(i + 20), s(i + 40)), "p": {"t.x": s(i + 60)}}  # noqa: E731
@@ -197,8 +197,8 @@ def test_mappings_of_counts_stay_sets_of_keys():
 
 
 def test_a_doubtful_guess_is_said_and_a_clear_one_is_not():
-    with pytest.warns(DataWarning, match="column 'text', not hashed: 'summary'; pass column="):
-        gpuoph.deduplicate(each(lambda i: {"text": s(i), "summary": s(i + 20)}))
+    with pytest.warns(DataWarning, match="columns 'text', 'summary'.*; pass column="):
+        gpuoph.deduplicate(each(lambda i: {"text": s(i) * 9, "summary": s(i + 20)}))
     with warnings.catch_warnings(action="error"):
         gpuoph.deduplicate(each(GUESSES["Alpaca"][0]))
         gpuoph.deduplicate(each(lambda i: {"text": s(i), "summary": s(i + 20)}), column="text")
@@ -207,9 +207,7 @@ def test_a_doubtful_guess_is_said_and_a_clear_one_is_not():
 @pytest.mark.parametrize(
     ("record", "settings", "cause"),
     [
-        (lambda i: {"en": s(i), "de": s(i + 20)}, {}, "pass column= with one of 'en', 'de'"),
         (lambda i: {"species": "setosa", "width": i}, {}, "not obvious"),
-        (lambda i: {"message": f"fix {i}", "diff": s(i) * 3}, {}, "one of 'message', 'diff'"),
         (lambda i: {"text": s(i)}, {"column": "body"}, "column 'body' is not a column; the columns are 'text'"),
         (s, {"column": "text"}, "has no columns"),
         (lambda i: {"text": s(i)}, {"column": {"text"}}, "a column's name or a list"),
@@ -222,7 +220,7 @@ def test_where_it_cannot_tell_it_stops(record, settings, cause):
 
 def test_each_side_has_its_own_columns(cli):
     train = [{"text": f"{s(0)} {s(1)}"}, {"text": s(2)}]
-    test = [{"question": s(0), "answer": s(1), "hint": s(2)}]
+    test = [{"question": s(0), "answer": s(1)}, {"hint": s(2), "answer": s(3)}]
     save(train, "train.jsonl"), save(test, "test.jsonl")
     for flags, kept in (([], 1), (["--column", "text"], 1), (["--against-column", "hint"], 0)):
         cli("dedup", "train.jsonl", "--against", "test.jsonl", "-o", "kept.jsonl", *flags)

@@ -150,7 +150,11 @@ def test_a_copy_that_does_not_add_up_never_appears(cli, monkeypatch, fault, said
     from gpuoph._readers.formats.json.reader import JsonLinesReader
 
     def pieces(reader):
-        rows = [(True, b"{}\n")] * 3 if fault == "stops" else list(real(reader))
+        rows = (
+            [(True, b"{}\n")] * 3
+            if fault == "stops"
+            else [(True, row) for one in real(reader) for row in one.records()]
+        )
         return iter({"skips": rows[1:], "repeats": rows + rows[:1], "stops": rows}[fault])
 
     real = JsonLinesReader.pieces

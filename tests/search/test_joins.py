@@ -171,9 +171,9 @@ def test_decontaminate(cli):
     lines = Path("corpus.jsonl").read_text().splitlines()
     assert Path("clean.jsonl").read_text().splitlines() == lines[:7] + lines[8:30] + lines[31:]
     assert [",".join(row.values()) for row in read_csv("found.csv")] == [
-        "7,1,1.0,d7,q1,one.jsonl",
-        "7,3,1.0,d7,,two.csv",
-        "30,1,1.0,d30,q1,one.jsonl",
+        "7,1,1.0,d7,q1,one.jsonl,",
+        "7,3,1.0,d7,,two.csv,question",
+        "30,1,1.0,d30,q1,one.jsonl,",
     ]
     cli("decontaminate", "corpus.jsonl", "-o", "x", fails="--against")
 

@@ -1,7 +1,6 @@
 """What de-duplication decided, in room that follows the dropped rows and not the corpus."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -44,7 +43,7 @@ class Deduplication:
     similarity: HostArray
     in_against: HostArray
 
-    @functools.cached_property
+    @property
     def cluster_size(self) -> HostArray:
         originals = self.duplicate_of[~self.keep & ~self.in_against]
         return np.asarray(np.bincount(originals, minlength=len(self.keep)) + self.keep)

@@ -138,6 +138,9 @@ def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
     logging.getLogger("gpuoph").info("reading %s", selection)
     compared = {*selection.alike, *selection.within}
     is_doubtful = skips_system or any(not one.repeats and one.path not in compared for one in left_out)
+    is_doubtful |= any(
+        one.is_prose and one.path in compared and not guessing.is_exchange_name(one.key) for one in columns
+    )
     if (is_vector or (not wanted and is_doubtful)) and not options.on_command_line:  # where the summary says it
         options.notify(f"guessed what to hash: {selection}; pass {option} to choose")
     return selection

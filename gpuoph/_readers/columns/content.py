@@ -108,6 +108,12 @@ def content(columns: Sequence[Column]) -> list[Column]:
     return chosen if named or any(one.texts for one in chosen) or len(chosen) == 1 else []
 
 
+def shared(chosen: Sequence[Column]) -> list[Column]:
+    """Those that many rows have in common, such as a system prompt, and that would only make them look alike."""
+    found = [one for one in chosen if one.repeats and one.is_prose and not guessing.is_text_name(one.key)]
+    is_enough = any(one not in found and not one.repeats and len(one.texts) == len(one.sample) for one in chosen)
+    return found if is_enough else []
+
 def minor(chosen: Sequence[Column]) -> list[Column]:
     """Those that are often too small a part of a row to decide its similarity."""
     if len(chosen) < 2:

@@ -12,6 +12,7 @@ from gpuoph._backends.cpu.loops.vectors import (
     larger,
     largest_lane,
     load_16,
+    load_32,
     load_64,
     ones_where_zero,
     store,
@@ -27,10 +28,10 @@ _FEW = 3  # discarding pays once fewer than one id in this many can win a bin
 
 
 @inline
-def _locate(ids: Buffer, weights: Buffer, first: Word, count: int, p: Any, cells: Buffer, at: Word, seen: Any) -> Any:
-    """Write the bins of `count` ids to cells[at:], and their values after them. Returns a new bound on the ids."""
+def _cells(ids: Any, p: Any) -> Any:
+    """Of a vector of ids: their bins, their values, and their own low and high halves."""
     addends, fold, n_bins, shift, width = p
-    wide = to_u64(load_16(ids, first, count))
+    wide = to_u64(ids)
     low, high = to_u32(wide), to_u32(wide >> 32)
     mixed = high * fold[0]
     word = low + (mixed ^ (mixed >> 16)) * fold[1]
@@ -38,10 +39,15 @@ def _locate(ids: Buffer, weights: Buffer, first: Word, count: int, p: Any, cells
         word = word * MULTIPLIERS[number] + addends[number]
         word = word ^ (word >> 16)
     if shift < 32:
-        bins, values = word >> shift, word & (width - 1)
-    else:
-        bins = to_u32((to_u64(word) * n_bins) >> 32)
-        values = word - bins * width
+        return word >> shift, word & (width - 1), low, high
+    bins = to_u32((to_u64(word) * n_bins) >> 32)
+    return bins, word - bins * width, low, high
+
+
+@inline
+def _locate(ids: Buffer, weights: Buffer, first: Word, count: int, p: Any, cells: Buffer, at: Word, seen: Any) -> Any:
+    """Write the bins of `count` ids to cells[at:], and their values after them. Returns a new bound on the ids."""
+    bins, values, low, high = _cells(load_16(ids, first, count), p)
     for line in range(0, _LANES, 8):
         if not line or ids.itemsize == 8:
             prefetch(ids, first + _AHEAD + line)
@@ -66,16 +72,34 @@ def _worst(minima: Buffer) -> Word:
 def _discarding(
     ids: Buffer, weights: Buffer, first: int, end: int, p: Any, cells: Buffer, minima: Buffer, seen: Any
 ) -> Any:
-    """The rest of a long row, in whole 64s. What is above every bin's minimum cannot win, and is dropped in vectors."""
-    values = cells[len(cells) // 2 :]
-    while first < end:
-        worst, stop = _worst(minima), min(end, first + 1024 + 2 * len(minima))
-        while first < stop:
-            for at in range(0, 64, _LANES):
-                seen = _locate(ids, weights, first + at, _LANES, p, cells, at, seen)
-            lanes, first = lanes_between(load_64(values, 0, 64), 0, worst), first + 64
+    """The rest of a long row, in whole 64s. What is above every bin's minimum cannot win, and is dropped in vectors.
+
+    A block is permuted whole before its few survivors are scattered, so that no unforeseen branch stalls the vectors.
+    """
+    block = len(cells) // 2
+    values, n_blocks, worst = cells[block:], 0, u32(0)
+    for start in range(first, end, block):
+        count = min(block, end - start)
+        if not n_blocks:
+            worst, n_blocks = _worst(minima), 2 + len(minima) // 256
+        n_blocks -= 1
+        for at in range(u64(0), u64(count), u64(32)):
+            position = u64(start) + at
+            bins, own, _, _ = _cells(load_32(ids, position, 32), p)
+            for line in range(0, 32, 8):
+                if not line % 16 or ids.itemsize == 8:
+                    prefetch(ids, position + u64(2 * _AHEAD + line))
+                if not line % 16:
+                    wide = to_u64(load_16(ids, position + u64(line), 16))
+                    seen = larger(seen[0], to_u32(wide)), larger(seen[1], to_u32(wide >> 32))
+            if weights is not None:
+                own = own | ones_where_zero(load_32(weights, position, 32))
+            store(cells, at, bins)
+            store(values, at, own)
+        for at in range(u64(0), u64(count), u64(64)):
+            lanes = lanes_between(load_64(values, at, 64), 0, worst)
             while lanes:
-                lane, lanes = trailing_zeros(lanes), lanes & (lanes - u64(1))
+                lane, lanes = at + trailing_zeros(lanes), lanes & (lanes - u64(1))
                 minima[cells[lane]] = min(minima[cells[lane]], values[lane])
     return seen
 
