@@ -133,7 +133,10 @@ def test_two_rows_are_enough_to_tell_a_constant(cli, name):
         save([record(0), record(1)], name)
         summary = cli("dedup", name, "-o", f"kept-{name}").err
         assert "Kept 2 of 2" in summary
-        assert f"column '{hashed}', with the same words in '{other}'" in summary
+        assert (
+            f"column '{hashed}', {'not hashed:' if other == 'license' else 'with the same words in'} '{other}'"
+            in summary
+        )
 
 
 NESTED = lambda i: {"q": s(i), "a": "yes", "m": turns(s(i + 20), s(i + 40)), "p": {"t.x": s(i + 60)}}  # noqa: E731

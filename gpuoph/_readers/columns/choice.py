@@ -62,9 +62,11 @@ def _guess(columns: Sequence[Column], options: ReadOptions) -> list[Column]:
         return _remembered(columns, options) or stored
     if stored and _holds(stored, options) == "sets" and not options.identical:
         return stored
-    return (content.all_text if options.role == "documents" else content.content)(
-        _unclaimed(columns, options)
-    ) or stored
+    if options.role == "documents":
+        return content.all_text(_unclaimed(columns, options)) or stored
+    chosen = content.content(_unclaimed(columns, options))
+    shared = content.shared(chosen) if options.role == "rows" else []
+    return [one for one in chosen if one not in shared] or stored
 
 
 def _paths(columns: Sequence[Column]) -> tuple[Path, ...]:

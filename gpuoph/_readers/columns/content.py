@@ -114,6 +114,7 @@ def shared(chosen: Sequence[Column]) -> list[Column]:
     is_enough = any(one not in found and not one.repeats and len(one.texts) == len(one.sample) for one in chosen)
     return found if is_enough else []
 
+
 def minor(chosen: Sequence[Column]) -> list[Column]:
     """Those that are often too small a part of a row to decide its similarity."""
     if len(chosen) < 2:

@@ -6,14 +6,23 @@ permutes 16 of the next. Blocks run across row boundaries, so short rows vectori
 
 from typing import Any
 
-from gpuoph._backends.cpu.loops.primitives import Buffer, Word, i64, inline, loop, prefetch, trailing_zeros, u32, u64
+from gpuoph._backends.cpu.loops.primitives import (
+    Buffer,
+    Word,
+    i64,
+    inline,
+    loop,
+    note_bits,
+    prefetch,
+    u32,
+    u64,
+)
 from gpuoph._backends.cpu.loops.vectors import (
     lanes_between,
     larger,
     largest_lane,
     load_16,
     load_32,
-    load_64,
     ones_where_zero,
     store,
     to_u32,
@@ -24,30 +33,41 @@ from gpuoph._core.scheme import EMPTY
 
 _LANES = 16
 _AHEAD = 512  # ids: enough to hide the latency of memory
-_FEW = 3  # discarding pays once fewer than one id in this many can win a bin
+_FEW = 4  # discarding pays once fewer than one id in this many can win a bin
 
 
 @inline
-def _cells(ids: Any, p: Any) -> Any:
-    """Of a vector of ids: their bins, their values, and their own low and high halves."""
-    addends, fold, n_bins, shift, width = p
-    wide = to_u64(ids)
-    low, high = to_u32(wide), to_u32(wide >> 32)
-    mixed = high * fold[0]
-    word = low + (mixed ^ (mixed >> 16)) * fold[1]
+def _permuted(ids: Any, p: Any) -> Any:
+    addends, fold, wide = p[0], p[1], to_u64(ids)
+    mixed = to_u32(wide >> 32) * fold[0]
+    word = to_u32(wide) + (mixed ^ (mixed >> 16)) * fold[1]
     for number in range(4):
         word = word * MULTIPLIERS[number] + addends[number]
         word = word ^ (word >> 16)
+    return word
+
+
+@inline
+def _split(words: Any, p: Any) -> Any:
+    """Into bins and values."""
+    _, _, n_bins, shift, width = p
     if shift < 32:
-        return word >> shift, word & (width - 1), low, high
-    bins = to_u32((to_u64(word) * n_bins) >> 32)
-    return bins, word - bins * width, low, high
+        return words >> shift, words & (width - 1)
+    bins = to_u32((to_u64(words) * n_bins) >> 32)
+    return bins, words - bins * width
+
+
+@inline
+def _bound(ids: Any, seen: Any) -> Any:
+    wide = to_u64(ids)
+    return larger(seen[0], to_u32(wide)), larger(seen[1], to_u32(wide >> 32))
 
 
 @inline
 def _locate(ids: Buffer, weights: Buffer, first: Word, count: int, p: Any, cells: Buffer, at: Word, seen: Any) -> Any:
     """Write the bins of `count` ids to cells[at:], and their values after them. Returns a new bound on the ids."""
-    bins, values, low, high = _cells(load_16(ids, first, count), p)
+    own = load_16(ids, first, count)
+    bins, values = _split(_permuted(own, p), p)
     for line in range(0, _LANES, 8):
         if not line or ids.itemsize == 8:
             prefetch(ids, first + _AHEAD + line)
@@ -57,7 +77,7 @@ def _locate(ids: Buffer, weights: Buffer, first: Word, count: int, p: Any, cells
         values = values | ones_where_zero(load_16(weights, first, count))
     store(cells, at, bins)
     store(cells, at + len(cells) // 2, values)
-    return larger(seen[0], low), larger(seen[1], high)
+    return _bound(own, seen)
 
 
 @inline
@@ -72,35 +92,38 @@ def _worst(minima: Buffer) -> Word:
 def _discarding(
     ids: Buffer, weights: Buffer, first: int, end: int, p: Any, cells: Buffer, minima: Buffer, seen: Any
 ) -> Any:
-    """The rest of a long row, in whole 64s. What is above every bin's minimum cannot win, and is dropped in vectors.
+    """The rest of a long row, in whole 32s. What is above every bin's minimum cannot win, and is dropped in vectors.
 
-    A block is permuted whole before its few survivors are scattered, so that no unforeseen branch stalls the vectors.
+    The few survivors of a block are scattered together, so that no unforeseen branch stalls the vectors.
     """
-    block = len(cells) // 2
-    values, n_blocks, worst = cells[block:], 0, u32(0)
+    block, (_, _, n_bins, _, width) = len(cells) // 4, p
+    masks, survivors, n_blocks, worst = cells[block:], cells[2 * block :], 0, u32(0)
     for start in range(first, end, block):
         count = min(block, end - start)
         if not n_blocks:
-            worst, n_blocks = _worst(minima), 2 + len(minima) // 256
+            worst, n_blocks = _worst(minima), 4 + len(minima) // 128
         n_blocks -= 1
         for at in range(u64(0), u64(count), u64(32)):
             position = u64(start) + at
-            bins, own, _, _ = _cells(load_32(ids, position, 32), p)
+            words = _permuted(load_32(ids, position, 32), p)
             for line in range(0, 32, 8):
                 if not line % 16 or ids.itemsize == 8:
                     prefetch(ids, position + u64(2 * _AHEAD + line))
                 if not line % 16:
-                    wide = to_u64(load_16(ids, position + u64(line), 16))
-                    seen = larger(seen[0], to_u32(wide)), larger(seen[1], to_u32(wide >> 32))
+                    seen = _bound(load_16(ids, position + u64(line), 16), seen)
+            store(cells, at, words)
+            masks[at >> u64(5)] = lanes_between(_split(words, p)[1], 0, worst)
+        masks[count >> 5], n_survivors = 0, 0
+        for pair in range(0, count >> 5, 2):
+            lanes = u64(masks[pair]) | u64(masks[pair + 1]) << u64(32)
+            n_survivors = note_bits(lanes, 32 * pair, survivors, n_survivors)
+        for number in range(u64(n_survivors)):
+            place = survivors[number]
+            bin_ = u64(cells[place]) * u64(n_bins) >> u64(32)
+            value = u32(cells[place] - bin_ * u64(width))
             if weights is not None:
-                own = own | ones_where_zero(load_32(weights, position, 32))
-            store(cells, at, bins)
-            store(values, at, own)
-        for at in range(u64(0), u64(count), u64(64)):
-            lanes = lanes_between(load_64(values, at, 64), 0, worst)
-            while lanes:
-                lane, lanes = at + trailing_zeros(lanes), lanes & (lanes - u64(1))
-                minima[cells[lane]] = min(minima[cells[lane]], values[lane])
+                value |= u32(-(weights[start + place] == 0))
+            minima[bin_] = min(minima[bin_], value)
     return seen
 
 
@@ -149,7 +172,7 @@ def one_permutation(
             if row_end - start >= 8 * n_bins + 1024 and start >= max(next_look, indptr[row] + 12 * n_bins):
                 next_look = min(row_end, start + 2 * n_bins + (start - indptr[row]) // 8)
                 if _worst(minima) < record.bin_width // _FEW:
-                    stop = row_end - (row_end - start) % 64
+                    stop = row_end - (row_end - start) % 32
                     seen = _discarding(ids, weights, start, stop, p, cells, minima, seen)
                     start, count = stop, 0
         for empty_row in range(row + 1, n_rows):
