@@ -7,7 +7,7 @@ SEED ?= 0
 BIN := .venv/bin
 SLOW := backends cluster io/test_urls.py test_package.py writers
 
-.PHONY: run test test-fast lint mutants gpu-report
+.PHONY: run test test-fast lint docs mutants gpu-report
 
 run: .venv/installed-base
 	$(BIN)/gpuoph hash "$(FILE)" -o "$(OUT)"
@@ -25,6 +25,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/python -m sphinx --quiet --fail-on-warning docs site
 
 mutants: .venv/installed-dev
 	$(BIN)/python -m tests.emulator -m tests.mutants --sample $(SAMPLE) --seed $(SEED)

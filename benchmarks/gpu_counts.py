@@ -90,11 +90,12 @@ def instructions_per_id(form: str, sass: str, k: int) -> float:
     return instructions / ids * (k / 8 if form == "k permutations" else 1)
 
 
-def occupancy(card: Card, registers: int, shared_bytes_a_warp: int) -> float:
-    """For blocks of four warps, each of which also takes 1 kB of shared memory for itself."""
-    by_registers = 16_384 // (-(-registers // 8) * 8 * 32)
-    by_shared = card.shared_kilobytes * 1024 // (4 * shared_bytes_a_warp + 1024)
-    return min(16, by_registers, by_shared) / 16
+def occupancy(card: Card, registers: int, shared_bytes_a_row: int, team: int) -> float:
+    """A block is four warps with a row each, or one team. It also takes 1 kB of shared memory for itself."""
+    warps, rows = (4, 4) if team == 32 else (team // 32, 1)
+    by_registers = 65_536 // (-(-registers // 8) * 8 * 32 * warps)
+    by_shared = card.shared_kilobytes * 1024 // (rows * shared_bytes_a_row + 1024)
+    return min(64 // warps, by_registers, by_shared) * warps / 64
 
 
 def counted(form: str, lengths: Any, k: int) -> dict[str, float]:
@@ -150,11 +151,14 @@ def main() -> None:
         bounds.append([form])
         for card in CARDS:
             registers, sass = compiled(form, card.architecture)
-            instructions, shared = instructions_per_id(form, sass, k), 4 * k * FORMS[form][1].get("SHARED_BINS", 0)
-            static[-1] += [registers, f"{occupancy(card, registers, shared):.0%}", instructions]
+            instructions, shared = (
+                instructions_per_id(form, sass, k),
+                4 * (8192 if "block" in form else k) * FORMS[form][1].get("SHARED_BINS", 0),
+            )
+            static[-1] += [registers, f"{occupancy(card, registers, shared, FORMS[form][1]['TEAM']):.0%}", instructions]
             by_memory = card.gigabytes_a_second / (32 * long_rows["Sectors an id"])
             bounds[-1] += [by_memory, card.multiprocessors * card.gigahertz * 128 / instructions]
-    print(f"From the SASS, at k = {k}:")
+    print(f"From the SASS, at k = {k}, or 8,192 for a block a row:")
     columns = "registers", "occupancy", "instructions an id"
     print_table(["Kernel", *(f"sm_{card.architecture} {column}" for card in CARDS for column in columns)], static)
     print("From the emulator's counters:")

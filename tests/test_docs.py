@@ -19,7 +19,7 @@ from gpuoph._cli.app import app
 from tests import interface
 from tests.helpers import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -111,13 +111,13 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_public_name_and_flag_is_documented():
-    api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "command-line.md"))
-    names = [
-        name
-        for module in (gpuoph, gpuoph.estimators, gpuoph.theory, gpuoph.sklearn, gpuoph.dask)
-        for name in module.__all__
-    ]
+@pytest.mark.slow
+def test_the_site_builds_with_no_broken_link_and_holds_every_public_name_and_flag(tmp_path):
+    python("-m", "sphinx", "--quiet", "--fail-on-warning", "docs", tmp_path)
+    api, commands = ((tmp_path / name).read_text() for name in ("api.html", "command-line.html"))
+    modules = gpuoph, gpuoph.estimators, gpuoph.theory, gpuoph.sklearn, gpuoph.dask
+    names = [name for module in modules for name in module.__all__]
     flags = [max(option.opts, key=len) for command in app.commands.values() for option in command.params]
-    assert [name for name in names if not re.search(rf"\b{name}\b", api)] == []
-    assert [flag for flag in flags if flag.startswith("-") and not re.search(rf"{flag}\b", commands)] == []
+    assert [name for name in names if not re.search(rf'id="gpuoph[\w.]*\.{name}"', api)] == []
+    assert [flag for flag in flags if flag.startswith("-") and f">{flag}<" not in commands] == []
+    assert (tmp_path / "searchindex.js").exists()

@@ -25,10 +25,14 @@ def _flag(help: str, *flags: str) -> Any:
 class Common:
     """A scheme's options are None unless given, so that saved signatures or an index can supply them."""
 
-    k: int | None = _option("Bins in a signature: 256, or 512 for features.", "-k", type=int)
-    seed: int | None = _option("Decides the permutation: 0 by default.", type=int)
-    shingle: int | None = _option("Tokens in a shingle of text: 5 by default.", type=int)
-    unit: str | None = _option("Shingle by word (the default), char, code (words and symbols) or token (ids).")
+    k: int | None = _option("The length of a signature, in bins: 256, or 512 for features.", "-k", type=int)
+    seed: int | None = _option("Decides how the ids are shuffled: 0 by default.", type=int)
+    shingle: int | None = _option(
+        "A text is compared by its runs of this many words or other units: 5 by default.", type=int
+    )
+    unit: str | None = _option(
+        "What a text is cut into: word (the default), char, code (words and symbols) or token (ids)."
+    )
     text_rule: int | None = _option(
         "1, or 2 to ignore invisible characters too: 2 unless signatures are stored.", type=int
     )
@@ -66,8 +70,8 @@ class Variant:
 @dataclasses.dataclass(frozen=True)
 class Comparison:
     threshold: float = _option("The lowest Jaccard similarity that counts: 0.8.", "-t", "--threshold", default=0.8)
-    estimate: bool = _flag("Trust r_mat and skip the exact check; needed for signatures.")
-    exhaustive: bool = _flag("Skip the bands, so that no pair can be missed.")
+    estimate: bool = _flag("Go by estimates from signatures, with no exact check. Saved signatures need this.")
+    exhaustive: bool = _flag("Miss no pair at all. Otherwise 1 in 2,000 right at the threshold may be.")
     identical: bool = _flag("Match equal values, such as addresses, and not similar texts.")
     within: tuple[str, ...] = _option(
         "Compare only rows that are equal in this column; may be repeated.", default=(), multiple=True, metavar="COLUMN"
@@ -87,7 +91,7 @@ class Against:
         metavar="OTHER",
     )
     against_column: tuple[str, ...] = _option(
-        "Its column, if not the input's; may be repeated.", default=(), multiple=True
+        "The column of OTHER, if not the input's; may be repeated.", default=(), multiple=True
     )
     against_format: str | None = _option("As --format, for OTHER alone.")
     against_id_column: str | None = _option("As --id-column, for OTHER alone.")
@@ -111,8 +115,10 @@ class Against:
 class Choice:
     """Which duplicates go, and what is said about them."""
 
-    keep: str = _option("The survivor: first (the default), longest, max:COLUMN or min:COLUMN.", default="first")
-    components: bool = _flag("Keep only one row of each connected group.")
+    keep: str = _option(
+        "Which duplicate stays: first (the default), longest, max:COLUMN or min:COLUMN.", default="first"
+    )
+    components: bool = _flag("Keep only one row of each chain of similar rows.")
     mark: bool = _flag("Drop nothing, and add duplicate_of, similarity and cluster to every record.")
     cluster_size: bool = _flag("Add cluster_size to each kept record: 1 and the number dropped for it.")
     report: str | None = _option("A CSV of the dropped rows.", metavar="FILE")

@@ -124,9 +124,9 @@ class Run:
 
             self._exits.enter_context(compiling.search_in_child())
         if job.stored:
-            self.require_agreement(job.stored.scheme, "the other side's signatures were")
+            self.require_agreement(job.stored.scheme, "the stored signatures were")
             if held_by(job.inputs) == "texts" and (rule := job.hashing.shingling.rule) != search.shingling.rule:
-                self._imposed = f", under text rule {rule} as the other side's signatures were"
+                self._imposed = f", under text rule {rule} as the stored signatures were"
         return job
 
     def say(self, line: str) -> None:

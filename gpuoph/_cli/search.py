@@ -70,7 +70,7 @@ def dedup(
         n_rows, n_dropped, limit = decision.n_rows, len(decision.drops), f"at {search.threshold} or more"
         limit = "as identical" if search.identical else limit
         if job.stored:
-            limit += f", {decision.drops.in_against.sum():,} of them by estimates from the other side's signatures"
+            limit += f", {decision.drops.in_against.sum():,} of them by estimates from the stored signatures"
         if choice.mark:
             run.summarise(job.readers, f"Wrote {counted(n_rows, 'row')} to {output} and marked {n_dropped:,} {limit}")
         else:

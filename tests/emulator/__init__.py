@@ -1,4 +1,4 @@
-"""An emulated CUDA device for real CuPy: `python -m tests.emulator SCRIPT [ARGS]`. docs/gpus.md describes it."""
+"""An emulated CUDA device for real CuPy: `python -m tests.emulator SCRIPT [ARGS]`. See docs/kernels.md for it."""
 
 import importlib.util
 import os

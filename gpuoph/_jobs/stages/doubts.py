@@ -74,7 +74,7 @@ def check_other_columns(job: Job, drops: Drops) -> None:
         )
     if job.stored and drops.in_against.any() and (columns := [*selection.within, *selection.alike]):
         options.notify(
-            f"signatures hold only {job.inputs[0].column!r}, so rows that match the other side's were dropped whatever "
+            f"signatures hold only {job.inputs[0].column!r}, so rows that match stored ones were dropped whatever "
             f"their {listing(map(dotted, columns))}; compare with the data itself to keep them"
         )
 

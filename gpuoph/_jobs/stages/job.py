@@ -61,14 +61,14 @@ def _shingling_for(known: StoredRows, inputs: Sequence[Reader], asked: Shingling
         require_same(scheme, next(reader.template.scheme for reader in inputs if reader.holds))
         return asked
     if (holds == "texts") != takes_texts(scheme):
-        raise InputError(f"the data holds {holds}, but the other side's signatures were not made from {holds}")
+        raise InputError(f"the data holds {holds}, but the stored signatures were not made from {holds}")
     theirs = Shingling.of(scheme)
     for name, ours, usual, own in (
         ("shingle", asked.size, Shingling.size, theirs.size),
         ("unit", asked.unit, Shingling.unit, theirs.unit),
     ):
         if ours != own and (ours != usual or own == "token"):
-            raise InputError(f"the other side's signatures were made with {name} {own}, but this is {name} {ours}")
+            raise InputError(f"the stored signatures were made with {name} {own}, but this is {name} {ours}")
     return theirs
 
 
@@ -77,12 +77,10 @@ def _planned(others: Sequence[Store], inputs: Sequence[Reader], search: SearchOp
     if known := _stored_in(others, held_by(inputs) == "signatures", search):
         if known.scheme and held_by(inputs) != "signatures" and (known.scheme.kind == WEIGHTED) != search.weighted:
             option = inputs[0].options.spelled("weighted", True)
-            raise InputError(
-                f"the other side's signatures were made {'without' if search.weighted else 'with'} {option}"
-            )
+            raise InputError(f"the stored signatures were made {'without' if search.weighted else 'with'} {option}")
         own = _planned([], inputs, search, _shingling_for(known, inputs, shingling))
         if search.text_rule not in (None, rule := own.hashing.shingling.rule):
-            raise InputError(f"the other side's signatures were made with text_rule {rule}, not {search.text_rule}")
+            raise InputError(f"the stored signatures were made with text_rule {rule}, not {search.text_rule}")
         return dataclasses.replace(own, stored=known)
     against = [one for one in others if isinstance(one, Reader)]
     readers, hashing = [*against, *inputs], hashing_for(search.scheme, search.backend).for_texts(shingling)
