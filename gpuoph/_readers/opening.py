@@ -28,7 +28,11 @@ def is_table(data: Any, options: ReadOptions) -> bool:
 
 
 def is_one_set(data: Any) -> bool:
-    return type(data) is list and len(data) == 1 and type(data[0]) in (list, set, frozenset, tuple, np.ndarray)
+    """One so small that it needs no threads and no GPU."""
+    if type(data) is not list or len(data) != 1:
+        return False
+    row = data[0]
+    return (row.size if type(row) is np.ndarray else len(row) if type(row) in (list, set, tuple) else 10_000) < 10_000
 
 
 def are_few_texts(data: Any) -> TypeGuard[list[str]]:
