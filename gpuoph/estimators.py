@@ -1,7 +1,7 @@
 """Estimates from signatures, the same on every back end.
 
 Each function compares row i of `a` with row i of `b`, and a single row broadcasts; `pairwise` compares all with all.
-R is the resemblance (Jaccard similarity) |A & B| / |A | B|. An empty row has resemblance 0 to a non-empty row, and
+R is the resemblance (Jaccard similarity) ``|A & B| / |A | B|``. An empty row has resemblance 0 to a non-empty row, and
 NaN to another empty one. Signatures on a GPU give arrays on that GPU.
 """
 
@@ -232,7 +232,7 @@ def _require_likely(name: str, minima: HostArray, sizes: HostArray, first_row: i
 
 @documented
 def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
-    """An estimate of |A & B| / |A|: among the bins where A holds the union's minimum, the share where B does too.
+    """An estimate of ``|A & B| / |A|``: among the bins where A holds the union's minimum, the share where B does too.
 
     It is NaN where there is no such bin, as when A is empty or tiny beside B.
 

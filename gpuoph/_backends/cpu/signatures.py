@@ -71,7 +71,8 @@ def bin_totals(values: HostArray) -> tuple[HostArray, HostArray]:
 def for_densifying(donors: Donors) -> tuple[HostArray, ...]:
     """The loop's constants, and its scratch."""
     k, offsets = len(donors.offsets), np.concatenate([donors.offsets, np.zeros(_SPARE_STEPS, np.uint32)])
-    return offsets, donors.salts, np.empty(2 * k, np.uint32), np.zeros(3 * k + 128, np.uint8)
+    both = donors.salts.astype(np.uint64) << 32 | donors.offsets
+    return offsets, donors.salts, both, np.empty(2 * k, np.uint32), np.zeros(3 * k + 128, np.uint8)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Filling the empty bins, by one of three methods, according to how full the row is.
 
-`doubled` is the row twice over, so that offsets need not wrap round. `offsets` ends with eight spare zeros.
+`doubled` is the row twice over, so that offsets need not wrap round. `offsets` ends with eight spare zeros. A word of
+`both` is a step's offset and salt, so that they take one load.
 """
 
 from gpuoph._backends.cpu.loops.primitives import Buffer, i32, i64, inline, loop, prefetch, u8, u32, u64
@@ -46,7 +47,9 @@ def _blend(row: Buffer, doubled: Buffer, offsets: Buffer, salts: Buffer, missing
 
 
 @inline
-def _search(row: Buffer, doubled: Buffer, offsets: Buffer, salts: Buffer, flags: Buffer, result: Buffer) -> None:
+def _search(
+    row: Buffer, doubled: Buffer, offsets: Buffer, salts: Buffer, both: Buffer, flags: Buffer, result: Buffer
+) -> None:
     """Counts the steps to a filled bin, for 64 bins at once. `flags` is zero beyond the two copies of the row."""
     k = u64(len(result))
     steps, unfinished = flags[2 * len(result) + 64 :], u64(0)
@@ -63,7 +66,12 @@ def _search(row: Buffer, doubled: Buffer, offsets: Buffer, salts: Buffer, flags:
             done += 8
         store(steps, first, count)
         unfinished |= lanes_between(unfound, 128, 255)
-    for j in range(k):
+    for eight in range(u64(0), k - k % u64(8), u64(8)):
+        ahead_of = doubled[eight:]
+        for lane in range(8):
+            word = both[steps[eight + u64(lane)]]
+            result[eight + u64(lane)] = ahead_of[u64(u32(word)) + u64(lane)] + u32(word >> u64(32))
+    for j in range(k - k % u64(8), k):
         result[j] = doubled[j + offsets[steps[j]]] + salts[steps[j]]
     for j in range(k if unfinished else u64(0)):
         if steps[j] == _SEARCHED:
@@ -96,7 +104,9 @@ def _offer(row: Buffer, offsets: Buffer, salts: Buffer, filled: Buffer, result: 
 
 
 @loop
-def densify(values: Buffer, offsets: Buffer, salts: Buffer, doubled: Buffer, flags: Buffer, result: Buffer) -> int:
+def densify(
+    values: Buffer, offsets: Buffer, salts: Buffer, both: Buffer, doubled: Buffer, flags: Buffer, result: Buffer
+) -> int:
     k = values.shape[1]
     second_copy = doubled[k:]
     for number in range(len(values)):
@@ -111,5 +121,5 @@ def densify(values: Buffer, offsets: Buffer, salts: Buffer, doubled: Buffer, fla
             if is_sparse and missing < k:
                 _offer(second_copy, offsets, salts, doubled, full)
         elif not _blend(row, doubled, offsets, salts, missing, full):
-            _search(row, doubled, offsets, salts, flags, full)
+            _search(row, doubled, offsets, salts, both, flags, full)
     return 0
