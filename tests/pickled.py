@@ -52,6 +52,7 @@ def objects():
             *(gpuoph.find_contained, gpuoph.nearest_neighbors, gpuoph.estimators.r_sized),
             *(gpuoph.Files("a/*.csv", column="text"), gpuoph.DataWarning("cause"), Cleaned(3, 2, 1)),
         ],
+        "names-since-1.2": [gpuoph.deduplicate_files, gpuoph.decontaminate_files, gpuoph.Cleaned(3, 2, 1)],
         "pipeline": make_pipeline(OPHTransformer(k=8, b=2), LinearSVC(random_state=0)).fit(MATRIX, LABELS),
         "others": [
             *(gpuoph.deduplicate, gpuoph.similar_pairs, gpuoph.load, gpuoph.estimators.r_mat),

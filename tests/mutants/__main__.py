@@ -134,12 +134,12 @@ def _survey(files):
 
 
 def _try(change, tests, folder):
+    if not (seconds := _covering(change, tests)):
+        return "survived"
     try:
         _plant(change, tempfile.mkdtemp(dir=folder))
     except SyntaxError:
         return "does not compile"
-    if not (seconds := _covering(change, tests)):
-        return "survived"
     status = _pytest(seconds, trial := Trial(seconds))
     return "killed" if status and trial.verdict == "survived" else trial.verdict
 

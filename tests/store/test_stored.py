@@ -137,3 +137,10 @@ def test_newer_and_foreign_files_are_refused(tmp_path):
     pq.write_table(pq.read_table(STORED / "signatures-1.parquet").replace_schema_metadata(), tmp_path / "other")
     with pytest.raises(FormatError, match="not a signature file"):
         gpuoph.load(tmp_path / "other")
+
+
+@pytest.mark.parametrize("name", ["index-with-columns-2", "signatures-with-columns-1.parquet"])
+def test_stored_columns_decide_how_new_rows_are_read(name):
+    rows = [{"text": "a ferry", "abstract": "swifts sleep"}, {"text": "swifts sleep", "abstract": "a ferry"}]
+    with pytest.warns(gpuoph.DataWarning):
+        assert gpuoph.deduplicate(rows, against=STORED / name).keep.tolist() == [False, True]
