@@ -83,8 +83,12 @@ def test_damaged_bytes_are_refused_or_read_as_the_reference_does(data, svmlight,
 
 @pytest.mark.skipif("NUMBA_BOUNDSCHECK" in os.environ, reason="this is that run")
 def test_with_bounds_checking_on():
-    chosen = "parsers or any_mix or densify_follows or tiny_sets or threads_make or width_and_stored"
+    chosen = (
+        "parsers or any_mix or densify_follows or tiny_sets or threads_make or width_and_stored or mostly_discarded"
+    )
+    chosen += " or (any_run_of_steps and int) or (ties_to_the_earlier and cpu and 40)"
     files = "tests/backends/test_parsers.py", "tests/api", "tests/hashing/test_signatures.py", "tests/search"
+    files += ("tests/readers/test_fast_parsers.py",)
     python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, "-k", chosen, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0")
 
 

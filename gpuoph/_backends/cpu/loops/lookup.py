@@ -17,7 +17,7 @@ def _tag(hash_: Word) -> Word:
 
 
 @inline
-def _guess(table: Buffer, word: Word) -> int:
+def _guess(table: Buffer, word: Word) -> Word:
     return i64((word >> u64(32)) * u64(len(table)) >> u64(32))
 
 
