@@ -16,14 +16,14 @@ from gpuoph._hashing.hashers import Hashing, hashing_for
 from gpuoph._io.output import whole_compressed_file
 from gpuoph._jobs.stages.read import Batches, template_of
 from gpuoph._jobs.stages.sign import sign
-from gpuoph._readers.reader import Reader, columns_to_store, held_by
+from gpuoph._readers.reader import Reader, columns_to_store, files_among, held_by
 from gpuoph._search.index import LSHIndex, remember_columns, segments_of
 from gpuoph._search.segment import rows_held
 from gpuoph._writers import report_file
 
 
-def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) -> Iterator[Any]:
-    """Hashed as the index's own rows were, or by `hashing` if it has none."""
+def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) -> Iterator[tuple[int, Any]]:
+    """With their readers' numbers. They are hashed as the index's own rows were, or by `hashing` if it has none."""
     scheme, holds = index.scheme, held_by(readers)
     if not any(reader.holds for reader in readers):
         return
@@ -37,10 +37,10 @@ def batches_for(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing) ->
             batch = dataclasses.replace(batch, signatures=batch.signatures.densify())
         return batch  # type: ignore[no-any-return]
 
-    for _, batch in sign(Batches(readers), hashing, finish):
+    for number, batch in sign(Batches(readers), hashing, finish):
         assert batch.signatures is not None
         require_same(scheme or batch.signatures.scheme, batch.signatures.scheme)
-        yield batch
+        yield number, batch
 
 
 def _prefixed(names: Strings, prefix: str) -> Strings:
@@ -56,7 +56,7 @@ def extend(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, use_nam
         index.add(template_of(readers, hashing))
         remember_columns(index, columns_to_store(readers))
     before, n_known = list(segments_of(index)), 0
-    for batch in batches_for(index, readers, hashing):
+    for _, batch in batches_for(index, readers, hashing):
         names: Any = _prefixed(batch.names, prefix) if use_names and batch.names else None
         signatures = batch.signatures
         if names and (known := rows_held(before, signatures.values, names)).any():
@@ -88,9 +88,18 @@ class Found(NamedTuple):
 def write_matches(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, wanted: Wanted, output: str) -> Found:
     has_names = any(reader.has_names for reader in readers)
     n_queries = n_matches = 0
+    files, starts = strings.from_tokens(reader.source.name for reader in files_among(readers)), dict[int, int]()
+    header = [
+        "query",
+        "key",
+        "similarity",
+        *["query_id"] * has_names,
+        *["query_file", "query_record"] * (len(files) > 1),
+    ]
     with whole_compressed_file(output) as file:
-        file.write(b"query,key,similarity,query_id\n" if has_names else b"query,key,similarity\n")
-        for batch in batches_for(index, readers, hashing):
+        file.write(f"{','.join(header)}\n".encode())
+        for number, batch in batches_for(index, readers, hashing):
+            first_record = n_queries - starts.setdefault(number, n_queries) + 1
             if wanted.top_k:
                 found = index.top_k(batch.signatures, wanted.top_k)
             else:
@@ -99,6 +108,8 @@ def write_matches(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, 
             columns: report_file.Columns = {"query": query + n_queries, "key": key, "similarity": similarity}
             if has_names:
                 columns["query_id"] = np.full(len(query), "", object) if batch.names is None else (batch.names, query)
+            if len(files) > 1:
+                columns |= {"query_file": (files, np.full(len(query), number)), "query_record": query + first_record}
             report_file.write(file, columns, header=False)
             n_queries, n_matches = n_queries + len(batch), n_matches + len(query)
     return Found(n_queries, n_matches)

@@ -177,7 +177,9 @@ def test_ids_that_start_again_each_day(cli):
     cli("index", "0.jsonl", "-o", "seen")
     cli("index", "1.jsonl", "-o", "seen", fails="--id-prefix")
     cli("index", "1.jsonl", "-o", "seen", "--id-prefix", "day1/")
-    assert "day1/1" in gpuoph.LSHIndex.load("seen")
+    cli("search", "seen", "0.jsonl", "1.jsonl", "-o", "found.csv")
+    found = [(row["key"], row["query_file"], row["query_record"]) for row in read_csv("found.csv")]
+    assert found == [("1", "0.jsonl", "1"), ("day1/1", "1.jsonl", "1")]
 
 
 def table(count=400):
