@@ -60,6 +60,7 @@ def chat(picture, question):
 
 DIFFERENT = {
     "a name and its coauthors": [{"person_name": name, "coauthors": A} for name in ("Ann Lee", "Bo Chen")],
+    "a name of one word": [{"person_name": name, "coauthors": "Al Bell, Cy Dunn"} for name in ("Ann", "Bo")],
     "a translation's source": [{"source": source, "target": A} for source in (B, C)],
     "a short source": [{"source": source, "target": "banque"} for source in ("bank", "bench")],
     "a question on a passage": [{"context": LONG, "question": question} for question in ("Who is it?", "Why so?")],
@@ -104,6 +105,13 @@ def test_two_files_with_the_same_columns_are_read_alike(cli):
     assert records_in("kept.jsonl") == [shared | {"source": D}]
 
 
+def test_so_are_files_that_differ_only_in_bookkeeping_and_order(cli):
+    shared = {"premise": A, "hypothesis": B}
+    write("ours.jsonl", [shared, {"premise": LONG, "hypothesis": C}])
+    write("theirs.csv", [{"id": 1, "hypothesis": B, "premise": A}, {"id": 2, "hypothesis": LONG, "premise": D}])
+    assert gpuoph.deduplicate_files("ours.jsonl", "kept.jsonl", against="theirs.csv").dropped == 1
+
+
 @pytest.mark.parametrize(("command", "store"), [("index", "seen"), ("hash", "seen.parquet")])
 def test_what_is_stored_remembers_its_columns(cli, command, store):
     write("old.jsonl", [{"text": A, "abstract": B}])
@@ -142,8 +150,9 @@ def test_the_summary_and_notes_say_what_was_not_compared(cli):
     assert "note" not in cli("dedup", "a.jsonl", "--within", "label", "-o", "kept.jsonl").err
 
 
-def test_a_vector_of_zeros_and_ones_is_the_places_of_its_ones(cli):
-    vectors = (np.random.default_rng(0).random((20, 1024)) < 0.1).astype(int)
+@pytest.mark.parametrize("kind", [int, bool, float])
+def test_a_vector_of_zeros_and_ones_is_the_places_of_its_ones(cli, kind):
+    vectors = (np.random.default_rng(0).random((20, 1024)) < 0.1).astype(kind)
     rows = [{"fingerprint": vector} for vector in [*vectors.tolist(), vectors[3].tolist()]]
     assert kept(rows, column="fingerprint") == [True] * 20 + [False]
     assert "places of its ones" in cli("dedup", "t.jsonl", "--column", "fingerprint", "-o", "kept.jsonl").err

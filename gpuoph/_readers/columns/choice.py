@@ -162,25 +162,38 @@ def choose(names: object, sample: Callable[[], Sequence[Any]], options: ReadOpti
     return selection
 
 
+def _compared(selection: Selection) -> tuple[Path, ...]:
+    return *selection.content.paths, *selection.alike
+
+
+def _agree(same: Sequence[Reader]) -> None:
+    first, options, selections = same[0].selection, same[0].options, [reader.selection for reader in same]
+    more = list(dict.fromkeys(path for one in selections for path in _compared(one) if path not in _compared(first)))
+    shared = {
+        "content": first.content._replace(paths=(*first.content.paths, *more)),
+        "alike": (*first.alike, *more) if options.role == "rows" else (),
+        "within": tuple(dict.fromkeys(path for one in selections for path in one.within)),
+        "is_nested": bool(more) or any(one.is_nested for one in selections),
+    }
+    if options.meets_signatures:
+        shared |= {"content": first.content, "is_nested": first.is_nested}
+    elif options.identical:
+        shared |= {"alike": (), "is_exact": bool(more) or any(one.is_exact for one in selections)}
+    for reader in same:
+        not_hashed = tuple(name for name in reader.selection.not_hashed if name not in map(dotted, more))
+        reader.select(reader.selection._replace(**shared, not_hashed=not_hashed))  # type: ignore[arg-type]
+
+
 def agree(readers: Sequence[Reader]) -> None:
-    """Make the guesses for tables with the same columns one guess, which compares all that any of them would."""
-    tables: dict[object, list[Reader]] = {}
-    for reader in readers:
-        if reader.selection.is_guess and reader.holds == "texts":
-            tables.setdefault((reader.selection.known, reader.options.role), []).append(reader)
-    for same in tables.values():
-        first, *others = (reader.selection for reader in same)
-        more = [path for one in others for path in (*one.content.paths, *one.alike) if path not in first.content.paths]
-        shared = {
-            "content": first.content._replace(paths=tuple(dict.fromkeys([*first.content.paths, *more]))),
-            "alike": tuple(dict.fromkeys([*first.alike, *more])) if same[0].options.role == "rows" else (),
-            "within": tuple(dict.fromkeys(path for one in (first, *others) for path in one.within)),
-            "is_nested": bool(more) or any(one.is_nested for one in (first, *others)),
-        }
-        if same[0].options.meets_signatures:
-            shared |= {"content": first.content, "is_nested": first.is_nested}
-        elif same[0].options.identical:
-            shared |= {"alike": (), "is_exact": bool(more) or any(one.is_exact for one in (first, *others))}
-        for reader in same:
-            not_hashed = tuple(name for name in reader.selection.not_hashed if name not in map(dotted, more))
-            reader.select(reader.selection._replace(**shared, not_hashed=not_hashed))  # type: ignore[arg-type]
+    """Tables with the same columns, or the same content, get one guess, which compares all that any of theirs would."""
+    keys: list[Callable[[Selection], object]] = [
+        lambda one: one.known,
+        lambda one: (frozenset(_compared(one)), frozenset(one.within)),
+    ]
+    for key in keys:
+        tables: dict[object, list[Reader]] = {}
+        for reader in readers:
+            if reader.selection.is_guess and reader.holds == "texts":
+                tables.setdefault((key(reader.selection), reader.options.role), []).append(reader)
+        for same in tables.values():
+            _agree(same)

@@ -23,6 +23,7 @@ _MEDIA_VALUE = re.compile(
     r"data:(image|audio|video)/.*|\S+\.(jpe?g|png|gif|webp|bmp|tiff?|wav|mp3|flac|ogg|opus|m4a|mp4|webm|avi|mov)(\?\S*)?",
     re.IGNORECASE,
 )
+_SENTENCE = 8  # words: beside that much text, a column of single words is bookkeeping
 _LEAST_SHARE = 0.2  # of a row's words: a column with fewer could differ wholly, and the rows still be similar
 # The keys under which a conversation's turns hold pictures and sound.
 MEDIA_KEYS = "image", "image_url", "images", "audio", "audio_url", "input_audio", "video", "video_url", "inline_data"
@@ -106,7 +107,7 @@ def content(columns: Sequence[Column]) -> list[Column]:
     named = [one for one in textual if _is_named_as_text(one, columns)]
     others = [one for one in textual if one not in named and _has_words(one) and not _is_bookkeeping(one, columns)]
     others = [one for one in others if one.is_prose or not one.repeats or len(one.texts) < 10]
-    if any(one.texts for one in named) or not all(map(_is_token, others)):
+    if any(one.texts for one in named) or any(one.words >= _SENTENCE and not _is_token(one) for one in others):
         others = [one for one in others if not one.texts or not _is_token(one) or one.holds_lists]
     chosen = [one for one in textual if one in named or one in others]
     return chosen if named or any(one.texts for one in chosen) or len(chosen) == 1 else []

@@ -13,7 +13,7 @@ from gpuoph._core.sets import SetBatch
 from gpuoph._hashing.batch import Batch, Columns
 from gpuoph._readers import records
 from gpuoph._readers.columns import content
-from gpuoph._readers.records import LISTS, Path, Selection, dotted, is_object
+from gpuoph._readers.records import LISTS, Content, Path, Selection, dotted, is_object
 
 ValuesAt = Callable[[Path], Sequence[Any] | Strings]
 
@@ -38,6 +38,14 @@ def _places_of_ones(vectors: SetBatch) -> SetBatch:
         raise InputError("the first rows were vectors of zeros and ones, but a later row holds another number")
     places = np.arange(len(vectors.ids)) - np.repeat(vectors.indptr[:-1], np.diff(vectors.indptr))
     return SetBatch(offsets_from(vectors.ids != 0)[vectors.indptr], places[vectors.ids != 0])
+
+
+def as_ids(rows: list[Any], content: Content) -> list[Any]:
+    """A vector's zeros and ones may be floats or truth values. Anything else becomes a 2, which is refused."""
+    if not content.is_vector:
+        return rows
+    vectors = (np.asarray(row if isinstance(row, LISTS) else []) for row in rows)
+    return [(vector != 0) * (2 - (vector == 1)) for vector in vectors]
 
 
 def _parts(value: Any, name: str, passed_over: frozenset[str]) -> Iterator[tuple[str, str]]:

@@ -168,8 +168,8 @@ def batch_of(table: Any, selection: Selection, backend: str) -> Batch:
         batch.texts = None if selection.is_exact else _texts(table, content)
     else:
         lists, _ = _column_at(table, content.paths[0])
-        is_blank = pa.types.is_null(lists.type)
-        batch.sets = from_arrow_lists(lists.cast(pa.list_(pa.int32())) if is_blank else lists, backend)
+        needs_cast = pa.types.is_null(lists.type) or content.is_vector
+        batch.sets = from_arrow_lists(lists.cast(pa.large_list(pa.int32())) if needs_cast else lists, backend)
     if selection.name:
         batch.names = records.as_names(values_at(table, selection.name))
     if selection.label:

@@ -116,7 +116,7 @@ class RecordsReader(Reader):
     def _batch(self, chunk: list[tuple[Any, Any]]) -> Batch:
         values = [value for _, value in chunk]
         if self.selection.content.holds == "sets":
-            batch = Batch(sets=as_sets(values, self.options.backend))
+            batch = Batch(sets=as_sets(fields.as_ids(values, self.selection.content), self.options.backend))
         else:
             batch = Batch(texts=strings.from_tokens(values))
         if path := self.selection.priority:

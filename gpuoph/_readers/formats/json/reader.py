@@ -115,7 +115,10 @@ class _JsonReader(TextReader):
 
     def _is_readable(self, record: Any) -> bool:
         content = self._content(record)
-        return type(content) is not _Unreadable and (type(content) is not list or _is_set(content))
+        return type(content) is not _Unreadable and self._is_sound(content)
+
+    def _is_sound(self, content: Any) -> bool:
+        return type(content) is not list or self.selection.content.is_vector or _is_set(content)
 
     def _read(self, parsed: Iterable[Record]) -> Batch:
         chunk: list[Record] = []
@@ -123,7 +126,7 @@ class _JsonReader(TextReader):
         n_absent, is_lenient = 0, self.options.on_error != "stop"
         for place, text, record in self._records(parsed):
             content = self._content(record)
-            if is_lenient and type(content) is list and not _is_set(content):
+            if is_lenient and not self._is_sound(content):
                 content = _Unreadable("a set can hold only whole numbers from 0 and strings")
             if type(content) is _Unreadable:
                 self._note(place, content.cause)
@@ -159,6 +162,7 @@ class _JsonReader(TextReader):
         return self.selection.is_guess and self.options.follows_late_fields
 
     def _batch(self, chunk: list[Record], contents: list[Any]) -> Batch:
+        contents = fields.as_ids(contents, self.selection.content)
         if self.holds == "texts":
             batch = Batch(texts=from_tokens(text or "" for text in contents))
         else:
