@@ -61,6 +61,20 @@ def _resident(shingling: Shingling, backend: Any, place: Place) -> Sequence[Any]
     return (sets := backend.shingled(prepared, reference)).indptr, sets.ids
 
 
+def _unchecked(scheme: Scheme, backend: Any, place: Place) -> Sequence[Any]:
+    """Every third row has a bad id, and comes out empty."""
+    plan = (KPermutationPlan if scheme.kind == K_PERMUTATION else OnePermutationPlan)(scheme)
+    ids = draw(0, Stream.ROUNDS, 12 * 70, bits=20).astype(np.uint32)
+    ids[69 :: 3 * 70] = 2**20
+    sets, out = SetBatch(place(np.arange(13) * 70), place(ids)), place(np.empty((12, plan.k), np.uint32))
+    if backend.NAME == "cuda":
+        backend.hash_unchecked(sets, plan, 2**20 - 1, out)
+    else:
+        backend.hash_sets(sets, plan, 2**20 - 1, out)
+        out[::3] = EMPTY
+    return [out]
+
+
 def _linked(backend: Any, place: Place) -> Sequence[Any]:
     keys, parents = draw(0, Stream.ROUNDS, 3 * 200, bits=9).reshape(3, -1) // 2 * 2**55, np.arange(200, dtype=np.int32)
     keys[:, ::4] = 0
@@ -125,6 +139,8 @@ def every_check() -> Iterator[tuple[str, Check]]:
     yield _text_check(Shingling(1, "code", 2), Scheme(k=5000))
     yield _text_check(Shingling(3, "token"), Scheme(k=64, bins="variable"))
     yield _text_check(Shingling(2, "code"), Scheme(k=40, kind=K_PERMUTATION, n_permutations=40))
+    for scheme in (Scheme(k=100), Scheme(k=2048), Scheme(k=40, kind=K_PERMUTATION, n_permutations=40)):
+        yield f"unchecked, {scheme.kind}, k={scheme.k}", functools.partial(_unchecked, scheme)
     yield "texts on the device", functools.partial(_resident, Shingling())
     yield from first_search()
     yield "overlaps of signatures", functools.partial(_measured, True, 0.0)
