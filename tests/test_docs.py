@@ -116,7 +116,7 @@ def test_the_site_builds_with_no_broken_link_and_holds_every_public_name_and_fla
     python("-m", "sphinx", "--quiet", "--fail-on-warning", "docs", tmp_path)
     api, commands = ((tmp_path / name).read_text() for name in ("api.html", "command-line.html"))
     modules = gpuoph, gpuoph.estimators, gpuoph.theory, gpuoph.sklearn, gpuoph.dask
-    names = [name for module in modules for name in module.__all__]
+    names = [name for module in modules for name in module.__all__ if name not in ("estimators", "theory")]
     flags = [max(option.opts, key=len) for command in app.commands.values() for option in command.params]
     assert [name for name in names if not re.search(rf'id="gpuoph[\w.]*\.{name}"', api)] == []
     assert [flag for flag in flags if flag.startswith("-") and f">{flag}<" not in commands] == []

@@ -1,6 +1,7 @@
 """The notebook for a hosted GPU, cell by cell, from an uploaded archive and on the emulated device."""
 
 import json
+import re
 import subprocess
 import sys
 import tarfile
@@ -35,5 +36,6 @@ def test_its_cells_install_the_project_and_write_the_report(tmp_path, monkeypatc
             exec("".join(cell["source"]), names)
     assert commands[0][-1].endswith("gpuoph-main[cuda12]")
     report = (tmp_path / "gpu-report.txt").read_text()
-    assert "checks agree with NumPy" in report
-    assert "the device is emulated" in report
+    counts = re.findall(r"(\d+) of (\d+) checks agree with NumPy", report)
+    assert [agreed == total != "0" for agreed, total in counts] == [True, True]
+    assert report.endswith("cuda: the device is emulated. Its results agree with NumPy, and no speed is reported.\n")

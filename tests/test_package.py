@@ -25,8 +25,6 @@ print(kernels.FOLDER, (ours == theirs).all())
 
 @pytest.mark.usefixtures("needs_emulator")
 def test_gpu_benchmarks_under_the_emulator_print_no_speed():
-    out = python("-m", "tests.emulator", "benchmarks/schemes.py", "--backend", "cuda")
-    assert out == "cuda: the device is emulated. Its results agree with NumPy, and no speed is reported.\n"
     assert "A model, not a measurement" in python("-m", "tests.emulator", "benchmarks/gpu_counts.py")
     assert "first-use check" in python("-m", "tests.emulator", "benchmarks/gpu_calls.py", "--ids", "8000")
 

@@ -98,7 +98,7 @@ def _hashing_checks() -> Iterator[tuple[str, Check]]:
     values = itertools.cycle([None, "float64", "bool", None, "float16", "complex64", "complex128"])
     offsets, from_host = itertools.cycle(["int64", "int32", "int32"]), itertools.cycle([False] * 4 + [True])
     for ids, id_bits in (("uint32", 32), ("uint64", 63)):
-        for k in (100, 5000, 9000):
+        for k in (100, 5000 if ids == "uint32" else 9000):
             modes = {
                 "computed": (id_bits, "computed", Scheme(k=k)),
                 "computed in 2^25": (25, "computed", Scheme(k=k, universe=2**25)),

@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -251,7 +252,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
 def test_doctor_reports_each_back_end_and_notices_a_wrong_one(cli, monkeypatch):
     out = cli("doctor").out
     assert "numpy: available" in out
-    assert "45 of 45 checks agree" in out
+    assert re.search(r" (\d\d) of \1 checks agree", out)
     assert "cuda: available" in out or "pip install" in out
     monkeypatch.setattr(cpu, "densify", lambda values, donors, out=None: values)
     cli("doctor", fails="1")

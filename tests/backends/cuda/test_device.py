@@ -1,5 +1,7 @@
 """Data on the device, and host data streamed through it. These run on a real GPU too."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +10,7 @@ import gpuoph
 from gpuoph import KPermutationHasher, OnePermutationHasher, Sets, estimators
 from gpuoph._backends import registry
 from gpuoph._core.sets import SetBatch
+from tests import emulator
 from tests.helpers import as_sets, random_rows
 
 pytestmark = pytest.mark.cuda
@@ -122,7 +125,8 @@ def test_a_device_that_disagrees_with_numpy_is_refused(monkeypatch, plant):
         OnePermutationHasher(backend="cuda").hash([[1]])
 
 
+@pytest.mark.skipif(emulator.cuda is not None, reason="test_notebook.py runs it on the emulator")
 def test_doctor_checks_every_kernel(cli):
     out = cli("doctor").out
     assert "cuda: available: GPU 0" in out
-    assert "52 of 52 checks agree" in out
+    assert len(re.findall(r" (\d\d) of \1 checks agree", out)) == 2

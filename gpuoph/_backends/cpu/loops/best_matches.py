@@ -78,7 +78,7 @@ def packed(queries: Buffer, rows: Buffer, k: int, bits: int, odds: float, tile: 
             own = queries[query]
             for start in range(0, count, 16):
                 agree = both = either = load_16(tile, 0, 0)
-                for group in range(0, width, bits + 1):
+                for group in range(0, width, max(1, bits + 1)):
                     theirs, differ = load_16(tile, u64(group * TILE_ROWS + start), 16), load_16(tile, 0, 0)
                     for word in range(u64(group + 1), u64(group + bits + 1)):
                         differ = differ | (load_16(tile, word * u64(TILE_ROWS) + u64(start), 16) ^ own[word])

@@ -96,7 +96,7 @@ def _discarding(
 
     The few survivors of a block are scattered together, so that no unforeseen branch stalls the vectors.
     """
-    block, (_, _, n_bins, _, width) = len(cells) // 4, p
+    block, (_, _, n_bins, _, width) = max(1, len(cells) // 4), p  # max() shows the compiler that range() cannot raise
     masks, survivors, n_blocks, worst = cells[block:], cells[2 * block :], 0, u32(0)
     for start in range(first, end, block):
         count = min(block, end - start)
