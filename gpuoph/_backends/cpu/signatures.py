@@ -50,8 +50,12 @@ def best_matches(queries: HostArray, rows: HostArray, ranking: Ranking) -> tuple
             tile = np.zeros((spread.shape[1] + 3) * TILE_ROWS, np.uint32)
             call("best_matches.packed", spread, rows, k, bits, ranking.odds, tile, lists)
         else:
-            digests, n_filled = np.where(own == EMPTY, 2, own | 1).astype(np.uint16), (own != EMPTY).sum(axis=1)
-            call("best_matches.whole", own, digests, n_filled, rows, np.zeros(k * TILE_ROWS, np.uint16), lists)
+            digests, tile = (
+                np.where(own == EMPTY, 2, own | 1).astype(np.uint16),
+                np.zeros((k + 1) * TILE_ROWS, np.uint16),
+            )
+            masks = np.empty((TILE_ROWS + len(own), -(-k // 64)), np.uint64)
+            call("best_matches.whole", own, digests, rows, tile, masks, lists)
 
     def task(share: slice) -> int:
         for start in range(share.start, share.stop, _QUERIES_AT_ONCE):

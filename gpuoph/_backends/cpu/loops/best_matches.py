@@ -2,7 +2,7 @@
 
 from gpuoph._backends.cpu.loop_arguments import TILE_ROWS, Lists
 from gpuoph._backends.cpu.loops.bits import bits_at
-from gpuoph._backends.cpu.loops.primitives import Buffer, i64, inline, loop, trailing_zeros, u32, u64
+from gpuoph._backends.cpu.loops.primitives import Buffer, count_ones, i64, inline, loop, trailing_zeros, u32, u64
 from gpuoph._backends.cpu.loops.signatures import count_matches
 from gpuoph._backends.cpu.loops.vectors import lanes_between, load_16, load_64, ones_in_lanes, store, where_equal
 from gpuoph._core.scheme import EMPTY
@@ -22,29 +22,54 @@ def _offer(lists: Lists, query: int, row: int, similarity: float) -> None:
         rows[place], similarities[place] = row, similarity
 
 
+@inline
+def _mark_filled(row: Buffer, mask: Buffer) -> None:
+    """A bit for each filled bin."""
+    for word in range(len(mask)):
+        n_bins = min(64, len(row) - 64 * word)
+        mask[word] = lanes_between(load_64(row, 64 * word, n_bins), 0, EMPTY - 1) & ~u64(0) >> u64(64 - n_bins)
+
+
+@inline
+def _n_either(first: Buffer, second: Buffer) -> int:
+    count = 0
+    for word in range(len(first)):
+        count += count_ones(first[word] | second[word])
+    return count
+
+
 @loop
-def whole(queries: Buffer, digests: Buffer, n_filled: Buffer, rows: Buffer, tile: Buffer, lists: Lists) -> int:
-    """`digests` are 16 bits of the queries' bins: odd, or 2 if empty. They rule most rows out."""
+def whole(queries: Buffer, digests: Buffer, rows: Buffer, tile: Buffer, masks: Buffer, lists: Lists) -> int:
+    """`digests` are 16 bits of the queries' bins: odd, or 2 if empty. They bound the matches from above.
+
+    `tile` has room for k + 1 digests of each row, and `masks` for the bits of each row and then of each query.
+    """
     k, last = rows.shape[1], lists.rows.shape[1] - 1
     has_tile = len(queries) > _FEW_QUERIES and k < 2**16
+    for query in range(len(queries)):
+        _mark_filled(queries[query], masks[TILE_ROWS + query])
     for first in range(0, len(rows), TILE_ROWS):
         count = min(TILE_ROWS, len(rows) - first)
         for lane in range(count if has_tile else 0):
+            _mark_filled(rows[first + lane], masks[lane])
             for j in range(k):
                 value = rows[first + lane, j]
                 tile[u64(j * TILE_ROWS + lane)] = 0 if value == EMPTY else value | 1
         for query in range(len(queries)):
             lanes, worst = ~u64(0) >> u64(TILE_ROWS - count), lists.similarities[query, last]
-            if has_tile and worst >= 0:
+            is_bounded, filled = has_tile and worst >= 0, masks[TILE_ROWS + query]
+            if is_bounded:
                 own, matches = digests[query], load_64(tile, 0, 0)
                 for j in range(k):
                     matches = where_equal(load_64(tile, u64(j * TILE_ROWS), 64), own[j], matches + 1, matches)
-                # A similarity is at most the matches over the query's filled bins.
-                lanes &= lanes_between(matches, max(1, i64(worst * n_filled[query])), 2**16 - 1)
+                store(tile, k * TILE_ROWS, matches)
+                lanes &= lanes_between(matches, max(1, i64(worst * _n_either(filled, filled))), 2**16 - 1)
             while lanes:
-                row, lanes = first + i64(trailing_zeros(lanes)), lanes & (lanes - u64(1))
-                matched, empty = count_matches(queries[query], rows[row], u32(EMPTY))
-                _offer(lists, query, row, matched / (k - empty))
+                lane, lanes = i64(trailing_zeros(lanes)), lanes & (lanes - u64(1))
+                if is_bounded and tile[k * TILE_ROWS + lane] < (worst - 1e-9) * _n_either(filled, masks[lane]):
+                    continue
+                matched, empty = count_matches(queries[query], rows[first + lane], u32(EMPTY))
+                _offer(lists, query, first + lane, matched / (k - empty))
     return 0
 
 
