@@ -5,7 +5,9 @@ CUDA ?= 12
 SAMPLE ?= 300
 SEED ?= 0
 BIN := .venv/bin
-SLOW := backends cluster io/test_urls.py test_package.py writers
+SLOW := backends cluster writers io/test_urls.py io/test_faults.py cli/test_compiling.py test_package.py test_docs.py
+SLOW += api/test_hashing.py api/test_permutation_quality.py hashing/test_sized.py readers/test_round_trips.py
+SLOW += jobs/test_faults_and_repeats.py search/test_joins.py search/test_public_data.py
 
 .PHONY: run test test-fast lint docs mutants gpu-report
 

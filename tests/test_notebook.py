@@ -37,5 +37,5 @@ def test_its_cells_install_the_project_and_write_the_report(tmp_path, monkeypatc
     assert commands[0][-1].endswith("gpuoph-main[cuda12]")
     report = (tmp_path / "gpu-report.txt").read_text()
     counts = re.findall(r"(\d+) of (\d+) checks agree with NumPy", report)
-    assert [agreed == total != "0" for agreed, total in counts] == [True, True]
+    assert [agreed == total != "0" for agreed, total in counts] == [True] * 3
     assert report.endswith("cuda: the device is emulated. Its results agree with NumPy, and no speed is reported.\n")

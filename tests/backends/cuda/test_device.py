@@ -129,4 +129,4 @@ def test_a_device_that_disagrees_with_numpy_is_refused(monkeypatch, plant):
 def test_doctor_checks_every_kernel(cli):
     out = cli("doctor").out
     assert "cuda: available: GPU 0" in out
-    assert len(re.findall(r" (\d\d) of \1 checks agree", out)) == 2
+    assert len(re.findall(r" (\d\d) of \1 checks agree", out)) == 3
