@@ -9,6 +9,7 @@ from gpuoph._base import pickling
 from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError
 from gpuoph._io.places import shown
+from gpuoph._io.sources import Source
 from gpuoph._readers import finding
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import FileReader, ReadOptions
@@ -92,11 +93,13 @@ def as_files(data: Any) -> Files | None:
     return data if isinstance(data, Files) else None
 
 
-def open_files(files: Files, options: ReadOptions, paths: Iterable[str] | None = None) -> list[FileReader]:
-    """All of them, or some `paths` with their settings."""
+def open_files(files: Files, options: ReadOptions, sources: Sequence[Source] | None = None) -> list[FileReader]:
+    """All of them, or some `sources` with their settings."""
     settings = {"column": ()} | files.__getstate__()["settings"]
     if settings["column"] and options.column not in ((), settings["column"]) and not options.column_is_optional:
         raise InputError(f"{options.column_option} contradicts the column that Files was given")
     is_optional = options.column_is_optional and not settings["column"]
     own = settings | {"column": settings["column"] or options.column, "column_is_optional": is_optional, "choices": {}}
-    return registry.open_all(finding.find(files.paths if paths is None else paths), dataclasses.replace(options, **own))
+    return registry.open_all(
+        finding.find(files.paths) if sources is None else sources, dataclasses.replace(options, **own)
+    )

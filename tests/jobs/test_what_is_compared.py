@@ -141,6 +141,13 @@ def test_each_side_has_its_own_flags(cli):
     assert records_in("kept.jsonl") == [{"key": "k1", "text": A}]
 
 
+@pytest.mark.parametrize("flags", [[], ["--format", "jsonl"]])
+def test_the_second_data_set_may_be_a_pipe(cli, flags):
+    write("data.jsonl", [{"text": A}, {"text": B}])
+    cli("dedup", "data.jsonl", *flags, "--against", "-", "-o", "kept.jsonl", stdin=json.dumps({"text": A}).encode())
+    assert records_in("kept.jsonl") == [{"text": B}]
+
+
 def test_the_summary_and_notes_say_what_was_not_compared(cli):
     write("a.jsonl", [{"text": A, "label": n % 2, "image": f"{n}.jpg", "year": 1} for n in range(3)])
     said = cli("dedup", "a.jsonl", "--column", "text", "-o", "kept.jsonl").err

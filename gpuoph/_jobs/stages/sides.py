@@ -23,21 +23,19 @@ _INPUT_FLAGS = "format", "encoding", "delimiter", "header", "quotes", "label_col
 
 def _open_files(named: files.Files, options: ReadOptions, paths: list[str]) -> list[FileReader]:
     """The data's input flags serve these files too where they fit: by the files' names, and if the files then open."""
-    if options.format:
-        kinds = {
-            _FAMILIES.get(registry.named_by(source.name) or "") for source in finding.find(paths) if paths != ["-"]
-        }
-        if kinds and kinds.isdisjoint([None, _FAMILIES.get(options.format)]):
-            options = dataclasses.replace(options, format=None)
+    sources = finding.find(paths)  # only once, since that uses up a pipe
+    kinds = {_FAMILIES.get(registry.named_by(source.name) or "") for source in sources}
+    if options.format and kinds.isdisjoint([None, _FAMILIES.get(options.format)]):
+        options = dataclasses.replace(options, format=None)
     own = dict(options.against_settings, **{"id_is_optional": False} if "id_column" in options.against_settings else {})
     plain = {name: getattr(ReadOptions, name) for name in _INPUT_FLAGS}
     try:
-        return files.open_files(named, dataclasses.replace(options, **own), paths)
+        return files.open_files(named, dataclasses.replace(options, **own), sources)
     except FormatError as error:
-        if "-" in paths or all(name in own or getattr(options, name) == value for name, value in plain.items()):
+        if all(name in own or getattr(options, name) == value for name, value in plain.items()):
             raise
         try:
-            return files.open_files(named, dataclasses.replace(options, **plain | own), paths)
+            return files.open_files(named, dataclasses.replace(options, **plain | own), sources)
         except FormatError:
             raise error from None
 
