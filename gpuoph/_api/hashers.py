@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from gpuoph._api.types import Column, Data
 from gpuoph._backends import registry
 from gpuoph._base import arguments, destination, old_pickles, pickling, strings, threads
-from gpuoph._base.arrays import on_device, stack_rows
+from gpuoph._base.arrays import stack_rows
 from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
 from gpuoph._core import plans
@@ -123,8 +123,7 @@ class Hasher:
             if target is not None and any(destination.overlaps(target, array) for array in arrays):
                 raise InputError("out shares memory with the input, which would be overwritten as it is read")
             values = self._hashing.signer().values(sets, target, check=check)
-            if on_device(values):
-                destination.hand_back(values, out, X, waits=check)
+            destination.hand_back(values, out, X, waits=check)
             return Signatures(values, self.scheme)
 
     def hash_text(

@@ -1,11 +1,12 @@
 """Proof that every reading of a file saw the same bytes: a checksum of each block, taken as it passes."""
 
 import array
-import io
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
 from isal.isal_zlib import crc32, crc32_combine
+
+from gpuoph._io.ranges import BlockFile
 
 BLOCK = 1 << 18
 _UNSEEN = -1
@@ -47,25 +48,14 @@ class Checksums:
         return whole
 
 
-class CheckedFile(io.RawIOBase):
+class CheckedFile(BlockFile):
     """Reads whole blocks, and gives out nothing of one that differs from what an earlier reading saw."""
 
     def __init__(self, file: BinaryIO, size: int, checksums: Checksums, changed: Callable[[], Exception]) -> None:
-        self._file, self._size, self._checksums, self._changed = file, size, checksums, changed
-        self._position, self._block_start, self._block = 0, 0, bytearray()
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = max(0, offset + (0, self._position, self._size)[whence])
-        return self._position
+        super().__init__(size)
+        self._file, self._checksums, self._changed = file, checksums, changed
 
     def close(self) -> None:
-        self._block = bytearray()
         self._file.close()
         super().close()
 
@@ -77,19 +67,16 @@ class CheckedFile(io.RawIOBase):
             if not self._checksums.agrees((start + offset) // BLOCK, crc32(blocks[offset : offset + BLOCK])):
                 raise self._changed()
 
+    def _load(self, wanted: int) -> None:
+        start = self._position - self._position % BLOCK
+        self._fill(start, memoryview(block := bytearray(min(BLOCK, self._size - start))))
+        self._block_start, self._block = start, block
+
     def readinto(self, buffer: Any) -> int:
         position, room = self._position, memoryview(buffer).cast("B")
-        if position >= self._size:
-            return 0
-        if not position % BLOCK and len(room) >= BLOCK:  # which spares a copy
-            count = min(len(room) // BLOCK * BLOCK, self._size - position)
-            self._fill(position, room[:count])
-        else:
-            if not 0 <= position - self._block_start < len(self._block):
-                start = position - position % BLOCK
-                self._fill(start, memoryview(block := bytearray(min(BLOCK, self._size - start))))
-                self._block_start, self._block = start, block
-            piece = memoryview(self._block)[position - self._block_start :][: len(room)]
-            room[: (count := len(piece))] = piece
+        if position >= self._size or position % BLOCK or len(room) < BLOCK:
+            return super().readinto(room)
+        count = min(len(room) // BLOCK * BLOCK, self._size - position)
+        self._fill(position, room[:count])  # whole blocks go straight to the caller, which spares a copy
         self._position += count
         return count

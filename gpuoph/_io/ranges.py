@@ -8,13 +8,13 @@ FIRST_BLOCK = 1 << 18
 _LARGEST_BLOCK = 1 << 24
 
 
-class RangedFile(io.RawIOBase):
-    """Blocks grow while the reading goes straight on, so that a glance is cheap and a whole pass takes few requests."""
+class BlockFile(io.RawIOBase):
+    """A file of known size that holds one block at a time. Subclasses say how a block is loaded."""
 
-    def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
-        self._fetch, self._size = fetch, size
+    def __init__(self, size: int) -> None:
+        self._size = size
         self._position = self._block_start = 0
-        self._block = b""
+        self._block: bytes | bytearray = b""
 
     def readable(self) -> bool:
         return True
@@ -31,12 +31,8 @@ class RangedFile(io.RawIOBase):
         super().close()
 
     def _load(self, wanted: int) -> None:
-        goes_on = self._position == self._block_start + len(self._block)
-        length = min(_LARGEST_BLOCK, max(FIRST_BLOCK, wanted, 4 * len(self._block) * goes_on))
-        start = min(self._position, max(0, self._size - FIRST_BLOCK))  # so that any look at the end is one block
-        if self._position < FIRST_BLOCK:
-            start, length = 0, FIRST_BLOCK
-        self._block_start, self._block = start, self._fetch(start, min(self._size, start + length))
+        """Set `_block_start` and `_block` so that they cover the position."""
+        raise NotImplementedError
 
     def readinto(self, buffer: Any) -> int:
         if self._position >= self._size:
@@ -48,3 +44,19 @@ class RangedFile(io.RawIOBase):
         buffer[: len(piece)] = piece
         self._position += len(piece)
         return len(piece)
+
+
+class RangedFile(BlockFile):
+    """Blocks grow while the reading goes straight on, so that a glance is cheap and a whole pass takes few requests."""
+
+    def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
+        super().__init__(size)
+        self._fetch = fetch
+
+    def _load(self, wanted: int) -> None:
+        goes_on = self._position == self._block_start + len(self._block)
+        length = min(_LARGEST_BLOCK, max(FIRST_BLOCK, wanted, 4 * len(self._block) * goes_on))
+        start = min(self._position, max(0, self._size - FIRST_BLOCK))  # so that any look at the end is one block
+        if self._position < FIRST_BLOCK:
+            start, length = 0, FIRST_BLOCK
+        self._block_start, self._block = start, self._fetch(start, min(self._size, start + length))

@@ -147,6 +147,11 @@ class Reader:
     def column(self) -> str:
         return ", ".join(map(dotted, self.selection.content.paths))
 
+    @property
+    def title(self) -> str:
+        """What an error calls it."""
+        return "this data"
+
     def lazy_batches(self) -> Iterator[LazyBatch]:
         """Reads in order, and leaves what can run on other threads to the jobs."""
         raise NotImplementedError
@@ -238,6 +243,10 @@ class FileReader(Reader):
     @classmethod
     def open(cls, source: Source, options: ReadOptions) -> "FileReader":
         return cls(source, options)
+
+    @property
+    def title(self) -> str:
+        return f"{self.source.name} ({self.FORMAT})"
 
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         return blamed_on(self.source)
@@ -338,6 +347,6 @@ def held_by(readers: Sequence[Reader]) -> str:
             raise InputTypeError(
                 f"the data and `against` must be of one kind, got {reader.holds} and {telling[0].holds}"
             )
-        first, other = (f"{one.source.name} ({one.FORMAT}) holds {one.holds}" for one in files)
+        first, other = (f"{one.title} holds {one.holds}" for one in files)
         raise FormatError(f"{first} but {other}; see {reader.options.spelled('format')}")
     return next((reader.holds for reader in readers if reader.holds), "sets")

@@ -172,6 +172,11 @@ class Selection(NamedTuple):
         return ", ".join(parts + ([f"not hashed: {listing(self.not_hashed)}"] if self.not_hashed else []))
 
     @property
+    def compared_paths(self) -> tuple[Path, ...]:
+        """Those whose words count."""
+        return *self.content.paths, *self.alike
+
+    @property
     def text_paths(self) -> tuple[Path, ...]:
         return () if self.is_exact else self.content.paths
 

@@ -129,6 +129,10 @@ class LSHIndex:
             self._segments = self._single.closed(self._segments) if self._single else self._segments
             return self._segments
 
+    @property
+    def _has_string_keys(self) -> bool:
+        return bool(self._segments) and isinstance(self._segments[0].keys, Strings)
+
     def _find_one(self, key: int | bytes | None) -> list[tuple[Segment, int]] | None:
         return None if key is None or not (single := self._single_rows()) else single.find(self._segments, key)
 
@@ -274,7 +278,7 @@ class LSHIndex:
         """What is wrong with a key is left for `_add` to say."""
         if len(row) != 1 or key is None or type(row) is not np.ndarray or self._find_one(key) != [] or not self._single:
             return False
-        if self._segments and isinstance(self._segments[0].keys, Strings) != isinstance(key, bytes):
+        if self._segments and self._has_string_keys != isinstance(key, bytes):
             return False
         self._segments = self._single.add(self._segments, row, key)
         if isinstance(key, int):
@@ -405,9 +409,7 @@ class LSHIndex:
         if len(row := signatures.values) == 1 and not exhaustive and type(row) is np.ndarray:
             with self._lock:
                 if (single := self._single_rows()) and (own := single.similar(self._segments, row, least)) is not None:
-                    return _of_one_query(
-                        own[:most], bool(self._segments) and isinstance(self._segments[0].keys, Strings)
-                    )
+                    return _of_one_query(own[:most], self._has_string_keys)
         found, segments = [_of_one_query([], False)], self._closed()
         for span in row_slices(len(signatures), 1, _QUERIES_AT_ONCE):
             tags = tags_of(self._banding_for(signatures.scheme.k).keys(signatures[span], self._backend))

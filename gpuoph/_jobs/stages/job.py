@@ -14,7 +14,7 @@ from gpuoph._jobs.stages.preference import Preference
 from gpuoph._jobs.stages.read import template_of
 from gpuoph._jobs.stages.stored import Store, StoredRows
 from gpuoph._readers.opening import open_data
-from gpuoph._readers.reader import Reader, ReadOptions, files_among, held_by
+from gpuoph._readers.reader import Reader, ReadOptions, held_by
 from gpuoph._search.index import LSHIndex
 from gpuoph._search.options import SearchOptions
 
@@ -119,8 +119,9 @@ def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOption
     job = _planned(others, inputs, search, search.shingling)
     for reader in job.inputs:
         if preference.column and reader.holds and not reader.selection.priority:
-            whose = next((f"{one.source.name} ({one.FORMAT})" for one in files_among([reader])), "this data")
-            raise InputError(f"{whose} has no columns, so {preference.column!r} cannot decide which rows to keep")
+            raise InputError(
+                f"{reader.title} has no columns, so {preference.column!r} cannot decide which rows to keep"
+            )
     return dataclasses.replace(job, preference=preference)
 
 

@@ -12,7 +12,7 @@ from gpuoph._readers import files, finding
 from gpuoph._readers.columns import choice
 from gpuoph._readers.formats import registry
 from gpuoph._readers.opening import open_data
-from gpuoph._readers.reader import FileReader, Reader, ReadOptions, files_among
+from gpuoph._readers.reader import FileReader, Reader, ReadOptions
 from gpuoph._readers.records import Content, dotted, folded, listing
 from gpuoph._search.index import LSHIndex, columns_of
 from gpuoph._store import index_file
@@ -70,7 +70,7 @@ def for_data(options: ReadOptions, others: Sequence[Store]) -> ReadOptions:
 
 
 def _compared(readers: Sequence[Reader]) -> set[str]:
-    return {folded(dotted(path)) for one in readers for path in (*one.selection.content.paths, *one.selection.alike)}
+    return {folded(dotted(path)) for one in readers for path in one.selection.compared_paths}
 
 
 def agree(inputs: Sequence[Reader], others: Sequence[Store]) -> None:
@@ -79,8 +79,8 @@ def agree(inputs: Sequence[Reader], others: Sequence[Store]) -> None:
     for reader in (*inputs, *against):
         options, selection = reader.options, reader.selection
         if reader.holds and options.within and not selection.within:
-            whose = next((f"{one.source.name} ({one.FORMAT})" for one in files_among([reader])), "this data")
-            raise InputError(f"{whose} has no columns, so {options.spelled('within', options.within[0])} cannot apply")
+            option = options.spelled("within", options.within[0])
+            raise InputError(f"{reader.title} has no columns, so {option} cannot apply")
         if reader.holds not in ("texts", None) and options.identical:
             option = options.spelled("identical", True)
             raise InputError(f"{option} needs texts or columns, not {reader.holds}; equal sets have a threshold of 1")

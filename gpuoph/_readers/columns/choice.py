@@ -124,9 +124,7 @@ def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
     if options.id_is_optional and id_column and not _find(id_column, columns):
         id_column = None
     selection = Selection(
-        content=Content(
-            _paths(chosen) if not wanted else tuple(one.path for one in chosen), holds, skips_system, is_vector
-        ),
+        content=Content(tuple(one.path for one in chosen), holds, skips_system, is_vector),
         name=_optional(id_column, "id" if options.needs_names else None, columns, options.spelled("id_column")),
         label=_optional(options.label_column, "label" if options.needs_labels else None, columns, "--label-column"),
         priority=_optional(options.priority_column, None, columns, "--keep" if options.on_command_line else "priority"),
@@ -162,13 +160,11 @@ def choose(names: object, sample: Callable[[], Sequence[Any]], options: ReadOpti
     return selection
 
 
-def _compared(selection: Selection) -> tuple[Path, ...]:
-    return *selection.content.paths, *selection.alike
-
-
 def _agree(same: Sequence[Reader]) -> None:
     first, options, selections = same[0].selection, same[0].options, [reader.selection for reader in same]
-    more = list(dict.fromkeys(path for one in selections for path in _compared(one) if path not in _compared(first)))
+    more = list(
+        dict.fromkeys(path for one in selections for path in one.compared_paths if path not in first.compared_paths)
+    )
     shared = {
         "content": first.content._replace(paths=(*first.content.paths, *more)),
         "alike": (*first.alike, *more) if options.role == "rows" else (),
@@ -188,7 +184,7 @@ def agree(readers: Sequence[Reader]) -> None:
     """Tables with the same columns, or the same content, get one guess, which compares all that any of theirs would."""
     keys: list[Callable[[Selection], object]] = [
         lambda one: one.known,
-        lambda one: (frozenset(_compared(one)), frozenset(one.within)),
+        lambda one: (frozenset(one.compared_paths), frozenset(one.within)),
     ]
     for key in keys:
         tables: dict[object, list[Reader]] = {}

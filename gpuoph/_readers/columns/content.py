@@ -96,10 +96,11 @@ def all_text(columns: Sequence[Column]) -> list[Column]:
     """Wherever a quotation could be. A column of single words may hold sentences further on."""
     if not (chosen := content(columns)):
         return []
-    others = [
-        one for one in _textual(columns) if _has_words(one) and (one.is_prose or not _is_bookkeeping(one, columns))
+    return [
+        one
+        for one in _textual(columns)
+        if one in chosen or (_has_words(one) and (one.is_prose or not _is_bookkeeping(one, columns)))
     ]
-    return [one for one in _textual(columns) if one in chosen or one in others]
 
 
 def content(columns: Sequence[Column]) -> list[Column]:
