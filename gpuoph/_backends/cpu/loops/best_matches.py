@@ -38,11 +38,23 @@ def _n_either(first: Buffer, second: Buffer) -> int:
     return count
 
 
+@inline
+def _count_digests(tile: Buffer, first: Buffer, second: Buffer) -> None:
+    """Each row's matches with two queries, into the tile's last two lines. One alone would wait for the loads."""
+    k = len(first)
+    of_first = of_second = load_64(tile, 0, 0)
+    for j in range(k):
+        theirs = load_64(tile, u64(j * TILE_ROWS), 64)
+        of_first = where_equal(theirs, first[j], of_first + 1, of_first)
+        of_second = where_equal(theirs, second[j], of_second + 1, of_second)
+    store(tile, k * TILE_ROWS, of_first)
+    store(tile, (k + 1) * TILE_ROWS, of_second)
+
 @loop
 def whole(queries: Buffer, digests: Buffer, rows: Buffer, tile: Buffer, masks: Buffer, lists: Lists) -> int:
     """`digests` are 16 bits of the queries' bins: odd, or 2 if empty. They bound the matches from above.
 
-    `tile` has room for k + 1 digests of each row, and `masks` for the bits of each row and then of each query.
+    `tile` has room for k + 2 digests of each row, and `masks` for the bits of each row and then of each query.
     """
     k, last = rows.shape[1], lists.rows.shape[1] - 1
     has_tile = len(queries) > _FEW_QUERIES and k < 2**16
@@ -58,15 +70,15 @@ def whole(queries: Buffer, digests: Buffer, rows: Buffer, tile: Buffer, masks: B
         for query in range(len(queries)):
             lanes, worst = ~u64(0) >> u64(TILE_ROWS - count), lists.similarities[query, last]
             is_bounded, filled = has_tile and worst >= 0, masks[TILE_ROWS + query]
+            if has_tile and not query & 1:
+                _count_digests(tile, digests[query], digests[min(query + 1, len(queries) - 1)])
+            counts = (k + (query & 1)) * TILE_ROWS
             if is_bounded:
-                own, matches = digests[query], load_64(tile, 0, 0)
-                for j in range(k):
-                    matches = where_equal(load_64(tile, u64(j * TILE_ROWS), 64), own[j], matches + 1, matches)
-                store(tile, k * TILE_ROWS, matches)
+                matches = load_64(tile, counts, 64)
                 lanes &= lanes_between(matches, max(1, i64(worst * _n_either(filled, filled))), 2**16 - 1)
             while lanes:
                 lane, lanes = i64(trailing_zeros(lanes)), lanes & (lanes - u64(1))
-                if is_bounded and tile[k * TILE_ROWS + lane] < (worst - 1e-9) * _n_either(filled, masks[lane]):
+                if is_bounded and tile[counts + lane] < (worst - 1e-9) * _n_either(filled, masks[lane]):
                     continue
                 matched, empty = count_matches(queries[query], rows[first + lane], u32(EMPTY))
                 _offer(lists, query, first + lane, matched / (k - empty))
