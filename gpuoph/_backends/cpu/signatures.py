@@ -52,7 +52,7 @@ def best_matches(queries: HostArray, rows: HostArray, ranking: Ranking) -> tuple
         else:
             digests, tile = (
                 np.where(own == EMPTY, 2, own | 1).astype(np.uint16),
-                np.zeros((k + 2) * TILE_ROWS, np.uint16),
+                np.zeros((k + 3) * TILE_ROWS, np.uint16),
             )
             masks = np.empty((TILE_ROWS + len(own), -(-k // 64)), np.uint64)
             call("best_matches.whole", own, digests, rows, tile, masks, lists)

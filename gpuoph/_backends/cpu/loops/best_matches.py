@@ -2,9 +2,18 @@
 
 from gpuoph._backends.cpu.loop_arguments import TILE_ROWS, Lists
 from gpuoph._backends.cpu.loops.bits import bits_at
-from gpuoph._backends.cpu.loops.primitives import Buffer, count_ones, i64, inline, loop, trailing_zeros, u32, u64
+from gpuoph._backends.cpu.loops.primitives import Buffer, Word, count_ones, i64, inline, loop, trailing_zeros, u32, u64
 from gpuoph._backends.cpu.loops.signatures import count_matches
-from gpuoph._backends.cpu.loops.vectors import lanes_between, load_16, load_64, ones_in_lanes, store, where_equal
+from gpuoph._backends.cpu.loops.vectors import (
+    lanes_between,
+    larger,
+    load_16,
+    load_64,
+    ones_in_lanes,
+    store,
+    to_u32,
+    where_equal,
+)
 from gpuoph._core.scheme import EMPTY
 
 _FEW_QUERIES = 6  # for which laying a tile out costs more than it saves
@@ -40,7 +49,7 @@ def _n_either(first: Buffer, second: Buffer) -> int:
 
 @inline
 def _count_digests(tile: Buffer, first: Buffer, second: Buffer) -> None:
-    """Each row's matches with two queries, into the tile's last two lines. One alone would wait for the loads."""
+    """Each row's matches with two queries, into lines k and k + 1 of the tile. One alone would wait for the loads."""
     k = len(first)
     of_first = of_second = load_64(tile, 0, 0)
     for j in range(k):
@@ -50,20 +59,29 @@ def _count_digests(tile: Buffer, first: Buffer, second: Buffer) -> None:
     store(tile, k * TILE_ROWS, of_first)
     store(tile, (k + 1) * TILE_ROWS, of_second)
 
+
+@inline
+def _may_reach(matches: Word, n_filled: Word, similarity: float) -> Word:
+    """A bit for each lane. Two rows have at least as many filled bins between them as the fuller one has."""
+    have, need = to_u32(matches) << 16, to_u32(n_filled) * u32(min(similarity, 1.0) * 2**16)
+    return lanes_between(larger(have, need) - have, 0, 0) & lanes_between(matches, 1, 2**16 - 1)
+
+
 @loop
 def whole(queries: Buffer, digests: Buffer, rows: Buffer, tile: Buffer, masks: Buffer, lists: Lists) -> int:
     """`digests` are 16 bits of the queries' bins: odd, or 2 if empty. They bound the matches from above.
 
-    `tile` has room for k + 2 digests of each row, and `masks` for the bits of each row and then of each query.
+    `tile` has room for k + 3 numbers for each row, and `masks` for the bits of each row and then of each query.
     """
     k, last = rows.shape[1], lists.rows.shape[1] - 1
-    has_tile = len(queries) > _FEW_QUERIES and k < 2**16
+    has_tile, sizes = len(queries) > _FEW_QUERIES and k < 2**16, (k + 2) * TILE_ROWS
     for query in range(len(queries)):
         _mark_filled(queries[query], masks[TILE_ROWS + query])
     for first in range(0, len(rows), TILE_ROWS):
         count = min(TILE_ROWS, len(rows) - first)
         for lane in range(count if has_tile else 0):
             _mark_filled(rows[first + lane], masks[lane])
+            tile[sizes + lane] = _n_either(masks[lane], masks[lane])
             for j in range(k):
                 value = rows[first + lane, j]
                 tile[u64(j * TILE_ROWS + lane)] = 0 if value == EMPTY else value | 1
@@ -74,8 +92,8 @@ def whole(queries: Buffer, digests: Buffer, rows: Buffer, tile: Buffer, masks: B
                 _count_digests(tile, digests[query], digests[min(query + 1, len(queries) - 1)])
             counts = (k + (query & 1)) * TILE_ROWS
             if is_bounded:
-                matches = load_64(tile, counts, 64)
-                lanes &= lanes_between(matches, max(1, i64(worst * _n_either(filled, filled))), 2**16 - 1)
+                n_filled = larger(load_64(tile, sizes, 64), _n_either(filled, filled))
+                lanes &= _may_reach(load_64(tile, counts, 64), n_filled, worst)
             while lanes:
                 lane, lanes = i64(trailing_zeros(lanes)), lanes & (lanes - u64(1))
                 if is_bounded and tile[counts + lane] < (worst - 1e-9) * _n_either(filled, masks[lane]):
