@@ -1,7 +1,10 @@
 // Prepended to every kernel's source, not included: CuPy's cache would not see a header change.
 
+typedef unsigned char u8;
+typedef unsigned short u16;
 typedef unsigned int u32;
 typedef unsigned long long u64;
+typedef signed char i8;
 typedef long long i64;
 
 constexpr u32 EMPTY = 0xffffffffu;

@@ -1,8 +1,6 @@
 // Copy runs of items. `runs` is n_runs x 3: where each starts in the source and in the target, and its length.
 // Launch: 1-D blocks of whole warps, any grid; a warp a run. Compiled for ITEM, and LOWERS: whether A to Z become small.
 
-typedef unsigned char u8;
-
 extern "C" __global__ void copy_runs(const ITEM* __restrict__ source, const i64* __restrict__ runs, i64 n_runs,
                                      ITEM* target) {
   for (i64 number = warp_id(); number < n_runs; number += warp_count()) {

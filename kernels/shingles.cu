@@ -1,17 +1,17 @@
 // From a row's bytes or token ids to its signature, with nothing in between written to global memory.
 //
-// A span answers for the shingles whose first token starts in it, and reads on until it has them. It may take in a few
-// of the next span's too, which changes no minimum.
+// The warps of a team take a piece of its span each. A piece answers for the shingles whose first token starts in it,
+// and reads on until it has them. It may take in a few of the next piece's too, which changes no minimum.
 //
-// Launch: 1-D blocks of whole warps, any grid; heads, then tails (see spans.cuh). Dynamic shared memory for each warp:
-// a Scratch, and with SHARED_BINS the bins of all its permutations, rounded up to a multiple of 4 words.
+// Launch: 1-D blocks of whole warps, any grid; heads, then tails (see spans.cuh). Dynamic shared memory for each team:
+// a Scratch a warp, and with SHARED_BINS the bins of all its permutations, rounded up to a multiple of 4 words.
 // Compiled for all that spans.cuh and tokens.cuh are, and:
 //   SIZE            tokens in a shingle
 //   RING            a power of two, at least SIZE + 31
 //   TARGET          FIXED_BINS or VARIABLE_BINS in the default universe, K_PERMUTATIONS, or
 //                   MEMBERS: the ids themselves, for an exact comparison; one launch, in which a warp takes a whole row
 //   N_PERMUTATIONS  1 to 4, which share the work of shingling
-//   SHARED_BINS     as in one_permutation.cu, with a warp for a TEAM
+//   TEAM            as in one_permutation.cu, and so is SHARED_BINS
 //   PER_LANE        as in k_permutation.cu
 
 enum Target { FIXED_BINS, VARIABLE_BINS, K_PERMUTATIONS, MEMBERS };
@@ -20,9 +20,12 @@ struct Permutations {
   Permutation each[N_PERMUTATIONS];
 };
 
+constexpr u32 WARPS = TEAM / WARP;
+constexpr u32 SHORTEST_PIECE = 2 * WINDOW;  // each costs up to two windows beyond its own
+
 struct __align__(16) Scratch {
   Windows windows;
-  u64 ring[2 * RING];  // the latest tokens' ids, twice over, so that a shingle's are side by side
+  u64 ring[RING + SIZE - 1];  // the latest tokens' ids. The first come again at the end, so a shingle's are side by side
 };
 
 __device__ inline u64 shingle_of(const u64* ring, u32 first, u32 count) {
@@ -74,6 +77,27 @@ __device__ inline void add_to_all(u64 id, bool has_id, const Permutation& premix
   }
 }
 
+// Hands each shingle that starts before `end` to add(id, has_id, place). Returns how many tokens it has met.
+template <typename Add>
+__device__ inline u32 add_shingles(Tokens& tokens, u64* ring, bool is_first, u32 end, u32 row_end, const Add& add) {
+  u32 n_tokens = 0, wanted = ~0u;
+  do {
+    const u32 count = tokens.advance();
+#pragma unroll 1
+    for (u32 first = 0; first < count; first += WARP) {
+      const u32 own = first + lane_id(), after = n_tokens + own + 1, slot = (after - 1) % RING;
+      if (own < count) ring[slot] = ring[slot + 1 < SIZE ? slot + RING : slot] = tokens.id(own);
+      __syncwarp();  // hashed
+      add(shingle_of(ring, after - SIZE, SIZE), own < count && after >= SIZE, after - SIZE);
+      __syncwarp();  // shingled
+    }
+    n_tokens += count;
+    // One more token may have started, and its shingle needs SIZE - 1 beyond that.
+    if (wanted == ~0u && tokens.scanned() >= end) wanted = !is_first && !tokens.has_begun() ? 0 : n_tokens + SIZE;
+  } while (n_tokens < wanted && tokens.scanned() <= row_end);
+  return n_tokens;
+}
+
 // `signatures` points at the first permutation's first bin in the first row. `constants` is the bins' excess, or the
 // factors of k permutations. A row's members go where its bytes or tokens are in their own array.
 extern "C" __global__ void shingles(const OFFSET* __restrict__ indptr, const ID* __restrict__ items, const VALUE*,
@@ -83,20 +107,23 @@ extern "C" __global__ void shingles(const OFFSET* __restrict__ indptr, const ID*
   extern __shared__ uint4 shared[];
   const u32 lane = lane_id(), n_bins = TARGET == K_PERMUTATIONS ? k : all.each[0].n_bins;
   const u32 fours = SHARED_BINS ? (N_PERMUTATIONS * n_bins + 3) / 4 : 0;
-  Scratch& scratch = *(Scratch*)(shared + threadIdx.x / WARP * (sizeof(Scratch) / 16 + fours));
-  u32* const own_bins = (u32*)(&scratch + 1);
+  Scratch* const scratches = (Scratch*)(shared + threadIdx.x / TEAM * (WARPS * sizeof(Scratch) / 16 + fours));
+  Scratch& scratch = scratches[rank_in_team() / WARP];
+  u32* const own_bins = (u32*)(scratches + WARPS);
   const u32* const excess = TARGET == FIXED_BINS ? constants : nullptr;
   const bool by_fours = !TAILS && !excess && (n_bins | (u32)(u64)signatures / 4) % 4 == 0;
   Spans spans(indptr, bounds, flags);
   const i64 n_spans = spans.count();
 #pragma unroll 1
-  for (u32 i = lane; i < fours; i += WARP) ((uint4*)own_bins)[i] = make_uint4(EMPTY, EMPTY, EMPTY, EMPTY);
+  for (u32 i = rank_in_team(); i < fours; i += TEAM) ((uint4*)own_bins)[i] = make_uint4(EMPTY, EMPTY, EMPTY, EMPTY);
 
-  for (i64 number = warp_id(); number < n_spans; number += warp_count()) {
+  for (i64 number = team_id(); number < n_spans; number += team_count()) {
     const Span span = spans[number];
     if (TAILS && !span.length) continue;
     const u32 row_begin = indptr[span.row], row_end = indptr[span.row + 1];
-    const u32 span_end = TARGET == MEMBERS ? row_end : span.begin + span.length;
+    const u32 piece = max(SHORTEST_PIECE, (span.length + WARPS - 1) / WARPS), skipped = rank_in_team() / WARP * piece;
+    const u32 end = TARGET == MEMBERS ? row_end : span.begin + min(span.length, skipped + piece);
+    const bool is_first = !TAILS && !skipped;
     u32* const signature = signatures + span.row * k;
     u32* const bins = SHARED_BINS ? own_bins : signature;
     const auto add = [&](u64 id, bool has_id, u32 place) {
@@ -105,29 +132,16 @@ extern "C" __global__ void shingles(const OFFSET* __restrict__ indptr, const ID*
       else if (has_id) add_to_bins(id, all, bins, excess);
     };
 
-    Tokens tokens(items, scratch.windows, {pages, kinds}, row_begin, span.begin, row_end);
-    u32 n_tokens = 0, wanted = ~0u;
-    do {
-      const u32 count = tokens.advance();
-#pragma unroll 1
-      for (u32 first = 0; first < count; first += WARP) {
-        const u32 own = first + lane, after = n_tokens + own + 1;
-        u64* const slot = scratch.ring + (after - 1) % RING;
-        if (own < count) slot[0] = slot[RING] = tokens.id(own);
-        __syncwarp();  // hashed
-        add(shingle_of(scratch.ring, after - SIZE, SIZE), own < count && after >= SIZE, after - SIZE);
-        __syncwarp();  // shingled
+    if (TEAM > WARP) __syncthreads();  // cleared
+    if (!skipped || skipped < span.length) {
+      Tokens tokens(items, scratch.windows, {pages, kinds}, row_begin, span.begin + skipped, row_end);
+      const u32 n_tokens = add_shingles(tokens, scratch.ring, is_first, end, row_end, add);
+      if (is_first && n_tokens < SIZE && row_begin < row_end) {
+        add(n_tokens ? shingle_of(scratch.ring, 0, n_tokens) : tokens.id_of_bytes(row_begin, row_end - row_begin), !lane, 0);
       }
-      n_tokens += count;
-      // One more token may have started, and its shingle needs SIZE - 1 beyond that.
-      if (wanted == ~0u && tokens.scanned() >= span_end) wanted = TAILS && !tokens.has_begun() ? 0 : n_tokens + SIZE;
-    } while (n_tokens < wanted && tokens.scanned() <= row_end);
-
-    if (!TAILS && n_tokens < SIZE && row_begin < row_end) {
-      add(n_tokens ? shingle_of(scratch.ring, 0, n_tokens) : tokens.id_of_bytes(row_begin, row_end - row_begin), !lane, 0);
+      if (TARGET == MEMBERS && !lane) n_members[span.row] = n_tokens < SIZE ? row_begin < row_end : n_tokens - SIZE + 1;
     }
-    if (TARGET == MEMBERS && !lane) n_members[span.row] = n_tokens < SIZE ? row_begin < row_end : n_tokens - SIZE + 1;
-    __syncwarp();  // the row is done
+    sync_team();  // the row is done
     if (SHARED_BINS && by_fours) move_by_fours(bins, N_PERMUTATIONS * n_bins, signature);
     for (u32 first = 0; SHARED_BINS && !by_fours && first < N_PERMUTATIONS * n_bins; first += n_bins) {
       move_by_ones(bins + first, n_bins, signature + first, excess);

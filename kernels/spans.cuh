@@ -18,8 +18,6 @@
 enum Zeros { ABSENT, MARKED, STORED };
 enum Flag { BAD_INPUT, UNSAFE_OFFSETS, LONG_ROW };
 
-typedef unsigned char u8;
-typedef unsigned short u16;
 struct __align__(16) u128 {  // so that it is one load
   u64 low, high;
 };

@@ -10,6 +10,7 @@
 
 constexpr u32 CHUNK = 16;  // bytes a lane: the widest load, and about three rounds of 32 English words a window
 constexpr u32 WINDOW = CHUNK * WARP;
+constexpr bool MID_ROW = TAILS || TEAM > WARP;  // whether a warp may start in the middle of a row
 constexpr u32 WORD_KIND = 2, SOLO_KIND = 3, PAGE = 128;  // as in gpuoph/_core/text_rules.py
 
 struct __align__(16) Windows {
@@ -60,7 +61,7 @@ class Tokens {
   // Tokens that start before `begin` are left out. Whether one does is told by the character before, of up to 4 bytes.
   __device__ Tokens(const u8* text, Windows& windows, Alphabet alphabet, u32 row_begin, u32 begin, u32 row_end)
       : text(text), windows(windows), alphabet(alphabet), row_begin(row_begin), begin(begin), row_end(row_end),
-        base(((TAILS ? begin - 4 : begin) & ~31u) - WINDOW) {
+        base(((MID_ROW ? begin - min(begin, 4u) : begin) & ~31u) - WINDOW) {
     if (lane_id() == 0) windows.starts[3] = 0;
   }
 
@@ -80,10 +81,10 @@ class Tokens {
     const u32 word = masks.word << 1 | (received & 15), solo = masks.solo << 1 | received >> 4;
     u32 starts = masks.leads & (solo >> 1 | (word >> 1 & ~word));
     u32 ends = (word | solo) & (~((word | solo) >> 1) | starts) & 0xffff;
-    if (TAILS) starts &= ~bits_before(begin);
+    if (MID_ROW) starts &= ~bits_before(begin);
 
     const u32 lanes_with_starts = __ballot_sync(ALL_LANES, starts);
-    if (TAILS && !has_begun() && !lanes_before(lanes_with_starts)) ends &= ~(starts ^ (starts - 1));
+    if (MID_ROW && !has_begun() && !lanes_before(lanes_with_starts)) ends &= ~(starts ^ (starts - 1));
     const u32 last = __shfl_sync(ALL_LANES, position + highest_bit(starts), highest_bit(lanes_with_starts));
     earlier_start = latest_start;
     if (lanes_with_starts) latest_start = last;

@@ -5,7 +5,8 @@
 //
 // Launch: 1-D blocks of whole warps, any grid. `all_ranks` has k words of all ones for each warp, and is left so. It is
 // in global memory, where a 64-bit atomicMin is one instruction.
-// Compiled for OFFSET and ID, WEIGHT (float or double), and STRIPS and GAP_BITS from gpuoph/_core/plans.py.
+// Compiled for all that weights.cuh is, STRIPS and GAP_BITS from gpuoph/_core/plans.py, and
+//   CHECKED  1: the rows are known to be sound, and no id repeats. 0: a row that is not sound comes out empty
 
 constexpr u64 NO_DART = ~0ull;
 constexpr u64 MANY_DARTS = 8ull << GAP_BITS;  // from here on, a round of the whole warp beats a lane's steps
@@ -94,25 +95,34 @@ struct Bins {
 };
 
 extern "C" __global__ void weighted(const OFFSET* __restrict__ indptr, const ID* __restrict__ ids,
-                                    const WEIGHT* __restrict__ weights, i64 n_rows, u64 key, double darts,
-                                    const u32* __restrict__ quantiles, u64* all_ranks, u32* signatures, u32 k) {
-  for (i64 row = warp_id(); row < n_rows; row += warp_count()) {
-    const i64 begin = indptr[row], end = indptr[row + 1];
-    const auto bits_at = [&](i64 position) { return position < end ? double_bits(weights[position]) << 1 >> 1 : 0; };
-    u32* const signature = signatures + row * k;
+                                    const WEIGHT* __restrict__ weights, i64 n_rows, u64 n_ids, u64 largest_id, u64 key,
+                                    double darts, const u32* __restrict__ quantiles, u64* all_ranks, u32* signatures,
+                                    u32 k) {
+  for (i64 number = warp_id(); number < n_rows; number += warp_count()) {
+    Row row = {ids, weights, (i64)indptr[number], (i64)indptr[number + 1]};
+    if (!CHECKED && (indptr[number] > indptr[number + 1] || indptr[number + 1] > n_ids || !row.is_sound(largest_id))) {
+      row.begin = row.end = 0;
+    }
+    const i64 begin = row.begin, end = row.end;
+    const bool may_repeat = !CHECKED && !row.is_in_order();
+    const auto bits_at = [&](i64 position) -> u64 {
+      return position >= end ? 0 : may_repeat ? row.summed_bits_at(position) : row.bits_at(position) << 1 >> 1;
+    };
+    u32* const signature = signatures + number * k;
     u64 largest = 0, total = 0;
     for (i64 position = begin + lane_id(); position < end; position += WARP) largest = max(largest, bits_at(position));
     for (u32 distance = WARP / 2; distance; distance /= 2) {
       largest = max(largest, __shfl_xor_sync(ALL_LANES, largest, distance));
     }
-    if (!largest) {
+    if (!largest || largest == INFINITE) {  // which a sum can be
       for (u32 bin = lane_id(); bin < k; bin += WARP) signature[bin] = EMPTY;
       continue;
     }
     const int highest = split(largest).exponent;
     for (i64 position = begin + lane_id(); position < end; position += WARP) {
-      const Weight weight = split(bits_at(position));
-      total += bits_at(position) ? ((1ull << 32) + weight.fraction) >> min(highest - weight.exponent, 63) : 0;
+      const u64 bits = bits_at(position);
+      const Weight weight = split(bits);
+      total += bits ? ((1ull << 32) + weight.fraction) >> min(highest - weight.exponent, 63) : 0;
     }
     Bins bins = {all_ranks + warp_id() * k, k, (u64)(darts * (1ull << GAP_BITS) * (1ull << 32) / lane_sum(total)), quantiles};
     for (bool is_full = false; !is_full; bins.limit += bins.limit / 3) {

@@ -90,7 +90,7 @@ class Hasher:
         $column $out
         check : bool, default True
             With False, rows on a GPU are hashed with no wait, no download and no memory but the result's. A row with
-            bad offsets or a bad id then comes out empty. Host data and `WeightedHasher` are always checked.
+            bad offsets, a bad id or a bad weight then comes out empty. Host data is always checked.
 
         Returns
         -------

@@ -303,6 +303,9 @@ class GpuBackend(Backend, Protocol):
     def hash_unchecked(self, sets: SetBatch, plan: SetPlan, limit: int, out: Array) -> None:
         """Queue the work and return. A row with unsound offsets or an id above `limit` comes out empty."""
 
+    def hash_weighted_unchecked(self, sets: SetBatch, plan: WeightedPlan, out: Array) -> None:
+        """Likewise, for real weights or none, in any order of id. A row with an unsound weight comes out empty too."""
+
     def prepared(self, rows: DeviceSets, shingling: Shingling, host: HostBackend) -> Sequences:
         """Texts or token ids on the device, normalised or checked, with their offsets on the host."""
 

@@ -12,11 +12,12 @@ from gpuoph._backends.checks import Check, Place
 from gpuoph._backends.contract import Rows, Sequences, Taken
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._base.strings import from_tokens
-from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan
-from gpuoph._core.scheme import EMPTY, K_PERMUTATION, Scheme
+from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan, WeightedPlan
+from gpuoph._core.scheme import EMPTY, K_PERMUTATION, WEIGHTED, Scheme
 from gpuoph._core.seeds import Stream, draw
 from gpuoph._core.sets import DeviceSets, DeviceTexts, SetBatch
 from gpuoph._core.text_rules import Shingling
+from gpuoph._core.weights import weighted
 
 _WORDS = "a", "The", "x_1", "characteristically", "caf\u00e9", "\u6587\u5b57", "\U00020000", "\u201cq\u201d", "+=", "\n"
 
@@ -72,6 +73,19 @@ def _unchecked(scheme: Scheme, backend: Any, place: Place) -> Sequence[Any]:
     else:
         backend.hash_sets(sets, plan, 2**20 - 1, out)
         out[::3] = EMPTY
+    return [out]
+
+
+def _unchecked_weights(backend: Any, place: Place) -> Sequence[Any]:
+    """A row in order, one in which ids repeat, and one with a bad weight, which comes out empty."""
+    plan, weights = WeightedPlan(Scheme(kind=WEIGHTED, k=40)), np.arange(120, dtype=np.float32) % 7
+    ids = np.concatenate([np.arange(40), np.arange(80) * 5 % 17])
+    out = place(np.full((3, plan.k), EMPTY, np.uint32))
+    if backend.NAME == "cuda":
+        weights[-1] = -1
+        backend.hash_weighted_unchecked(SetBatch(*map(place, (np.arange(4) * 40, ids, weights))), plan, out)
+    else:
+        backend.hash_weighted(weighted(SetBatch(np.arange(3) * 40, ids[:80], weights[:80])), plan, out[:2])
     return [out]
 
 
@@ -137,10 +151,12 @@ def every_check() -> Iterator[tuple[str, Check]]:
     yield _text_check(Shingling(5, "word", 2), Scheme(k=256, n_permutations=4))
     yield _text_check(Shingling(40, "char"), Scheme(k=150, n_permutations=6))
     yield _text_check(Shingling(1, "code", 2), Scheme(k=5000))
+    yield _text_check(Shingling(2), Scheme(k=2048))
     yield _text_check(Shingling(3, "token"), Scheme(k=64, bins="variable"))
     yield _text_check(Shingling(2, "code"), Scheme(k=40, kind=K_PERMUTATION, n_permutations=40))
     for scheme in (Scheme(k=100), Scheme(k=2048), Scheme(k=40, kind=K_PERMUTATION, n_permutations=40)):
         yield f"unchecked, {scheme.kind}, k={scheme.k}", functools.partial(_unchecked, scheme)
+    yield "unchecked, weighted", _unchecked_weights
     yield "texts on the device", functools.partial(_resident, Shingling())
     yield from first_search()
     yield "overlaps of signatures", functools.partial(_measured, True, 0.0)

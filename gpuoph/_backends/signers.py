@@ -14,7 +14,7 @@ from gpuoph._base import threads
 from gpuoph._base.arrays import Array, HostArray, copy_rows, new_signatures, on_device, spans_of, to_device
 from gpuoph._core.plans import SetPlan, WeightedPlan
 from gpuoph._core.sets import BadId, SetBatch
-from gpuoph._core.weights import weighted
+from gpuoph._core.weights import require_real, weighted
 
 _HOST_BATCH = 1 << 23  # nanoseconds of one CPU thread, in which a batch's entries stay in the cache
 _GPU_BATCH = 1 << 28
@@ -27,10 +27,14 @@ class WeightedSigner:
         self._gpu, self._plan = gpu, plan
 
     def values(self, sets: SetBatch, out: Array = None, may_share: bool = True, check: bool = True) -> Array:
-        """It always checks, since weights that are out of order go through the host."""
         if out is None:
             out = new_signatures(len(sets), self._plan.k, beside=sets.ids)
         must = dispatch.must_use_gpu(self._gpu.backend, sets.ids, out)
+        if must and not check and on_device(sets.ids) and on_device(out):
+            if sets.values is not None:
+                require_real(sets.values)
+            dispatch.gpu("weights").hash_weighted_unchecked(sets, self._plan, out)
+            return out
         if must and on_device(sets.ids):
             sets.check_offsets()
             with self._gpu.current("weights") as cuda:

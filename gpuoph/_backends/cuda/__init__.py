@@ -18,7 +18,7 @@ from gpuoph._backends.cuda.signatures import (
 )
 from gpuoph._backends.cuda.streaming import Feeder
 from gpuoph._backends.cuda.text import hash_sequences
-from gpuoph._backends.cuda.weighted import hash_weighted, is_plainly_weighted
+from gpuoph._backends.cuda.weighted import hash_weighted, hash_weighted_unchecked, is_plainly_weighted
 
 NAME = "cuda"
 
@@ -38,6 +38,7 @@ __all__ = [
     "hash_sets",
     "hash_unchecked",
     "hash_weighted",
+    "hash_weighted_unchecked",
     "is_plainly_weighted",
     "link_bands",
     "match_counts",

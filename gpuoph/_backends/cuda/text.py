@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import cupy
 import cupyx
@@ -18,8 +18,9 @@ from gpuoph._base.arrays import Array, HostArray, on_device
 from gpuoph._core import text_rules
 from gpuoph._core.plans import PERMUTATION, KPermutationPlan, SetPlan
 
-MOST_SHARED_BINS = 4096  # with more, too few warps fit on a multiprocessor to hide the latency of memory
-_SHARED_BYTES = 32 * 1024  # for a block
+_SHARED_BYTES = 164 * 1024  # of a multiprocessor of sm_80; sm_90 has more
+_RESERVED_BYTES = 1024  # by each block for itself
+_FEWEST_WARPS = 32  # half of a multiprocessor's, which is enough to hide the latency of memory
 PADDING = 32  # items that the kernel may read past the last
 _MOST_ITEMS = 2**31 - 2**16  # its positions have 32 bits
 _WINDOWS_BYTES = 1040 + 80 + 1024  # struct Windows in kernels/tokens.cuh
@@ -76,8 +77,38 @@ def uploaded(rows: Sequences, host: HostBackend) -> Iterator[tuple[HostArray, Sp
         stream.synchronize()  # the pinned memory is free again
 
 
-def _kernel(shingling: text_rules.Shingling, target: str, n_shared_bins: int, **given: Any) -> Kernel:
-    ring = 1 << (shingling.size + WARP - 2).bit_length()
+class _Layout(NamedTuple):
+    """Of shared memory, where a team of warps has bins in common."""
+
+    shingle_size: int
+    n_bins: int = 0
+    team: int = 1
+
+    @property
+    def ring(self) -> int:
+        return 1 << (self.shingle_size + WARP - 2).bit_length()
+
+    @property
+    def block_warps(self) -> int:
+        return 4 if self.team == 1 else self.team
+
+    @property
+    def warp_bytes(self) -> int:
+        scratch = _WINDOWS_BYTES + 16 * ((self.ring + self.shingle_size) // 2)
+        return scratch + 16 * -(-self.n_bins // 4) // self.team
+
+
+def _layout(shingle_size: int, n_bins: int) -> _Layout:
+    """The smallest team that leaves room for enough warps. If there is none, the bins are in global memory."""
+    for team in (1, 2, 4, 8):
+        layout = _Layout(shingle_size, n_bins, team)
+        n_blocks = _SHARED_BYTES // (layout.block_warps * layout.warp_bytes + _RESERVED_BYTES)
+        if n_blocks * layout.block_warps >= _FEWEST_WARPS:
+            return layout
+    return _Layout(shingle_size)
+
+
+def _kernel(shingling: text_rules.Shingling, target: str, layout: _Layout, **given: Any) -> Kernel:
     arguments: dict[str, Any] = _alphabet(shingling.rule, shingling.unit == "code", device.current()) | {
         "signatures": None,
         "k": np.uint32(0),
@@ -90,16 +121,15 @@ def _kernel(shingling: text_rules.Shingling, target: str, n_shared_bins: int, **
     defines: dict[str, object] = {
         "UNIT": text_rules.UNITS.index(shingling.unit),
         "SIZE": shingling.size,
-        "RING": ring,
+        "RING": layout.ring,
         "TARGET": target,
         "N_PERMUTATIONS": len(arguments["all"]),
-        "SHARED_BINS": int(n_shared_bins > 0),
-        "TEAM": WARP,
+        "SHARED_BINS": int(bool(layout.n_bins)),
+        "TEAM": layout.team * WARP,
         "PER_LANE": permutations_of_a_lane(int(arguments["k"])) if target == "K_PERMUTATIONS" else 1,
     }
     arguments["all"] = by_value(arguments["all"].view(f"V{arguments['all'].nbytes}"))
-    shared = _WINDOWS_BYTES + 16 * ring + 16 * -(-n_shared_bins // 4)
-    return Kernel("shingles", defines, arguments, warps=min(4, _SHARED_BYTES // shared), shared=shared)
+    return Kernel("shingles", defines, arguments, layout.block_warps, shared=layout.warp_bytes, warps_a_row=layout.team)
 
 
 def hash_spans(spans: Spans, shingling: text_rules.Shingling, plan: SetPlan) -> Array:
@@ -113,13 +143,14 @@ def hash_spans(spans: Spans, shingling: text_rules.Shingling, plan: SetPlan) -> 
             plan.n_bins,
         )
         constants = kept(plan, "excess", plan.excess)
-    in_shared = n_bins * min(len(permutations), _PERMUTATIONS_AT_ONCE) <= MOST_SHARED_BINS
+    in_shared = _layout(shingling.size, n_bins * min(len(permutations), _PERMUTATIONS_AT_ONCE)).n_bins
     size = len(spans.sets) * plan.k
     signatures = cupy.empty(size, np.uint32) if in_shared else device.all_ones(size)
     for first in range(0, len(permutations), _PERMUTATIONS_AT_ONCE):
         some = permutations[first : first + _PERMUTATIONS_AT_ONCE]
         own = {"signatures": signatures[first * n_bins :], "k": np.uint32(plan.k), "all": some, "constants": constants}
-        spans.launch(_kernel(shingling, target, in_shared * len(some) * n_bins, **own), len(some) * n_bins)
+        layout = _layout(shingling.size, len(some) * n_bins) if in_shared else _Layout(shingling.size)
+        spans.launch(_kernel(shingling, target, layout, **own), len(some) * n_bins)
     return signatures.reshape(len(spans.sets), plan.k)
 
 
@@ -129,6 +160,5 @@ def hash_sequences(rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
 
 
 def write_shingles(spans: Spans, shingling: text_rules.Shingling, members: Array, n_members: Array) -> None:
-    spans.launch_pass(
-        _kernel(shingling, "MEMBERS", 0, members=members, n_members=n_members), len(spans.sets), tails=False
-    )
+    kernel = _kernel(shingling, "MEMBERS", _Layout(shingling.size), members=members, n_members=n_members)
+    spans.launch_pass(kernel, len(spans.sets), tails=False)

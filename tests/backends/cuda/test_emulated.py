@@ -20,16 +20,29 @@ def launched(device):
     return [launch.program.name for launch, _ in device.launches]
 
 
-@pytest.mark.usefixtures("exposed")
-@pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
-    from gpuoph._backends.cuda import kernels, spans
+@pytest.fixture
+def shorter(exposed, monkeypatch):
+    """The same paths, sooner."""
+    from gpuoph._backends.cuda import spans
 
-    for module, name in ((spans, "HEAD"), (spans, "TILE"), (checks, "LONG_ROW")):  # the same paths, sooner
+    for module, name in ((spans, "HEAD"), (spans, "TILE"), (checks, "LONG_ROW")):
         monkeypatch.setattr(module, name, getattr(module, name) // 16)
-    device.sanitizer = sanitizer
+
+
+@pytest.mark.usefixtures("shorter")
+def test_the_checks_run_every_kernel(device):
+    from gpuoph._backends.cuda import kernels
+
     assert [name for name, check in CHECKS.items() if not checks.agrees(registry.load("cuda"), check)] == []
     assert set(launched(device)) >= {path.stem for path in kernels.FOLDER.glob("*.cu")}
+
+
+@pytest.mark.usefixtures("shorter")
+@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_each_check_under_the_sanitizers(device, sanitizer, check):
+    device.sanitizer = sanitizer
+    assert checks.agrees(registry.load("cuda"), CHECKS[check])
 
 
 @pytest.mark.usefixtures("exposed")
@@ -45,8 +58,9 @@ def test_every_kernel_under_the_sanitizers(device, monkeypatch, sanitizer):
         ("thread", "pairwise_counts", "__syncthreads();  // used", "", "data race"),
         *(
             ("thread", WORDS, f"__syncwarp();  // {barrier}", "", "data race|SEGV")
-            for barrier in ("the window is there", "the tokens are listed", "hashed", "shingled", "the row is done")
+            for barrier in ("the window is there", "the tokens are listed", "hashed", "shingled")
         ),
+        ("thread", WORDS, "sync_team();  // the row is done", "", "data race"),
         (
             "thread",
             "link_rows",

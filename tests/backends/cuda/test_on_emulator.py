@@ -29,9 +29,11 @@ FORMS = {
     "k_permutation": [{"PER_LANE": count, **storage} for count in (1, 2, 4, 8) for storage in STORAGE[:2]],
     "shingles": [
         {**STORAGE[3], "TAILS": tails, "ID": "u64" if unit == 3 else "u8", "ZEROS": "ABSENT", "UNIT": unit, "SIZE": 5}
-        | {"RING": 64, "PER_LANE": 8, "TARGET": target, "N_PERMUTATIONS": count, "SHARED_BINS": shared}
-        for tails, unit, target, count, shared in [
+        | {"RING": 64, "PER_LANE": 8, "TARGET": target, "N_PERMUTATIONS": count, "SHARED_BINS": int(team > 0)}
+        | {"TEAM": 32 * max(team, 1)}
+        for tails, unit, target, count, team in [
             (0, 0, "FIXED_BINS", 4, 1),
+            (0, 2, "FIXED_BINS", 4, 8),
             (1, 2, "VARIABLE_BINS", 1, 0),
             (0, 1, "MEMBERS", 1, 0),
             (1, 3, "K_PERMUTATIONS", 1, 1),
@@ -39,7 +41,8 @@ FORMS = {
     ],
     "check_weights": [{"OFFSET": "u32", "ID": "u32", "WEIGHT": "float"}],
     "weighted": [
-        {"OFFSET": "u64", "ID": "u64", "WEIGHT": kind, "STRIPS": 25, "GAP_BITS": 33} for kind in ("float", "double")
+        {"OFFSET": "u64", "ID": "u64", "WEIGHT": kind, "STRIPS": 25, "GAP_BITS": 33, "CHECKED": checks}
+        for kind, checks in (("float", 0), ("double", 1))
     ],
     "best_matches": [{"BITS": 0}, {"BITS": 4}],
     "copy_runs": [{"ITEM": "u8", "LOWERS": 1}],
@@ -73,3 +76,5 @@ def test_every_kernel_compiles_without_spills(architecture):
             )
             spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", nvrtc.getProgramLog(program))
             assert set(spills) == {"0"}, (name, defines)
+            if name in ("one_permutation", "shingles") and architecture in (80, 90):  # room for half of the warps
+                assert int(re.search(r"Used (\d+) registers", nvrtc.getProgramLog(program))[1]) <= 64, defines

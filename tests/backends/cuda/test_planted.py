@@ -134,7 +134,7 @@ def damaged_input(cupy, device, monkeypatch):
 
 
 def _texts_agree(texts, unit="word"):
-    found = (OnePermutationHasher(4096, backend=name).hash_text(texts, 2, unit) for name in ("cuda", "numpy"))
+    found = (OnePermutationHasher(512, backend=name).hash_text(texts, 2, unit) for name in ("cuda", "numpy"))
     assert np.array_equal(*found)
 
 
@@ -171,7 +171,7 @@ IN_KERNELS = [
     (across_lanes_and_windows, "if (lanes_with_starts) latest_start", "latest_start"),
     (across_lanes_and_windows, "tokens.scanned() <= row_end", "tokens.scanned() < row_end"),
     (across_lanes_and_windows, " & ~bits_before(row_begin)", ""),
-    (across_tiles, "TAILS ? begin - 4 : begin", "begin"),
+    (across_tiles, "MID_ROW ? begin - min(begin, 4u) : begin", "begin"),
     (across_tiles, "? 0 : n_tokens + SIZE;", "? 0 : n_tokens + SIZE - 1;"),
     (across_tiles, "ends &= ~(starts ^ (starts - 1));", ";"),
     (search, "first = old, second = low;", "break;"),
