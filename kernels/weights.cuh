@@ -1,17 +1,26 @@
 // A row of weighted ids, with the weights as the bits of doubles. Prepended after common.cuh.
-// Compiled for OFFSET and ID, which are unsigned, and WEIGHT: float, double, or an integer type.
+// Compiled for OFFSET and ID, which are unsigned, and WEIGHT: Half, Single, double, or an integer type.
 
 constexpr u64 INFINITE = 0x7ffull << 52;
 
 template <typename T>
 __device__ inline u64 double_bits(T weight) { return __double_as_longlong(weight); }
 
-// Without a conversion, which CuPy would compile to flush the smallest floats to zero.
-__device__ inline u64 double_bits(float weight) {
-  const u32 bits = __float_as_uint(weight), size = bits & 0x7fffffff, field = size >> 23;
-  const u64 sign = (u64)(bits >> 31) << 63;
-  if (field) return sign | ((u64)size << 29) + ((field == 0xff ? 0x700ull : 1023 - 127ull) << 52);
-  return sign | (size ? double_bits(size) - (149ull << 52) : 0);
+// Widened by hand: CuPy would compile a conversion to flush the smallest floats to zero.
+template <typename Bits, u32 FRACTION, u64 BIAS>
+struct Narrow {
+  Bits bits;
+};
+using Half = Narrow<u16, 10, 15>;
+using Single = Narrow<u32, 23, 127>;
+
+template <typename Bits, u32 FRACTION, u64 BIAS>
+__device__ inline u64 double_bits(Narrow<Bits, FRACTION, BIAS> weight) {
+  const u32 size = weight.bits & (Bits)~0u >> 1, field = size >> FRACTION;
+  const u64 sign = (u64)(weight.bits != size) << 63;
+  if (field > 2 * BIAS) return INFINITE;
+  if (field) return sign | ((u64)size << (52 - FRACTION)) + ((1023 - BIAS) << 52);
+  return sign | (size ? double_bits(size) - ((BIAS + FRACTION - 1) << 52) : 0);
 }
 
 struct Row {

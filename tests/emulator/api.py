@@ -8,7 +8,7 @@ import threading
 import numpy as np
 
 from tests.emulator.engine import Fault, Launch
-from tests.emulator.memory import Memory
+from tests.emulator.memory import Memory, fill
 from tests.emulator.ptx import Program
 from tests.emulator.streams import Stream
 
@@ -67,7 +67,8 @@ class Api:
     """What tests may set and read. Every count includes CuPy's own kernels.
 
     Set: `sanitizer`; `counting`; `keeps_up`, with which a stream that is asked has always just finished; `stubbed`,
-    with which the device does nothing; and `failure`, a function from a call's name to an error code or None.
+    with which the device does nothing; `last_blocks`, with which it runs only so many of a grid, at its end; and
+    `failure`, a function from a call's name to an error code or None.
     Read: `launches`, `counters` (while counting), `copied`, `synchronisations` and `compilations`.
     If `tape` is a deque, downloads are recorded on it, and when stubbed they are played back from it.
     """
@@ -78,7 +79,7 @@ class Api:
         self.sanitizer, self.counting = None, False
         self.keeps_up, self.stubbed, self.failure = False, False, None
         self.synchronisations, self.compilations = 0, []
-        self.tape = None
+        self.tape, self.last_blocks = None, None
         self.launches = collections.deque(maxlen=10_000)
         self.counters, self.copied = collections.Counter(), collections.Counter()
         self.thread = threading.local()
@@ -229,7 +230,7 @@ class Api:
         if self.counting:
             self.counters["store_sectors"] += -(-size // 32)
             self.counters["distinct_sectors"] += -(-size // 32)
-        self._stream(stream).submit(lambda: ctypes.memset(target, value & 255, size))
+        self._stream(stream).submit(lambda: fill(target, value & 255, size))
 
     cudaMemset = cudaMemsetAsync
 
@@ -302,6 +303,7 @@ class Api:
         launch = Launch(
             program, tuple(map(_int, (gx, gy, gz))), tuple(map(_int, (bx, by, bz))), _int(shared), parameters
         )
+        launch.last_blocks = self.last_blocks
         self._check(launch, device, stream)
         self.launches.append((launch, stream))
         stream.submit(lambda: self._run(launch, device, raw=sizes is not None))

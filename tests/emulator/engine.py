@@ -6,6 +6,7 @@ import fcntl
 import functools
 import hashlib
 import itertools
+import math
 import os
 import struct
 import subprocess
@@ -80,13 +81,15 @@ class Launch:
     block: tuple
     dynamic_shared_bytes: int
     parameters: np.ndarray
+    last_blocks: int | None = None
 
     def _struct(self, ranges, counters=None):
         program = self.program
         arrays = program.code, program.registers, self.parameters, ranges, counters
         addresses = [0 if array is None else array.ctypes.data for array in arrays]
         sizes = [*map(len, arrays[:4]), program.shared_bytes + self.dynamic_shared_bytes, program.local_bytes]
-        return struct.pack("18Q", *addresses, *sizes, next(_seeds), *self.grid, *self.block)
+        first_block = max(0, math.prod(self.grid) - self.last_blocks) if self.last_blocks else 0
+        return struct.pack("19Q", *addresses, *sizes, next(_seeds), *self.grid, *self.block, first_block)
 
     def run(self, ranges, count=False):
         """Run with `ranges` as the device's memory, and return the counters."""

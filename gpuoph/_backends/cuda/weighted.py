@@ -14,15 +14,13 @@ from gpuoph._core.sets import SetBatch
 
 _MOST_RANKS = 1 << 22  # of all the warps together, so that they stay in the L2 cache or near it
 _WARPS = 4
-_C_TYPES = {"b1": "bool", "f4": "float", "f8": "double", "i1": "i8", "i2": "short", "i4": "int", "i8": "i64"}
-_C_TYPES |= {"u1": "u8", "u2": "u16", "u4": "u32", "u8": "u64"}
+_C_TYPES = {"b1": "bool", "f2": "Half", "f4": "Single", "f8": "double"}
+_C_TYPES |= {"i1": "i8", "i2": "short", "i4": "int", "i8": "i64", "u1": "u8", "u2": "u16", "u4": "u32", "u8": "u64"}
 
 
 def _entries(sets: SetBatch) -> tuple[list[Array], dict[str, object]]:
     """The first arguments of both kernels, and what those are compiled for."""
     weights: Array = sets.values
-    if weights is not None and weights.dtype.str[1:] not in _C_TYPES:
-        weights = weights.astype(np.float64)
     defines: dict[str, object] = {"OFFSET": f"u{8 * sets.indptr.itemsize}", "ID": f"u{8 * sets.ids.itemsize}"}
     defines["WEIGHT"] = "bool" if weights is None else _C_TYPES[weights.dtype.str[1:]]
     return [sets.indptr, sets.ids, weights, np.int64(len(sets))], defines

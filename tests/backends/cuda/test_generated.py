@@ -1,6 +1,5 @@
 """The device against NumPy on generated input, with every limit lowered until small inputs cross it."""
 
-import ctypes
 import itertools
 
 import numpy as np
@@ -8,45 +7,18 @@ import pytest
 
 import gpuoph
 from gpuoph import EMPTY, KPermutationHasher, OnePermutationHasher, Sets, Signatures, WeightedHasher, estimators
-from gpuoph._backends import reference, registry
+from gpuoph._backends import reference
 from gpuoph._backends.contract import Sequences, Taken
 from gpuoph._base.arrays import offsets_from
 from gpuoph._base.strings import from_tokens
 from gpuoph._core.seeds import donors
 from gpuoph._core.sets import DeviceSets, SetBatch
 from gpuoph._core.text_rules import Shingling
+from tests.backends.cuda.inputs import ArrowOnDevice, generated_texts, roots, same, signatures
 from tests.helpers import on_gpu, random_matrix
 
 pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("small")]
 EDGES = [0, 1, 2, 31, 32, 33, 0, 63, 64, 65, 127, 128, 129, 136, 255, 256, 257, 263, 511, 512, 513, 700, 1300, 0, 5]
-WIDE = "é", "ß", "я", "文", "ก่", "\u3000", "\u2028", "’", "\u200b", "😀", "𠀀", "𐐀", "\U000f0000", "\u07ff", "\x85"
-
-
-@pytest.fixture
-def small(cupy, exposed, monkeypatch):
-    limits = {
-        "spans.HEAD": 512,
-        "spans.TILE": 128,
-        "streaming.BATCH_BYTES": 4096,
-        "linking.KEYS_AT_ONCE": 500,
-        "signatures.BINS_AT_ONCE": 700,
-        "ranking.FEWEST_SLICE_ROWS": 20,
-        "weighted._MOST_RANKS": 200,
-    }
-    for name, value in limits.items():
-        monkeypatch.setattr(f"gpuoph._backends.cuda.{name}", value)
-    monkeypatch.setattr("gpuoph._readers.memory.sequences.DEVICE_ITEMS", 900)
-
-
-@pytest.fixture
-def cuda():
-    return registry.load("cuda")
-
-
-def same(ours, theirs):
-    ours, theirs = (one if isinstance(one, tuple) else (one,) for one in (ours, theirs))
-    for a, b in zip(ours, theirs, strict=True):
-        np.testing.assert_array_equal(a.get() if hasattr(a, "get") else np.asarray(a), np.asarray(b))
 
 
 HASHERS = {
@@ -98,20 +70,6 @@ def test_ids_that_differ_only_in_their_high_bits(cupy, kind):
     same(kind(40, backend="cuda").hash(Sets(indptr, ids)), expected)
 
 
-@pytest.mark.emulated
-@pytest.mark.parametrize("start", [2**31 - 50, 2**32 - 50])
-@pytest.mark.parametrize("kind", [OnePermutationHasher, KPermutationHasher])
-def test_offsets_past_32_bits(cupy, kind, start):
-    own, ids = (
-        np.arange(150, dtype=np.uint32) * 977,
-        cupy.empty(start + 150, np.uint32),
-    )  # of which few pages are touched
-    ids[start:].set(own)
-    indptr = np.array([0, 40, 100, 150])
-    found = kind(32).hash(SetBatch(cupy.asarray(indptr + start), ids), check=False)
-    same(found, kind(32, backend="numpy").hash(Sets(indptr, own)))
-
-
 @pytest.mark.parametrize("value_type", ["float32", "float64", "int16"])
 def test_weights_of_every_size(value_type):
     random = np.random.default_rng(0)
@@ -139,69 +97,48 @@ def test_weights_of_every_size(value_type):
     same((WeightedHasher(45).hash(on_gpu(host)), WeightedHasher(45, backend="cuda").hash(host)), (expected,) * 2)
 
 
-@pytest.mark.parametrize("value_type", ["float32", "float64"])
+@pytest.mark.parametrize("value_type", [None, "?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8"])
+def test_without_the_check_weights_may_be_of_any_type_and_in_any_order(cupy, value_type):
+    random, offsets = np.random.default_rng(0), offsets_from(np.array([2, 0, 40, 70, 1, 33, 2]))
+    ids, values = random.integers(60, size=offsets[-1]), None
+    ids[2:42], ids[113:], ids[-2:] = np.arange(40), np.minimum(np.arange(35), 31), 7
+    if value_type:
+        largest = 1 if value_type == "?" else 3e-4 if "f" in value_type else np.iinfo(value_type).max
+        values = random.choice(np.array([0, largest / 9, largest / 3, largest], object), len(ids)).astype(value_type)
+    on_device = SetBatch(*(None if one is None else cupy.asarray(one) for one in (offsets, ids, values)))
+    same(
+        WeightedHasher(20).hash(on_device, check=False),
+        WeightedHasher(20, backend="numpy").hash(SetBatch(offsets, ids, values)),
+    )
+
+
+@pytest.mark.parametrize("index_type", ["int32", "int64"])
+def test_without_the_check_a_badly_weighted_row_comes_out_empty(index_type):
+    host = random_matrix([40] * 16, 1000, index_type=index_type, zeros=False)
+    host.data[560], host.indices[-1] = -0.0, 999
+    expected, matrix = WeightedHasher(8, backend="numpy").hash(host).values, on_gpu(host)
+    matrix.data[0], matrix.data[79], matrix.data[80], matrix.indices[159] = -1e-300, np.inf, np.nan, 1000
+    matrix.data[200:202], matrix.indices[200:202] = 1e308, 5
+    matrix.indptr[8], matrix.indptr[11] = -5, host.nnz + 1
+    expected[[0, 1, 2, 3, 5, 7, 8, 10, 11]] = EMPTY
+    same(WeightedHasher(8).hash(matrix, check=False), expected)
+    matrix.data = matrix.data.astype(complex)
+    with pytest.raises(TypeError, match="must be real numbers"):
+        WeightedHasher(8).hash(matrix, check=False)
+
+
+@pytest.mark.parametrize("value_type", ["float16", "float32", "float64"])
 def test_which_weights_are_plain(cupy, cuda, value_type):
     def is_plain(position=0, weight=1.0, id_=None):
         ids, weights = np.tile(np.arange(40), 12), np.ones(480, value_type)
         weights[position], ids[position] = weight, ids[position] if id_ is None else id_
         return cuda.is_plainly_weighted(SetBatch(*map(cupy.asarray, (np.arange(13) * 40, ids, weights)), 40))
 
-    assert all(is_plain(weight=weight) for weight in (0.0, -0.0, np.finfo(value_type).max))
+    tiny = np.finfo(value_type).smallest_subnormal
+    assert all(is_plain(weight=weight) for weight in (0.0, -0.0, tiny, np.finfo(value_type).max))
     for position in (0, 39, 479):
-        assert not any(is_plain(position, weight) for weight in (-1e-40, np.inf, np.nan))
+        assert not any(is_plain(position, weight) for weight in (-tiny, -1, np.inf, np.nan))
     assert not any(is_plain(position, id_=id_) for position, id_ in ((1, 0), (33, 31), (39, 40), (479, 38)))
-
-
-def generated_texts():
-    """Every ASCII character alone, and wide ones and long words across the edges of lanes, windows and tiles."""
-    random, ascii_ = np.random.default_rng(0), list(map(chr, range(128)))
-    texts = [
-        " ".join(f"a{one}b {one}" for one in ascii_),
-        "",
-        " ",
-        "\t\r\n\x1c\x1f",
-        ":)",
-        " :) ",
-        "\x08\x0e!",
-        "\x1b",
-        "A",
-        "Z@[",
-    ]
-    texts += [
-        "x" * (edge - 3) + " " * shift + one + "y z w" for edge in (16, 512) for shift in range(4) for one in WIDE[2::4]
-    ]
-    texts += ["." * 470 + one * 90 + " end" for one in ("𐐀", "𠀀", "я")] + [
-        "𐐀" * 300,
-        "w" * 1500 + " a b",
-        "." * 900 + "a",
-    ]
-    pieces = [*ascii_, *WIDE * 3, *" " * 30, *["word", "Longer_word_of_24_bytes_"] * 5]
-    return texts + [
-        "".join(pieces[one] for one in random.integers(len(pieces), size=size)) for size in (3, 9, 40, 250, 600)
-    ]
-
-
-class ArrowOnDevice:
-    """A column as Arrow's C device interface describes it, laid out by hand from the specification."""
-
-    def __init__(self, cupy, texts, offset_type=np.int32, skipped=3):
-        texts = ["left out"] * skipped + list(texts)
-        stored = from_tokens("bytes under a null" if text is None else text for text in texts)
-        valid = np.packbits([text is not None for text in texts], bitorder="little")
-        self._arrays = [cupy.asarray(one) for one in (valid, stored.offsets.astype(offset_type), stored.data)]
-        self._event = cupy.cuda.get_current_stream().record()
-        self._buffers = np.array([*(one.data.ptr for one in self._arrays), self._event.ptr], np.uint64)
-        words = [len(texts) - skipped, -1, skipped, 3, 0, self._buffers.ctypes.data, 0, 0, 1, 0]
-        self._array = np.array([*words, 0, 2, self._buffers[3:].ctypes.data, 0, 0, 0], np.int64)
-        self._format = ctypes.create_string_buffer(b"u" if offset_type == np.int32 else b"U")
-        self._schema = np.array([ctypes.addressof(self._format), *[0] * 8], np.int64)
-
-    def __arrow_c_device_array__(self, requested_schema=None):
-        prototype = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)
-        new = prototype(("PyCapsule_New", ctypes.pythonapi))
-        return new(self._schema.ctypes.data, b"arrow_schema", None), new(
-            self._array.ctypes.data, b"arrow_device_array", None
-        )
 
 
 @pytest.mark.parametrize(
@@ -224,6 +161,35 @@ def test_texts_from_either_side(cupy, unit, shingle, kind, settings):
     )
     assert isinstance(resident.values, cupy.ndarray)
     same(resident, expected)
+
+
+@pytest.mark.parametrize(("unit", "k"), [("word", 1000), ("code", 2048), ("char", 4096), ("token", 4096)])
+def test_texts_that_a_team_of_warps_shares(monkeypatch, unit, k):
+    """Few tokens, each of which counts, at every distance from the edge of a piece."""
+    monkeypatch.setattr("gpuoph._backends.cuda.spans.HEAD", 2501)
+    monkeypatch.setattr("gpuoph._backends.cuda.spans.TILE", 2048)
+    texts = [
+        "".join(f"{edge}a𐐀b{shift} c".ljust(length - 3) for edge in range(count))[shift:]
+        for length, count in ((1024, 4), (1251, 3))
+        for shift in range(0, 9, 2)
+    ] + ["", ":)", "a" + " " * 2400 + "b", "." * 2400, "x" * 2400 + " y z"]
+    rows = [np.arange(length) for length in (0, 1, 1024, 1025, 1026, 2501, 4500)] if unit == "token" else texts
+    same(*(OnePermutationHasher(k, backend=name).hash_text(rows, 2, unit) for name in ("cuda", "numpy")))
+
+
+@pytest.mark.parametrize("unit", ["word", "code"])
+def test_the_kind_of_a_character_depends_on_all_its_bits(cupy, cuda, unit):
+    """Those around each place where the kind changes, at every offset in a lane."""
+    from gpuoph._core.text_rules import tables
+
+    alphabet = tables(2, unit == "code")
+    kinds = alphabet.characters["kind"].reshape(-1, 128)[alphabet.pages].reshape(-1)
+    edges = np.flatnonzero(np.diff(kinds))
+    codes = (edges[:, None] + [0, 1]).reshape(-1)
+    text = "".join(f"a{chr(code)}" for code in codes if not 0xD800 <= code < 0xE000)
+    same(
+        *(OnePermutationHasher(4096, backend=name).hash_text([text], 1, unit, text_rule=2) for name in ("cuda", "cpu"))
+    )
 
 
 @pytest.mark.parametrize("unit", ["word", "char", "code"])
@@ -258,16 +224,6 @@ def test_token_ids_on_the_device(cupy, dtype):
     square[12, 4] = -1
     with pytest.raises(ValueError, match="id -1 in row 12"):
         OnePermutationHasher().hash_text(cupy.asarray(square), unit="token")
-
-
-def signatures(n_rows, k, seed=0, high=2**32 - 1):
-    """From empty rows to full ones, with few values in a bin so that rows match and tie."""
-    random = np.random.default_rng(seed)
-    pool = np.random.default_rng(k).integers(high - min(high, 2**31), high, (3, k), dtype=np.uint32)
-    pool[0, ::3], pool[1, ::5], pool[2, ::7] = 0, high - 1, 1
-    values = pool[random.integers(3, size=(n_rows, k)), np.arange(k)]
-    filled = np.resize([1, 0, 0.5, 1.5 / k, 0.9, 0.02, 0.3], n_rows)[:, None]
-    return np.where(random.random((n_rows, k)) < filled, values, EMPTY).astype(np.uint32)
 
 
 @pytest.mark.parametrize("k", [1, 31, 32, 33, 100, 290, 1100])
@@ -316,12 +272,6 @@ def test_neighbours_by_signatures(cupy, k, bits):
         found.append(tuple(index.top_k(queries, 50, exhaustive=True)))
     same(*found)
     same(estimators.pairwise(rows, queries, backend="cuda"), estimators.pairwise(rows, queries, backend="numpy"))
-
-
-def roots(parents):
-    while (parents != parents[parents]).any():
-        parents = parents[parents]
-    return parents
 
 
 @pytest.mark.parametrize("room", [None, 60, 3])

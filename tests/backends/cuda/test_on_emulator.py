@@ -39,10 +39,10 @@ FORMS = {
             (1, 3, "K_PERMUTATIONS", 1, 1),
         ]
     ],
-    "check_weights": [{"OFFSET": "u32", "ID": "u32", "WEIGHT": "float"}],
+    "check_weights": [{"OFFSET": "u32", "ID": "u32", "WEIGHT": "Half"}],
     "weighted": [
         {"OFFSET": "u64", "ID": "u64", "WEIGHT": kind, "STRIPS": 25, "GAP_BITS": 33, "CHECKED": checks}
-        for kind, checks in (("float", 0), ("double", 1))
+        for kind, checks in (("Single", 0), ("double", 1))
     ],
     "best_matches": [{"BITS": 0}, {"BITS": 4}],
     "copy_runs": [{"ITEM": "u8", "LOWERS": 1}],

@@ -7,7 +7,8 @@ import pytest
 
 import gpuoph
 from gpuoph import KPermutationHasher, OnePermutationHasher, WeightedHasher
-from tests.backends.cuda.test_generated import ArrowOnDevice
+from gpuoph._backends.contract import Ranking
+from tests.backends.cuda.inputs import ArrowOnDevice
 from tests.helpers import documents, on_gpu, random_matrix
 
 pytestmark = pytest.mark.emulated
@@ -48,15 +49,29 @@ def test_so_it_is_for_texts_and_densifying(device, cupy):
     assert np.array_equal(outs[1].as_its_stream_sees_it(), expected.densify(backend="numpy"))
 
 
-@pytest.mark.parametrize("width", [1000, 2**30])
-def test_without_the_check_nothing_waits_moves_or_is_allocated(device, cupy, width):
-    host, hasher, out = random_matrix([5, 9000, 0], width), OnePermutationHasher(100), cupy.empty((3, 100), np.uint32)
+@pytest.mark.parametrize(
+    ("kind", "width"), [(OnePermutationHasher, 1000), (OnePermutationHasher, 2**30), (WeightedHasher, 2**30)]
+)
+def test_without_the_check_nothing_waits_moves_or_is_allocated(device, cupy, kind, width):
+    host, hasher, out = abs(random_matrix([5, 9000, 0], width)), kind(100), cupy.empty((3, 100), np.uint32)
+    host.sort_indices()
     hasher.hash(matrix := on_gpu(host), out=out, check=False)
     device.clear()
     with cupy.cuda.using_allocator(lambda size: pytest.fail(f"{size} bytes were allocated")):
         hasher.hash(matrix, out=out, check=False)
     assert (len(device.launches), device.synchronisations, sum(device.copied.values())) == (1, 0, 0)
-    assert np.array_equal(out.get(), OnePermutationHasher(100, backend="numpy").hash(host))
+    assert np.array_equal(out.get(), kind(100, backend="numpy").hash(host))
+
+
+def test_working_memory_is_not_shared_between_streams_and_grows(device, cupy):
+    hasher, host = WeightedHasher(8), abs(random_matrix([5] * 9, 2**30))
+    hasher.hash(on_gpu(host[:1]), check=False)
+    expected, matrix = WeightedHasher(8, backend="numpy").hash(host), on_gpu(host)
+    for stream in (cupy.cuda.get_current_stream(), cupy.cuda.Stream(non_blocking=True)):
+        with stream:
+            found = hasher.hash(matrix, check=False)
+            assert np.array_equal(found, expected)
+    assert len({[*launch.words()][-2] for launch, _ in list(device.launches)[-2:]}) == 2
 
 
 def test_only_texts_that_are_not_ascii_visit_the_host(device, cupy):
@@ -78,10 +93,33 @@ def test_neighbours_read_a_signature_once_for_a_tile_of_queries(device, cupy):
     assert device.counters["load_sectors"] * 32 < 3 * signatures.nbytes * 128 / 32
 
 
-@pytest.mark.parametrize("k", [1216, 1217, 4096, 8192])
+@pytest.mark.parametrize(
+    ("n_queries", "n_rows", "grid"), [(1, 8191, (1, 1)), (32, 8192, (1, 2)), (1, 2**17, (1, 16)), (33, 2**17, (2, 8))]
+)
+def test_few_queries_fill_the_device_with_slices_of_the_rows(device, cupy, cuda, monkeypatch, n_queries, n_rows, grid):
+    monkeypatch.setattr(device, "last_blocks", 1)
+    cuda.best_matches(cupy.empty((n_queries, 1), "u4"), cupy.empty((n_rows, 1), "u4"), Ranking(1, 0, 0.0, 1, 0.0))
+    assert device.launches[-1][0].grid[:2] == grid
+
+
+@pytest.mark.parametrize("k", [576, 577, 1024, 1025, 1216, 1217, 2304, 2305, 4096, 4864, 4865, 8192])
 def test_half_of_the_warps_have_room_at_any_k(device, k):
-    OnePermutationHasher(k).hash(on_gpu(random_matrix([9], 2**30)))
-    launch = device.launches[-1][0]
-    blocks = 164 * 1024 // (launch.dynamic_shared_bytes + 1024)  # on sm_80; sm_90 has more
-    assert launch.dynamic_shared_bytes >= 4 * k
-    assert blocks * launch.block[0] >= 1024
+    hasher = OnePermutationHasher(k, backend="cuda")
+    for call, most_shared in (
+        (lambda: hasher.hash(on_gpu(random_matrix([9], 2**30))), 8192),
+        (lambda: hasher.hash_text(["a"]), 4864),
+        (lambda: hasher.hash_text(["a"], 97), 0),
+    ):
+        call()
+        launch = device.launches[-1][0]
+        blocks = 164 * 1024 // (launch.dynamic_shared_bytes + 1024)  # on sm_80; sm_90 has more
+        assert launch.dynamic_shared_bytes >= 4 * k * (k <= most_shared)
+        assert blocks * launch.block[0] >= 1024
+
+
+def test_free_memory_includes_what_the_pool_holds(device, cupy, cuda):
+    before = cuda.free_bytes()
+    array = cupy.empty(1 << 20, np.uint8)
+    assert cuda.free_bytes() == before - array.nbytes
+    del array
+    assert cuda.free_bytes() == before

@@ -53,6 +53,7 @@ struct Launch {
   const Range* memory;  // the device's allocations, sorted; null leaves all bounds checking to a sanitizer
   Counters* counters;   // null unless counting
   u64 n_instructions, n_registers, parameter_bytes, n_ranges, shared_bytes, local_bytes, seed, grid[3], block[3];
+  u64 first_block;  // those before it are not run
 };
 
 struct Thread {

@@ -19,7 +19,7 @@ class Scheduler {
   explicit Scheduler(const Launch& launch)
       : launch(launch),
         n_threads(launch.block[0] * launch.block[1] * launch.block[2]),
-        n_blocks(launch.grid[0] * launch.grid[1] * launch.grid[2]),
+        n_blocks(launch.grid[0] * launch.grid[1] * launch.grid[2] - launch.first_block),
         random(launch.seed),
         registers(n_threads * launch.n_registers),
         local(n_threads * launch.local_bytes, POISON),
@@ -41,7 +41,7 @@ class Scheduler {
 
   void run() {
     std::vector<u64> order(n_blocks);
-    std::iota(order.begin(), order.end(), 0);
+    std::iota(order.begin(), order.end(), launch.first_block);
     std::shuffle(order.begin(), order.end(), random);
     for (const u64 number : order) run_block(number);
   }
