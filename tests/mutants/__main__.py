@@ -16,13 +16,15 @@ import time
 
 import pytest
 
-from tests.mutants.changes import ROOT, every_change
+from tests.mutants.changes import BACK_END, ROOT, Change, every_change
 from tests.mutants.survey import survey
 from tests.mutants.trial import KILLED, SAME_CODE, SURVIVED, trial
 
 # Tests that plant faults of their own would only fail to find their lines.
 CHOICE = "-m", "cuda or emulated", "-k", "not fault_in and not fault_around and not planted_fault and not disagrees"
-QUIET = "-qq", "--capture=no", "-Wignore", "-p", "no:cacheprovider", "-p", "no:faulthandler"
+QUIET = "-qq", "--capture=no", "--disable-warnings", "-p", "no:cacheprovider", "-p", "no:faulthandler"
+
+NO_CHANGE = Change(BACK_END / "__init__.py", 1, 0, 0, "")
 
 
 class Campaign:
@@ -51,6 +53,10 @@ class Campaign:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)  # with any sanitizer that it left running
         process.join()
+        if change == NO_CHANGE:
+            if verdict != SURVIVED:
+                pytest.exit(f"{killer} fails in a trial with no change, so it would kill anything")
+            return
         self.counts[verdict] += 1
         self.kills[change.path, killer] += 1
         how = " in time" * (process.exitcode in (-signal.SIGPROF, -signal.SIGALRM))
@@ -61,7 +67,7 @@ class Campaign:
         self.survey = survey(session.items)
         print(f"{len(self.changes):,} changes, and {len(session.items)} tests", flush=True)
         os.environ["CUPY_CACHE_DIR"] = shutil.copytree(os.environ["CUPY_CACHE_DIR"], f"{tempfile.mkdtemp()}/cupy")
-        running, latest = {}, {}
+        running, latest = dict([self._start(NO_CHANGE)]), {}
         while True:
             wanted = self.sample - self.counts[KILLED] - self.counts[SURVIVED]
             while self.changes and len(running) < min(self.jobs, wanted):

@@ -8,6 +8,7 @@ import time
 from typing import NamedTuple
 
 import cupy
+import pytest
 from _pytest.runner import runtestprotocol
 from cupy.cuda import nvrtc
 
@@ -70,7 +71,7 @@ def survey(items):
         start, lines, forms = time.perf_counter(), set(), set()
         with _watching(lines, forms):
             if failure := failure_of(item):
-                raise SystemExit(f"{item.nodeid} fails with no change:\n{failure}")
+                pytest.exit(f"{item.nodeid} fails with no change:\n{failure}")
         reaches[item] = Reach(time.perf_counter() - start, lines, forms)
     only_compiled = {Form(name, kernels.options(**defines)) for name in FORMS for defines in FORMS[name]}
     return reaches, {form: form.program() for form in only_compiled.union(*(one.forms for one in reaches.values()))}

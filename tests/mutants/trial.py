@@ -51,7 +51,8 @@ def _try_python(change, reaches, priority, announce):
     announce((KILLED, "importing"))
     importlib.import_module("gpuoph._backends.cuda")
     items = [item for item, reach in reaches.items() if (change.path.name, change.line) in reach.lines]
-    for item in sorted(items or reaches, key=lambda item: reaches[item].seconds / priority(item)):
+    in_file = [item for item, reach in reaches.items() if change.path.name in dict(reach.lines)]
+    for item in sorted(items or in_file or reaches, key=lambda item: reaches[item].seconds / priority(item)):
         if _fails(item, reaches[item].seconds + _COMPILE_SECONDS * len(reaches[item].forms), announce):
             return KILLED, item.nodeid
     return SURVIVED, None
