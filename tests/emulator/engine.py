@@ -25,6 +25,7 @@ COUNTERS = (
     "shared_atomics",
     "global_atomics",
     "distinct_sectors",  # of each launch: what a cache that forgot nothing would still fetch or write
+    "busiest_warp",  # of each launch: the instructions of the warp that issues the most
 )
 _SOURCES = [str(MACHINE / name) for name in ("execute.cpp", "schedule.cpp")]
 _seeds = itertools.count(int(os.environ.get("EMULATOR_SEED", "0")) << 32)

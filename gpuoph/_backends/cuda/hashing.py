@@ -78,7 +78,7 @@ def _launch_one(plan: OnePermutationPlan, table: Array, spans: Spans, out: Array
     shape = {"warps": max(4, team), "shared": shared, "warps_a_row": team}
     for number in range(len(plan.permutations)):
         arguments = {
-            "signatures": out.reshape(-1)[number * plan.n_bins :],
+            "signatures": out.ravel()[number * plan.n_bins :],
             "k": np.uint32(plan.k),
             "p": by_value(plan.permutations[number : number + 1]),
             "table": None if table is None else table[number],

@@ -13,7 +13,8 @@ WARP = 32
 _BLOCKS_PER_MULTIPROCESSOR = 128  # enough to even out unequal rows; beyond this, warps loop over the work
 
 _PACKAGE = Path(__file__).parents[2]
-FOLDER = _PACKAGE / "_kernels" if (_PACKAGE / "_kernels").is_dir() else _PACKAGE.parent / "kernels"
+_IN_A_WHEEL = _PACKAGE / "_kernels"
+FOLDER = _IN_A_WHEEL if _IN_A_WHEEL.is_dir() else _PACKAGE.parent / "kernels"
 _HEADERS = {
     "one_permutation": ["spans.cuh", "bins.cuh"],
     "k_permutation": ["spans.cuh"],

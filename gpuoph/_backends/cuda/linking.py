@@ -11,7 +11,6 @@ from gpuoph._backends.cuda.kernels import WARP, kernel, launch
 from gpuoph._base.arrays import Array, HostArray, on_device, row_slices, to_host
 
 KEYS_AT_ONCE = 1 << 24  # or one band's, if that is more
-_MOST_HALVINGS = 24
 
 
 def _side_by_side(pieces: Sequence[Array], n_rows: int) -> Array:
@@ -29,7 +28,7 @@ def _link(keys: Array, cells: Array, parents: Array) -> None:
     launch(kernel("link_rows"), -(-len(keys) // WARP), *arguments)
 
 
-def _link_by_halves(keys: HostArray, cells: HostArray, parents: Array, depth: int) -> None:
+def _link_by_halves(keys: HostArray, cells: HostArray, parents: Array) -> None:
     """For keys that do not fit. Equal ones stay in one half, or if all are equal the halves overlap by one."""
     if keys.min() == keys.max():
         halves: list[slice | HostArray] = [slice(len(keys) // 2 + 1), slice(len(keys) // 2, None)]
@@ -41,9 +40,9 @@ def _link_by_halves(keys: HostArray, cells: HostArray, parents: Array, depth: in
             _link(cupy.asarray(keys[half]), cupy.asarray(cells[half]), parents)
             continue
         except MemoryError:
-            if depth > _MOST_HALVINGS or len(keys) < 3:
+            if len(keys[half]) <= 2:
                 raise
-        _link_by_halves(keys[half], cells[half], parents, depth + 1)
+        _link_by_halves(keys[half], cells[half], parents)
 
 
 def link_bands(pieces: Sequence[Array], parents: HostArray, release: Callable[[], None]) -> None:
@@ -51,10 +50,10 @@ def link_bands(pieces: Sequence[Array], parents: HostArray, release: Callable[[]
     for bands in row_slices(len(pieces[0]), len(parents), KEYS_AT_ONCE):
         some = [piece[bands] for piece in pieces]
         with contextlib.suppress(MemoryError):
-            _link(_side_by_side(some, len(parents)).reshape(-1), None, forest)
+            _link(_side_by_side(some, len(parents)).ravel(), None, forest)
             some = []
         if some:
-            keys = np.concatenate(list(map(to_host, some)), axis=1).reshape(-1)
-            _link_by_halves(keys, np.arange(len(keys)), forest, 0)
+            keys = np.concatenate(list(map(to_host, some)), axis=1).ravel()
+            _link_by_halves(keys, np.arange(len(keys)), forest)
         release()
     forest.get(out=parents)

@@ -12,7 +12,8 @@ from gpuoph._core.sets import SetBatch
 
 HEAD = 8192  # ids: as long as a warp may take before the others would be waiting for it
 TILE = 4096
-_WHOLE_ROW = 2**31 - 1
+ANY_ID = np.iinfo(np.uint64).max
+_WHOLE_ROW = np.iinfo(np.int32).max
 _WORK_PER_WARP = 4096  # ids and bins: enough that starting a warp is a small part of its cost
 
 _BOUNDS = np.dtype([(name, "u8") for name in ("n_rows", "lowest_end", "highest_end", "largest_id", "magnitude")])

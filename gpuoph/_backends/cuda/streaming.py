@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuoph._backends.contract import Stage, staged_type
 from gpuoph._backends.cuda import device, hashing
-from gpuoph._backends.cuda.spans import Flag, Spans
+from gpuoph._backends.cuda.spans import ANY_ID, Flag, Spans
 from gpuoph._base.arrays import Array, copy_rows, namespace, on_device
 from gpuoph._core.plans import SetPlan
 from gpuoph._core.sets import SetBatch
@@ -106,7 +106,7 @@ class Feeder:
         self.largest_id = max(self.largest_id, self._stage(piece, pinned_ids))
 
         batch = SetBatch(slot.device.indptr[:n_offsets], slot.device.ids[:n_ids])
-        spans = Spans(batch, 2**64 - 1, slot.flags, is_marked=piece.values is not None)
+        spans = Spans(batch, ANY_ID, slot.flags, is_marked=piece.values is not None)
         signatures = slot.device.signatures[: len(piece)]
         slot.stream.wait_event(cupy.cuda.get_current_stream().record())  # which may still be using this memory
         with slot.stream:

@@ -13,7 +13,7 @@ from gpuoph._backends.contract import HostBackend, Sequences
 from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.hashing import kept, permutations_of_a_lane
 from gpuoph._backends.cuda.kernels import WARP, by_value
-from gpuoph._backends.cuda.spans import Flag, Kernel, Spans
+from gpuoph._backends.cuda.spans import ANY_ID, Flag, Kernel, Spans
 from gpuoph._base.arrays import Array, HostArray, on_device
 from gpuoph._core import text_rules
 from gpuoph._core.plans import PERMUTATION, KPermutationPlan, SetPlan
@@ -43,38 +43,34 @@ def require_room(n_items: int) -> None:
         raise MemoryError("a row of over 2 GiB is too long for a GPU; use the cpu back end")
 
 
+def _spans(offsets: HostArray, items: Array, shingling: text_rules.Shingling) -> Spans:
+    batch = Sequences(cupy.asarray(offsets.astype(np.uint32)), items, shingling)
+    (spans := Spans(batch, ANY_ID, cupy.empty(len(Flag), np.uint32))).clear_flags()
+    return spans
+
+
+def _in_pinned_memory(rows: Sequences, host: HostBackend) -> tuple[HostArray, HostArray]:
+    if rows.are_texts:
+        texts = host.normalise(rows.texts, rows.shingling, _pinned)
+        return texts.offsets, texts.data
+    (items := _pinned(len(rows.ids), np.uint64))[:] = rows.ids
+    return rows.indptr, items
+
+
 @contextlib.contextmanager
 def uploaded(rows: Sequences, host: HostBackend) -> Iterator[tuple[HostArray, Spans]]:
     """The rows' offsets once they are normalised, and the rows on the device. Those that are there must be normal."""
-    if on_device(rows.ids):
-        offsets = rows.indptr
-        batch = Sequences(cupy.asarray(offsets.astype(np.uint32)), rows.ids, rows.shingling)
-        (spans := Spans(batch, 2**64 - 1, cupy.empty(len(Flag), np.uint32))).clear_flags()
-        try:
-            yield offsets, spans
-        finally:
-            cupy.cuda.get_current_stream().synchronize()  # their owner may free them
-        return
-    if rows.are_texts:
-        texts = host.normalise(rows.texts, rows.shingling, _pinned)
-        offsets, items = texts.offsets, texts.data
-    else:
-        offsets, items = rows.indptr, _pinned(len(rows.ids), np.uint64)
-        items[:] = rows.ids
-    require_room(len(items))
-    batch = Sequences(
-        cupy.asarray(offsets.astype(np.uint32)),
-        cupy.empty(len(items) + PADDING, items.dtype)[: len(items)],
-        rows.shingling,
-    )
-    spans, stream = Spans(batch, 2**64 - 1, cupy.empty(len(Flag), np.uint32)), cupy.cuda.get_current_stream()
+    offsets, items, stream = rows.indptr, rows.ids, cupy.cuda.get_current_stream()
     try:
-        if len(items):
-            batch.ids.set(items, stream=stream)
-        spans.clear_flags()
-        yield offsets, spans
+        if not on_device(items):
+            offsets, pinned = _in_pinned_memory(rows, host)
+            require_room(len(pinned))
+            items = cupy.empty(len(pinned) + PADDING, pinned.dtype)[: len(pinned)]
+            if len(pinned):
+                items.set(pinned, stream=stream)
+        yield offsets, _spans(offsets, items, rows.shingling)
     finally:
-        stream.synchronize()  # the pinned memory is free again
+        stream.synchronize()  # before the rows' memory, pinned or their owner's, is freed
 
 
 class _Layout(NamedTuple):

@@ -128,6 +128,14 @@ def test_many_packed_words(cupy, cuda):
     same(cuda.packed_counts(words, words, k, 16, True), reference.packed_counts(packed, packed, k, 16, True))
 
 
+@pytest.mark.parametrize(("bits", "n"), [(0, 2), (3, 2**16 + 2)])
+def test_long_lists_of_neighbours_among_rows_that_lie_far_apart(cupy, cuda, bits, n):
+    rows, ranking = FULL[:, 8990:9030][[0, 1, 1, 0]], Ranking(40, bits, 0.0, n, 0.0)
+    rows = reference.pack(rows, bits) if bits else np.ascontiguousarray(rows)
+    apart = cupy.asarray(np.pad(rows, [(0, 0), (0, 2**16 + 1 - rows.shape[1])]))
+    same(cuda.best_matches(apart[1:2], apart, ranking), reference.best_matches(rows[1:2], rows, ranking))
+
+
 def test_linking_many_rows(cuda):
     keys = np.random.default_rng(0).integers(1, 2 * MANY, size=(1, MANY), dtype=np.uint64)
     ours, theirs = np.arange(MANY, dtype=np.int32), np.arange(MANY, dtype=np.int32)

@@ -14,7 +14,7 @@ from gpuoph._core.text_rules import Shingling
 from tests.backends.cuda.inputs import roots, same, signatures
 
 pytestmark = pytest.mark.emulated
-FAR = 2**32 + 2**31 + 70  # wrong in 32 bits, with a sign or without
+FAR = 3 * (2**31 - 1)  # wrong in 32 bits, with a sign or without. It is three turns of the largest grid
 K = 3
 A, B = signatures(9, K), signatures(9, K, 1)
 LENGTHS = np.array([3, 0, 40, 300, 1])
@@ -132,12 +132,16 @@ def test_row_by_row(cuda, name, arguments):
     ends_as(getattr(cuda, name)(*placed), getattr(reference, name)(*arguments))
 
 
-@pytest.mark.parametrize(("n_a", "n_b"), [(FAR, 2), (2, FAR)])
+@pytest.mark.parametrize(("n_a", "n_b"), [(FAR, 2), (2, FAR), (32 * FAR, 1), (1, 32 * FAR)])
 def test_all_against_all(cuda, n_a, n_b):
     a, b = A[-min(n_a, 3) :], B[-min(n_b, 3) :]
     ours, theirs = cuda.match_counts(ending_in(a, n_a), ending_in(b, n_b), True), reference.match_counts(a, b, True)
     same(tuple(one[-1, -len(b) :] for one in ours), tuple(one[-1] for one in theirs))
-    a, b = reference.pack(a, 16), reference.pack(b, 16)
+
+
+@pytest.mark.parametrize(("n_a", "n_b"), [(FAR, 2), (2, FAR)])
+def test_all_against_all_packed(cuda, n_a, n_b):
+    a, b = reference.pack(A[-min(n_a, 3) :], 16), reference.pack(B[-min(n_b, 3) :], 16)
     ours = cuda.packed_counts(ending_in(a, n_a), ending_in(b, n_b), K, 16, True)
     same(
         tuple(one[-1, -len(b) :] for one in ours), tuple(one[-1] for one in reference.packed_counts(a, b, K, 16, True))
@@ -213,7 +217,7 @@ def test_overlaps(cupy):
     ends_as((sizes, found), ([3, 4], [2 / 5]))
 
 
-@pytest.mark.parametrize(("n_queries", "n_rows"), [(FAR + 3, 9), (9, FAR + 9), (FAR + 3, FAR + 9)])
+@pytest.mark.parametrize(("n_queries", "n_rows"), [(FAR + 12, 9), (9, FAR + 9), (32 * FAR, 32 * FAR + 9)])
 def test_neighbours(cupy, device, n_queries, n_rows):
     """The last tile of queries against the last slice of rows."""
     device.last_blocks, before = 1, n_rows - 9

@@ -4,24 +4,27 @@ import json
 import math
 import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import gpuoph
-from gpuoph import KPermutationHasher, OnePermutationHasher, Signatures, WeightedHasher
-from gpuoph._backends import checks, gpu_checks, registry
+from gpuoph import EMPTY, KPermutationHasher, OnePermutationHasher, Signatures, WeightedHasher
+from gpuoph._backends import checks, dispatch, gpu_checks, registry
 from gpuoph._base.arrays import to_device
+from gpuoph._core.seeds import donors
+from gpuoph._core.sets import SetBatch
+from tests import emulator
 from tests.backends.cuda.inputs import ArrowOnDevice, generated_texts, signatures
 from tests.helpers import documents, on_gpu, random_matrix
 
 pytestmark = pytest.mark.emulated
 FILE = Path(__file__).with_name("counts.json")
-COUNTS = (
-    *("launches", "waits", "bytes copied", "bytes allocated", "bytes of shared memory"),
-    *("instructions", "instructions for a warp", "sectors", "atomics"),
-)
-_EXACT = 5  # the others depend on the compiler, and in a hash table on which thread comes first
+OF_THE_HOST = "launches", "waits", "bytes copied", "bytes allocated", "largest allocation", "shared bytes", "warps"
+OF_THE_KERNELS = "warp_instructions", "lane_instructions", "busiest_warp", "load_sectors", "store_sectors"
+OF_THE_KERNELS += "shared_atomics", "global_atomics"
+IN_ANY_ORDER = {"link_rows", "fill_tables"}  # in a hash table, the work depends on which thread comes first
 
 
 def _hash(hasher, lengths, width=2**30, place=on_gpu, value_type="float32", **options):
@@ -41,6 +44,33 @@ def _signatures(n_rows, k):
     return Signatures(to_device(signatures(n_rows, k)), OnePermutationHasher(k).scheme)
 
 
+def _large(call):
+    """At the real limits. Only the last block of each launch runs, on rows of zeros."""
+
+    def run():
+        import cupy
+
+        cuda = dispatch.gpu("weights")
+        with mock.patch.object(emulator.cuda, "last_blocks", 1):
+            call(cuda, lambda shape, dtype="u4": cupy.zeros(shape, dtype))
+
+    return run
+
+
+def _rows_of(zeros, n_rows, n_ids=0):
+    return SetBatch(zeros(n_rows + 1), zeros(n_ids))
+
+
+def _from_the_host(n_rows, n_ids, k):
+    sets = SetBatch(np.linspace(0, n_ids, n_rows + 1, dtype=int), np.zeros(n_ids, "u4"))
+    return OnePermutationHasher(k, backend="cuda").hash(sets)
+
+
+def _densified(k, n_filled):
+    values = np.where(np.arange(k) < np.array(n_filled)[:, None], 5, EMPTY).astype(np.uint32)
+    return registry.load("cuda").densify(to_device(values), donors(0, k))
+
+
 def _resident_texts():
     import cupy
 
@@ -49,6 +79,19 @@ def _resident_texts():
 
 CALLS = {
     "one row": _hash(OnePermutationHasher, [8192]),
+    "one empty row": _hash(OnePermutationHasher, [0]),
+    "a long row": _hash(lambda: OnePermutationHasher(64, n_permutations=2), [3, 3 * 4096 + 1, 5], value_type="f8"),
+    "without the check": _hash(lambda: OnePermutationHasher(64), [3, 300], check=False),
+    "one id from the host": lambda: _from_the_host(1, 1, 4),
+    "many rows": _large(lambda cuda, zeros: OnePermutationHasher(4).hash(_rows_of(zeros, 2**19, 2**16), check=False)),
+    "more rows than blocks": _large(lambda cuda, zeros: cuda.bin_totals(zeros((5000, 1)))),
+    "many rows from the host": _large(lambda cuda, zeros: _from_the_host(16380, 9, 2048)),
+    "many ids from the host": _large(lambda cuda, zeros: _from_the_host(4, 2**24 + 4, 4)),
+    "many band keys": _large(lambda cuda, zeros: cuda.band_keys(zeros((2**14 + 1, 2**10)), donors(0, 2**10), 1, 1, 32)),
+    "many bands": _large(
+        lambda cuda, zeros: cuda.link_bands([zeros((2**8 + 1, 2**16), "u8")], np.zeros(2**16, "i4"), int)
+    ),
+    "many weighted bins": _large(lambda cuda, zeros: WeightedHasher(2**16).hash(_rows_of(zeros, 70), check=False)),
     "short rows": _hash(lambda: OnePermutationHasher(128), [30] * 200),
     "rows near a warp's step": _hash(
         lambda: OnePermutationHasher(64), [127, 128, 129, 135, 256, 263] * 4, value_type="?"
@@ -67,9 +110,11 @@ CALLS = {
     **{f"text, k={k}": _text(k) for k in (512, 576, 1024, 2304, 4864, 4865)},
     "text, in long shingles": _text(256, shingle=33, unit="char"),
     "text, 5 permutations": _text(640, n_permutations=5),
+    "text, as code": _text(256, shingle=1, unit="code"),
+    "empty text": lambda: OnePermutationHasher(backend="cuda").hash_text([""]),
     "text, k permutations": _text(64, KPermutationHasher),
     "texts on the device": _resident_texts,
-    "densify": lambda: _signatures(14, 1024).densify(),
+    **{f"densify, {count} filled": lambda count=count: _densified(256, [count, 0]) for count in (1, 32, 33)},
     "all pairs": lambda: gpuoph.estimators.pairwise(_signatures(33, 32)),
     "neighbours": lambda: gpuoph.nearest_neighbors(_signatures(64, 32), 2, estimate=True),
     "duplicates": lambda: gpuoph.deduplicate(documents(200), 0.5, backend="cuda", n_threads=1),
@@ -85,19 +130,15 @@ def _counts(device, cupy, call):
     call()  # which checks the device, and uploads the tables that are kept
     cupy.cuda.Device().synchronize()
     device.clear()
-    device.counting, sizes, pool = True, [], cupy.get_default_memory_pool()
+    device.counting, sizes, pool = True, [0], cupy.get_default_memory_pool()
     with cupy.cuda.using_allocator(lambda size: sizes.append(size) or pool.malloc(size)):
         call()
     waits, launches = device.synchronisations, [launch for launch, _ in device.launches]
     cupy.cuda.Device().synchronize()
     shared = sum(launch.dynamic_shared_bytes + launch.program.shared_bytes for launch in launches)
-    n_warps, counters = sum(math.prod(launch.grid + launch.block) / 32 for launch in launches), device.counters
-    return [
-        *(len(launches), waits, sum(device.copied.values()), sum(sizes), shared),
-        *(counters["warp_instructions"], round(counters["warp_instructions"] / n_warps)),
-        counters["load_sectors"] + counters["store_sectors"],
-        counters["shared_atomics"] + counters["global_atomics"],
-    ]
+    n_warps = sum(math.prod(launch.grid + launch.block) // 32 for launch in launches)
+    of_the_host = len(launches), waits, sum(device.copied.values()), sum(sizes), max(sizes), shared, n_warps
+    return [*of_the_host, *(device.counters[name] for name in OF_THE_KERNELS)]
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -108,6 +149,8 @@ def test_no_count_gets_worse(device, cupy, name):
         lines = {"NVRTC": compiler, **{key: recorded.get(key) for key in CALLS}, name: counts}
         FILE.write_text(json.dumps(lines).replace("], ", "],\n ") + "\n")
         pytest.skip("recorded")
-    slack = 1.3 if compiler != recorded["NVRTC"] else 1.1 if name.startswith(("link", "overlaps", "dupl")) else 1.01
-    most = np.array(recorded[name]) * np.where(np.arange(len(COUNTS)) < _EXACT, 1, slack)
-    assert {title: count for title, count, limit in zip(COUNTS, counts, most, strict=True) if count > limit} == {}
+    is_exact = not IN_ANY_ORDER & {launch.program.name for launch, _ in device.launches}
+    slack = 1.3 if compiler != recorded["NVRTC"] else 1 if is_exact else 1.15
+    most = np.array(recorded[name]) * ([1] * len(OF_THE_HOST) + [slack] * len(OF_THE_KERNELS))
+    compared = zip(OF_THE_HOST + OF_THE_KERNELS, counts, most, strict=True)
+    assert {title: (count, limit) for title, count, limit in compared if count > limit} == {}

@@ -1,6 +1,7 @@
 """Who waits for whom, and what stays on the device. The emulator runs nothing until something waits for it."""
 
 import ctypes
+import gc
 
 import numpy as np
 import pytest
@@ -118,6 +119,7 @@ def test_half_of_the_warps_have_room_at_any_k(device, k):
 
 
 def test_free_memory_includes_what_the_pool_holds(device, cupy, cuda):
+    gc.collect()
     before = cuda.free_bytes()
     array = cupy.empty(1 << 20, np.uint8)
     assert cuda.free_bytes() == before - array.nbytes

@@ -44,6 +44,7 @@ struct Range {
 
 struct Counters {
   u64 warp_instructions, lane_instructions, load_sectors, store_sectors, shared_atomics, global_atomics, distinct_sectors;
+  u64 busiest_warp;
 };
 
 struct Launch {

@@ -1,6 +1,7 @@
 // Counts what a warp would issue. Lanes run one at a time here, so a warp-wide instruction is rebuilt as every lane's
 // n-th visit to one instruction since the warp last met.
 #pragma once
+#include <algorithm>
 #include <map>
 #include <set>
 #include <unordered_set>
@@ -10,6 +11,8 @@
 class Profile {
  public:
   Profile(Counters& counters, u32 n_threads) : counters(counters), visits(n_threads), warps((n_threads + 31) / 32) {}
+
+  void next_block() { issued.assign(warps.size(), 0); }
 
   void visit(const Thread& thread, const Instruction& in) {
     if (in.element) return;  // part of the vector access that has just been counted
@@ -30,6 +33,7 @@ class Profile {
       counters.load_sectors += issue.loaded.size();
       counters.store_sectors += issue.stored.size();
     }
+    counters.busiest_warp = std::max(counters.busiest_warp, issued[warp] += warps[warp].size());
     warps[warp].clear();
     for (u32 index = warp * 32; index < warp * 32 + 32 && index < visits.size(); ++index) visits[index].clear();
   }
@@ -42,6 +46,7 @@ class Profile {
   Counters& counters;
   std::vector<std::map<u32, u32>> visits;
   std::vector<std::map<std::pair<u32, u32>, Issue>> warps;
+  std::vector<u64> issued;
   std::unordered_set<u64> touched;
   Issue* current = nullptr;
 };

@@ -60,6 +60,7 @@ class Scheduler {
     if (launch.memory) std::fill(memory.begin(), memory.end(), POISON);
     Block block{launch, memory.data(), last_hit, profile.get()};
     races.next_block();
+    if (profile) profile->next_block();
     for (Thread& thread : threads) {
       thread.pc = thread.exited = 0;
       place(thread.registers + CTAID_X, number, launch.grid);
