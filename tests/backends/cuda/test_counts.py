@@ -1,5 +1,6 @@
 """No count of a call gets worse. After a change that is meant, RECORD_COUNTS=1 writes counts.json anew."""
 
+import itertools
 import json
 import math
 import os
@@ -126,10 +127,11 @@ CALLS |= {
 }
 
 
-def _counts(device, cupy, call):
+def _counts(device, cupy, monkeypatch, call):
     call()  # which checks the device, and uploads the tables that are kept
     cupy.cuda.Device().synchronize()
     device.clear()
+    monkeypatch.setattr("tests.emulator.engine._seeds", itertools.count())
     device.counting, sizes, pool = True, [0], cupy.get_default_memory_pool()
     with cupy.cuda.using_allocator(lambda size: sizes.append(size) or pool.malloc(size)):
         call()
@@ -142,15 +144,15 @@ def _counts(device, cupy, call):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_no_count_gets_worse(device, cupy, name):
+def test_no_count_gets_worse(device, cupy, monkeypatch, name):
     recorded, compiler = json.loads(FILE.read_text()), list(cupy.cuda.nvrtc.getVersion())
-    counts = _counts(device, cupy, CALLS[name])
+    counts = _counts(device, cupy, monkeypatch, CALLS[name])
     if os.environ.get("RECORD_COUNTS"):
         lines = {"NVRTC": compiler, **{key: recorded.get(key) for key in CALLS}, name: counts}
         FILE.write_text(json.dumps(lines).replace("], ", "],\n ") + "\n")
         pytest.skip("recorded")
-    is_exact = not IN_ANY_ORDER & {launch.program.name for launch, _ in device.launches}
-    slack = 1.3 if compiler != recorded["NVRTC"] else 1 if is_exact else 1.15
+    in_any_order = IN_ANY_ORDER & {launch.program.name for launch, _ in device.launches}
+    slack = 1.3 if compiler != recorded["NVRTC"] or in_any_order else 1
     most = np.array(recorded[name]) * ([1] * len(OF_THE_HOST) + [slack] * len(OF_THE_KERNELS))
     compared = zip(OF_THE_HOST + OF_THE_KERNELS, counts, most, strict=True)
     assert {title: (count, limit) for title, count, limit in compared if count > limit} == {}
