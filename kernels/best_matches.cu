@@ -16,8 +16,7 @@ __device__ inline u32 staged(const u32* __restrict__ row, u32 width, u32 k, u32 
   if (!BITS) return first_bin + lane_id() < k ? row[first_bin + lane_id()] : EMPTY;
   const u32 first = first_bin + lane_id() / PLANES * 32, plane = lane_id() % PLANES;
   if (first >= k) return 0;
-  if (plane) return bits_at(row, width, (plane - 1) * k + first);
-  return ~bits_at(row, width, BITS * k + first) & (k - first < 32 ? (1u << (k - first)) - 1 : ~0u);
+  return plane ? bits_at(row, width, (plane - 1) * k + first) : filled_at(row, width, k, BITS, first);
 }
 
 struct Counts {
@@ -97,7 +96,7 @@ extern "C" __global__ void best_matches(const u32* __restrict__ queries, i64 n_q
         for (u32 lanes = __ballot_sync(ALL_LANES, is_pair && similarity > worst[i]); lanes; lanes &= lanes - 1) {
           const u32 source = __popc(~lanes & (lanes - 1));
           const double offered = __shfl_sync(ALL_LANES, similarity, source);
-          if (lane == 0 && offered > worst[i]) {
+          if (is_first_lane() && offered > worst[i]) {
             worst[i] = insert(best_rows + list, best_similarities + list, n, side + source, offered);
           }
         }

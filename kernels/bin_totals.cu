@@ -11,7 +11,7 @@ extern "C" __global__ void bin_totals(const u32* __restrict__ values, i64 n_rows
     }
     count = lane_sum(count);
     sum = lane_sum(sum);
-    if (lane_id() == 0) {
+    if (is_first_lane()) {
       filled[row] = count;
       total[row] = sum;
     }

@@ -13,6 +13,7 @@ constexpr u32 WARP = 32;
 constexpr u64 GOLDEN = 0x9e3779b97f4a7c15ull;
 
 __device__ inline u32 lane_id() { return threadIdx.x % WARP; }
+__device__ inline bool is_first_lane() { return !lane_id(); }
 __device__ inline i64 thread_id() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 __device__ inline i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
 __device__ inline i64 warp_id() { return (i64)blockIdx.x * (blockDim.x / WARP) + threadIdx.x / WARP; }

@@ -13,6 +13,6 @@ extern "C" __global__ void fill_tables(const i64* __restrict__ begins, const u32
       atomicMin(sketches + row * SKETCH_BINS + (hash >> 56), (u32)hash);
     }
     size = lane_sum(size);
-    if (lane_id() == 0) sizes[row] = size;
+    if (is_first_lane()) sizes[row] = size;
   }
 }

@@ -12,7 +12,7 @@ extern "C" __global__ void match_counts(const u32* __restrict__ a, i64 a_stride,
     }
     n_equal = lane_sum(n_equal);
     n_empty = lane_sum(n_empty);
-    if (lane_id() == 0) {
+    if (is_first_lane()) {
       matched[pair] = n_equal - n_empty;
       empty[pair] = n_empty;
     }

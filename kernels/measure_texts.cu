@@ -17,6 +17,6 @@ extern "C" __global__ void measure_texts(const i64* __restrict__ offsets, const 
       end = max(end, __shfl_xor_sync(ALL_LANES, end, distance));
     }
     const bool is_plain = __all_sync(ALL_LANES, seen < 128);
-    if (lane_id() == 0) starts[row] = start, ends[row] = max(start, end), is_ascii[row] = is_plain;
+    if (is_first_lane()) starts[row] = start, ends[row] = max(start, end), is_ascii[row] = is_plain;
   }
 }

@@ -33,6 +33,6 @@ extern "C" __global__ void overlaps(const i64* __restrict__ begins, const u32* _
       }
       shared = lane_sum(shared), either = both - shared;
     }
-    if (lane_id() == 0) similarities[pair] = (double)shared / either;
+    if (is_first_lane()) similarities[pair] = (double)shared / either;
   }
 }

@@ -12,9 +12,7 @@ extern "C" __global__ void packed_counts(const u32* __restrict__ a, i64 n_a, con
     const u32* const right = b + (cross ? pair % n_b : min(pair, n_b - 1)) * width;
     int n_agree = 0, n_both = 0, n_either = 0;
     for (u32 first = lane_id() % GROUP * 32; first < k; first += GROUP * 32) {
-      const u32 real = k - first < 32 ? (1u << (k - first)) - 1 : ~0u;
-      const u32 filled_left = ~bits_at(left, width, bits * k + first) & real;
-      const u32 filled_right = ~bits_at(right, width, bits * k + first) & real;
+      const u32 filled_left = filled_at(left, width, k, bits, first), filled_right = filled_at(right, width, k, bits, first);
       u32 same = filled_left & filled_right;
       n_both += __popc(same);
       n_either += __popc(filled_left | filled_right);

@@ -105,13 +105,13 @@ extern "C" __global__ void shingles(const OFFSET* __restrict__ indptr, const ID*
                                     const u8* __restrict__ kinds, u32* signatures, u32 k, const Permutations all,
                                     const u32* __restrict__ constants, u64* members, u32* n_members) {
   extern __shared__ uint4 shared[];
-  const u32 lane = lane_id(), n_bins = TARGET == K_PERMUTATIONS ? k : all.each[0].n_bins;
+  const u32 n_bins = TARGET == K_PERMUTATIONS ? k : all.each[0].n_bins;
   const u32 fours = SHARED_BINS ? (N_PERMUTATIONS * n_bins + 3) / 4 : 0;
   Scratch* const scratches = (Scratch*)(shared + threadIdx.x / TEAM * (WARPS * sizeof(Scratch) / 16 + fours));
   Scratch& scratch = scratches[rank_in_team() / WARP];
   u32* const own_bins = (u32*)(scratches + WARPS);
   const u32* const excess = TARGET == FIXED_BINS ? constants : nullptr;
-  const bool by_fours = !TAILS && !excess && (n_bins | (u32)(u64)signatures / 4) % 4 == 0;
+  const bool by_fours = !TAILS && !excess && n_bins % 4 == 0;  // the host allocates `signatures`, so it is aligned
   Spans spans(indptr, bounds, flags);
   const i64 n_spans = spans.count();
 #pragma unroll 1
@@ -137,9 +137,12 @@ extern "C" __global__ void shingles(const OFFSET* __restrict__ indptr, const ID*
       Tokens tokens(items, scratch.windows, {pages, kinds}, row_begin, span.begin + skipped, row_end);
       const u32 n_tokens = add_shingles(tokens, scratch.ring, is_first, end, row_end, add);
       if (is_first && n_tokens < SIZE && row_begin < row_end) {
-        add(n_tokens ? shingle_of(scratch.ring, 0, n_tokens) : tokens.id_of_bytes(row_begin, row_end - row_begin), !lane, 0);
+        const u64 id = n_tokens ? shingle_of(scratch.ring, 0, n_tokens) : tokens.id_of_bytes(row_begin, row_end - row_begin);
+        add(id, is_first_lane(), 0);
       }
-      if (TARGET == MEMBERS && !lane) n_members[span.row] = n_tokens < SIZE ? row_begin < row_end : n_tokens - SIZE + 1;
+      if (TARGET == MEMBERS && is_first_lane()) {
+        n_members[span.row] = n_tokens < SIZE ? row_begin < row_end : n_tokens - SIZE + 1;
+      }
     }
     sync_team();  // the row is done
     if (SHARED_BINS && by_fours) move_by_fours(bins, N_PERMUTATIONS * n_bins, signature);

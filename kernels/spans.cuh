@@ -92,7 +92,7 @@ class Spans {
     const bool is_safe = begin <= end && end <= (OFFSET)bounds.highest_end;
     if (is_safe && length <= HEAD) return {row, begin, (u32)length};
     if (!CHECKED) return {row, begin, 0u};
-    if (lane_id() == 0) atomicOr(flags + (is_safe ? LONG_ROW : UNSAFE_OFFSETS), 1u);
+    if (is_first_lane()) atomicOr(flags + (is_safe ? LONG_ROW : UNSAFE_OFFSETS), 1u);
     return {row, begin, is_safe ? HEAD : 0u};
   }
 

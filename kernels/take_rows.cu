@@ -14,6 +14,6 @@ extern "C" __global__ void take_rows(const OFFSET* __restrict__ indptr, const ID
       if (is_member) members[begins[number] + count + lanes_before(ballot)] = ids[position];
       count += __popc(ballot);
     }
-    if (lane_id() == 0) n_members[number] = count;
+    if (is_first_lane()) n_members[number] = count;
   }
 }

@@ -62,14 +62,14 @@ class Tokens {
   __device__ Tokens(const u8* text, Windows& windows, Alphabet alphabet, u32 row_begin, u32 begin, u32 row_end)
       : text(text), windows(windows), alphabet(alphabet), row_begin(row_begin), begin(begin), row_end(row_end),
         base(((MID_ROW ? begin - min(begin, 4u) : begin) & ~31u) - WINDOW) {
-    if (lane_id() == 0) windows.starts[3] = 0;
+    if (is_first_lane()) windows.starts[3] = 0;
   }
 
   // Moves on by a window, and returns how many tokens end in it.
   __device__ u32 advance() {
     base += WINDOW;
     position = base + CHUNK * lane_id();
-    const uint4 chunk = position < row_end ? *(const uint4*)(text + position) : make_uint4(0, 0, 0, 0);
+    const uint4 chunk = position < row_end ? *(const uint4*)(text + position) : uint4{};
     ((uint4*)windows.text)[position / CHUNK % (2 * WARP)] = chunk;
     if (position % (2 * WINDOW) == 0) ((uint4*)windows.text)[2 * WARP] = chunk;
     Masks masks = classified(chunk);

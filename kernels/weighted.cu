@@ -132,7 +132,8 @@ extern "C" __global__ void weighted(const OFFSET* __restrict__ indptr, const ID*
       __syncwarp();  // thrown
       is_full = true;
       for (u32 bin = lane_id(); bin < k; bin += WARP) {
-        const u64 rank = atomicExch(bins.ranks + bin, NO_DART), zeros = __popcll(~rank & (rank - 1));
+        const u64 rank = bins.ranks[bin], zeros = __popcll(~rank & (rank - 1));
+        bins.ranks[bin] = NO_DART;
         signature[bin] = min((u32)(mix(mix(rank >> zeros) + zeros - highest) >> 32), EMPTY - 1);
         is_full &= rank != NO_DART;
       }

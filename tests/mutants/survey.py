@@ -12,7 +12,7 @@ import pytest
 from _pytest.runner import runtestprotocol
 from cupy.cuda import nvrtc
 
-from gpuoph._backends.cuda import kernels
+from gpuoph._backends.cuda import device, kernels, text
 from tests import emulator
 from tests.backends.cuda.test_on_emulator import FORMS
 from tests.mutants.changes import BACK_END, KERNELS
@@ -68,6 +68,8 @@ def survey(items):
     """Each test's reach, and each form's program."""
     reaches = {}
     for item in items:
+        for cached in (device.limits, kernels.kernel, text._alphabet):  # or only the first test would reach their lines
+            cached.cache_clear()
         start, lines, forms = time.perf_counter(), set(), set()
         with _watching(lines, forms):
             if failure := failure_of(item):

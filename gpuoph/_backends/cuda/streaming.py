@@ -36,13 +36,14 @@ class _Buffers:
 class _Slot:
     """A stream, and pinned and device buffers for one batch."""
 
+    rows: slice
+    continues_row: bool  # whether the first row began in the batch before
+
     def __init__(self, room: _Room) -> None:
         self.stream = cupy.cuda.Stream(non_blocking=True)
         self.device = _Buffers(cupy.empty, room)
         self.pinned = _Buffers(cupyx.empty_pinned, room)
         self.flags = cupy.empty(len(Flag), np.uint32)
-        self.rows = slice(0, 0)
-        self.continues_row = False  # whether the first row began in the batch before
 
 
 def _slots(sets: SetBatch, k: int) -> list[_Slot]:

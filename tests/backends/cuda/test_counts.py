@@ -12,7 +12,7 @@ import pytest
 
 import gpuoph
 from gpuoph import EMPTY, KPermutationHasher, OnePermutationHasher, Signatures, WeightedHasher
-from gpuoph._backends import checks, dispatch, gpu_checks, registry
+from gpuoph._backends import checks, dispatch, gpu_checks, reference, registry
 from gpuoph._base.arrays import to_device
 from gpuoph._core.seeds import donors
 from gpuoph._core.sets import SetBatch
@@ -25,7 +25,6 @@ FILE = Path(__file__).with_name("counts.json")
 OF_THE_HOST = "launches", "waits", "bytes copied", "bytes allocated", "largest allocation", "shared bytes", "warps"
 OF_THE_KERNELS = "warp_instructions", "lane_instructions", "busiest_warp", "load_sectors", "store_sectors"
 OF_THE_KERNELS += "shared_atomics", "global_atomics"
-IN_ANY_ORDER = {"link_rows", "fill_tables"}  # in a hash table, the work depends on which thread comes first
 
 
 def _hash(hasher, lengths, width=2**30, place=on_gpu, value_type="float32", **options):
@@ -51,9 +50,13 @@ def _large(call):
     def run():
         import cupy
 
+        def zeros(shape, dtype="u4"):
+            with cupy.cuda.using_allocator(cupy.get_default_memory_pool().malloc):  # so that the input is not counted
+                return cupy.zeros(shape, dtype)
+
         cuda = dispatch.gpu("weights")
         with mock.patch.object(emulator.cuda, "last_blocks", 1):
-            call(cuda, lambda shape, dtype="u4": cupy.zeros(shape, dtype))
+            call(cuda, zeros)
 
     return run
 
@@ -72,6 +75,20 @@ def _densified(k, n_filled):
     return registry.load("cuda").densify(to_device(values), donors(0, k))
 
 
+def _neighbours_in_slices():
+    with mock.patch("gpuoph._backends.cuda.ranking.FEWEST_SLICE_ROWS", 32):
+        gpuoph.nearest_neighbors(_signatures(128, 32).low_bits(2), 2, _signatures(1, 32).low_bits(2), estimate=True)
+
+
+def _unlike_pairs():
+    rows = [np.arange(start, start + length) for start, length in ((0, 200), (30, 200), (60, 200), (0, 100), (5, 200))]
+    sets, pairs = (
+        SetBatch(np.cumsum([0, *map(len, rows)]), np.concatenate(rows) << 32),
+        np.transpose(np.triu_indices(5, 1)),
+    )
+    registry.load("cuda").similarities([sets], pairs, 0.8, False, reference)
+
+
 def _resident_texts():
     import cupy
 
@@ -81,7 +98,7 @@ def _resident_texts():
 CALLS = {
     "one row": _hash(OnePermutationHasher, [8192]),
     "one empty row": _hash(OnePermutationHasher, [0]),
-    "a long row": _hash(lambda: OnePermutationHasher(64, n_permutations=2), [3, 3 * 4096 + 1, 5], value_type="f8"),
+    "a long row": _hash(lambda: OnePermutationHasher(64, n_permutations=2), [3, 3 * 4096 - 8, 5], value_type="f8"),
     "without the check": _hash(lambda: OnePermutationHasher(64), [3, 300], check=False),
     "one id from the host": lambda: _from_the_host(1, 1, 4),
     "many rows": _large(lambda cuda, zeros: OnePermutationHasher(4).hash(_rows_of(zeros, 2**19, 2**16), check=False)),
@@ -95,7 +112,7 @@ CALLS = {
     "many weighted bins": _large(lambda cuda, zeros: WeightedHasher(2**16).hash(_rows_of(zeros, 70), check=False)),
     "short rows": _hash(lambda: OnePermutationHasher(128), [30] * 200),
     "rows near a warp's step": _hash(
-        lambda: OnePermutationHasher(64), [127, 128, 129, 135, 256, 263] * 4, value_type="?"
+        lambda: OnePermutationHasher(64), [127, 128, 129, 135, 160, 256, 263] * 3, value_type="?"
     ),
     "more rows than warps": _hash(lambda: OnePermutationHasher(1024), [2] * 600),
     "a block a row": _hash(lambda: OnePermutationHasher(1217), [300] * 9),
@@ -111,12 +128,22 @@ CALLS = {
     **{f"text, k={k}": _text(k) for k in (512, 576, 1024, 2304, 4864, 4865)},
     "text, in long shingles": _text(256, shingle=33, unit="char"),
     "text, 5 permutations": _text(640, n_permutations=5),
+    "text, in global memory": _text(8192),
+    "text, in uneven bins": _text(70, n_permutations=7),
+    "text, as token ids": lambda: OnePermutationHasher(4096).hash_text(
+        to_device(np.zeros((2, 2048), "i4")), unit="token"
+    ),
     "text, as code": _text(256, shingle=1, unit="code"),
     "empty text": lambda: OnePermutationHasher(backend="cuda").hash_text([""]),
     "text, k permutations": _text(64, KPermutationHasher),
     "texts on the device": _resident_texts,
     **{f"densify, {count} filled": lambda count=count: _densified(256, [count, 0]) for count in (1, 32, 33)},
-    "all pairs": lambda: gpuoph.estimators.pairwise(_signatures(33, 32)),
+    **{f"all pairs of {n}": lambda n=n: gpuoph.estimators.pairwise(_signatures(n, 32)) for n in (31, 32, 65)},
+    "features": lambda: _signatures(3, 64).expand(2),
+    "packed estimates": lambda: gpuoph.estimators.r_bbit(*[_signatures(4, 256).low_bits(1)] * 2),
+    "unpack": lambda: _signatures(3, 1024).low_bits(1).unpack(),
+    "neighbours in slices": _neighbours_in_slices,
+    "pairs that their signatures rule out": _unlike_pairs,
     "neighbours": lambda: gpuoph.nearest_neighbors(_signatures(64, 32), 2, estimate=True),
     "duplicates": lambda: gpuoph.deduplicate(documents(200), 0.5, backend="cuda", n_threads=1),
 }
@@ -131,7 +158,7 @@ def _counts(device, cupy, monkeypatch, call):
     call()  # which checks the device, and uploads the tables that are kept
     cupy.cuda.Device().synchronize()
     device.clear()
-    monkeypatch.setattr("tests.emulator.engine._seeds", itertools.count())
+    monkeypatch.setattr("tests.emulator.engine._seeds", itertools.count())  # the order decides a hash table's work
     device.counting, sizes, pool = True, [0], cupy.get_default_memory_pool()
     with cupy.cuda.using_allocator(lambda size: sizes.append(size) or pool.malloc(size)):
         call()
@@ -151,8 +178,7 @@ def test_no_count_gets_worse(device, cupy, monkeypatch, name):
         lines = {"NVRTC": compiler, **{key: recorded.get(key) for key in CALLS}, name: counts}
         FILE.write_text(json.dumps(lines).replace("], ", "],\n ") + "\n")
         pytest.skip("recorded")
-    in_any_order = IN_ANY_ORDER & {launch.program.name for launch, _ in device.launches}
-    slack = 1.3 if compiler != recorded["NVRTC"] or in_any_order else 1
+    slack = 1 if compiler == recorded["NVRTC"] else 1.3
     most = np.array(recorded[name]) * ([1] * len(OF_THE_HOST) + [slack] * len(OF_THE_KERNELS))
     compared = zip(OF_THE_HOST + OF_THE_KERNELS, counts, most, strict=True)
     assert {title: (count, limit) for title, count, limit in compared if count > limit} == {}

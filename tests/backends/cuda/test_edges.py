@@ -7,8 +7,8 @@ from gpuoph import EMPTY, KPermutationHasher, OnePermutationHasher, WeightedHash
 from gpuoph._backends import reference
 from gpuoph._backends.contract import Ranking, Sequences
 from gpuoph._base.strings import from_tokens
-from gpuoph._core.seeds import donors
-from gpuoph._core.sets import DeviceSets, SetBatch
+from gpuoph._core.seeds import donors, mix
+from gpuoph._core.sets import DeviceSets, DeviceTexts, SetBatch
 from gpuoph._core.text_rules import Shingling
 from tests.backends.cuda.inputs import same, signatures
 
@@ -39,6 +39,58 @@ def test_nor_is_a_borrowed_value(cupy, cuda):
     same(cuda.densify(cupy.asarray(rows), order)[:, 1].get(), [EMPTY - 1, EMPTY - 1, EMPTY - 2])
 
 
+def test_nor_is_a_weighted_one(cupy):
+    """A search found this gap and weight, for which the only bin's hash is all ones."""
+    (hasher := WeightedHasher(1))._hashing.plan.quantiles = np.full(4097, 69_602_002, np.uint32)
+    row = SetBatch(*map(cupy.asarray, ([0, 1], [5], [2.0**376])))
+    same(hasher.hash(row), [[EMPTY - 1]])
+
+
+def test_a_dart_at_the_very_edge_of_its_strip_hits(cupy):
+    """A search found this state, whose first dart is early and has the last place. The key leads an id to it."""
+
+    def unmixed(word):
+        for shift, factor in ((31, 0x94D049BB133111EB), (27, 0xBF58476D1CE4E5B9), (30, 1)):
+            word = (word ^ word >> shift ^ word >> 2 * shift) * pow(factor, -1, 2**64) % 2**64
+        return word
+
+    hashers, row = [WeightedHasher(1, backend=name) for name in ("cuda", "numpy")], ([0, 1], [0], [2.0])
+    for hasher in hashers:
+        hasher._hashing.plan.key = unmixed(0x2B336996F80EB850)
+    same(*(hasher.hash(SetBatch(*map(np.array, row))) for hasher in hashers))
+
+
+def test_a_text_with_a_stray_byte_is_not_taken_for_ascii(cupy, cuda):
+    with pytest.raises(UnicodeDecodeError):
+        cuda.prepared(DeviceTexts(np.array([0, 1]), cupy.asarray([128], np.uint8)), Shingling(), reference)
+
+
+@pytest.mark.parametrize("unit", ["word", "char", "code"])
+def test_each_ascii_character_as_a_whole_text_and_at_its_ends(cupy, cuda, unit):
+    texts = from_tokens([text for one in map(chr, range(128)) for text in (one, f"{one}.{one}")])
+    shingling = Shingling(2, unit)
+    prepared = cuda.prepared(DeviceTexts(texts.offsets, cupy.asarray(texts.data)), shingling, reference)
+    ours, theirs = cuda.shingled(prepared, reference), reference.shingle(texts, shingling)
+    same((ours.indptr, ours.ids), (theirs.indptr, theirs.ids))
+
+
+@pytest.mark.parametrize("skipped", [1, 2, 3])
+def test_signatures_may_start_at_any_word(cupy, skipped):
+    rows, out = (np.array([0, 50, 100]), np.arange(100)), cupy.empty(16 + skipped, np.uint32)[skipped:].reshape(2, 8)
+    OnePermutationHasher(8).hash(SetBatch(*map(cupy.asarray, rows)), out=out)
+    same(out, OnePermutationHasher(8, backend="numpy").hash(SetBatch(*rows)))
+
+
+@pytest.mark.parametrize("id_type", ["int32", "int64"])
+def test_the_largest_id_and_an_empty_row_raise_no_alarm(cupy, cuda, id_type):
+    sets = SetBatch(cupy.asarray([0, 0, 2]), cupy.asarray([0, 99], id_type))
+    plan, out = OnePermutationHasher(4)._hashing.plan, cupy.empty((2, 4), np.uint32)
+    assert [cuda.hash_sets(sets, plan, limit, out) for limit in (99, 98)] == [False, True]
+    with cuda.Feeder(SetBatch(np.array([0, 0, 1]), np.zeros(1, id_type)), plan, out, reference.stage) as feeder:
+        feeder.submit(slice(0, 2))
+    assert feeder.largest_id == 0
+
+
 @pytest.mark.parametrize("exponent", [0, -1040, 1023])
 def test_the_least_weight_that_changes_a_signature(cupy, exponent):
     def rows(fractions):
@@ -54,12 +106,22 @@ def test_the_least_weight_that_changes_a_signature(cupy, exponent):
     same(WeightedHasher(16).hash(SetBatch(*map(cupy.asarray, rows([low, high])))), expected)
 
 
-@pytest.mark.parametrize(("n_a", "n_b"), [(1, 1), (33, 1), (1, 33), (32, 32), (5, 64)])
+@pytest.mark.parametrize(("n_a", "n_b"), [(1, 1), (33, 1), (1, 33), (32, 32), (5, 64), (65, 65)])
 def test_whole_tiles_of_pairs_and_one_more(cupy, cuda, n_a, n_b):
     a, b = signatures(n_a, 32), signatures(n_b, 32, 1)
     same(cuda.match_counts(cupy.asarray(a), cupy.asarray(b), True), reference.match_counts(a, b, True))
     ranking = Ranking(32, 0, 0.0, 3, 0.2)
     same(cuda.best_matches(cupy.asarray(a), cupy.asarray(b), ranking), reference.best_matches(a, b, ranking))
+
+
+def test_a_table_wraps_round_at_its_last_slot(cuda):
+    candidates = np.arange(1, 200, dtype=np.uint64)
+    ids = candidates[mix(candidates.copy()) % 2**32 * 6 >> 32 == 5][:4]
+    sets = SetBatch(np.array([0, 3, 6]), ids[[0, 1, 2, 1, 2, 3]])
+    same(cuda.similarities([sets], np.array([[0, 1], [1, 0]]), 0.0, False, reference), [0.5, 0.5])
+    keys = candidates[mix(candidates.copy()) >> 61 == 7][[0, 1, 2, 1]]
+    cuda.link_bands([keys[None]], parents := np.arange(4, dtype=np.int32), lambda: None)
+    same(parents, [0, 1, 2, 1])
 
 
 @pytest.mark.parametrize("is_equal", [False, True])

@@ -187,7 +187,7 @@ IN_KERNELS = [
     (a_tile_beyond_32_bits, "= tile * TILE;", "= (u32)tile * TILE;"),
     (a_signature_beyond_32_bits, "worked_out(span.row * k * 4)", "worked_out((i64)((u32)span.row * k) * 4)"),
     (a_signature_beyond_32_bits, "signatures + span.row * k +", "signatures + (u32)span.row * k +"),
-    (rows_at_the_edge_of_a_head, "if (lane_id() == 0) atomicOr", "if (length > HEAD + 1 && !lane_id()) atomicOr"),
+    (rows_at_the_edge_of_a_head, "if (is_first_lane()) atomicOr", "if (length > HEAD + 1 && !lane_id()) atomicOr"),
     (rows_at_the_edge_of_a_head, "(i64)indptr[row] + HEAD)", "(i64)indptr[row] + HEAD + 1)"),
     (rows_at_the_edge_of_a_head, "+ TILE - 1) / TILE", ") / TILE"),
     (rows_at_the_edge_of_a_head, "if (!members) continue;", ""),

@@ -42,11 +42,17 @@ class Scheduler {
   void run() {
     std::vector<u64> order(n_blocks);
     std::iota(order.begin(), order.end(), launch.first_block);
-    std::shuffle(order.begin(), order.end(), random);
+    shuffle(order);
     for (const u64 number : order) run_block(number);
   }
 
  private:
+  // Unlike std::shuffle, the same with every standard library, so that a seed fixes the counts.
+  template <typename T>
+  void shuffle(std::vector<T>& items) {
+    for (u64 left = items.size(); left > 1; --left) std::swap(items[left - 1], items[(random() >> 32) * left >> 32]);
+  }
+
   // Writes x, y, z and then the extents, as the special registers are laid out.
   static void place(u64* r, u64 number, const u64* extents) {
     for (u32 axis = 0; axis < 3; number /= extents[axis++]) {
@@ -67,7 +73,7 @@ class Scheduler {
       ready.push_back(&thread);
     }
     while (!ready.empty()) {
-      std::shuffle(ready.begin(), ready.end(), random);
+      shuffle(ready);
       for (Thread* thread : ready) {
         races.enter(thread->index);
         run_thread(block, *thread);
