@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import gc
 import io
 import os
 import shutil
@@ -61,7 +62,9 @@ def device(cupy):
     OnePermutationHasher(backend="cuda").hash([[1]])
     cuda = emulator.cuda
     cuda.clear()
+    gc.disable()  # freeing what another test left would finish every stream's work
     yield cuda
+    gc.enable()
     cuda.sanitizer, cuda.failure, cuda.counting, cuda.keeps_up = None, None, False, False
     for stream in list(cuda.device.streams):
         with contextlib.suppress(Fault):  # what a planted fault has left undone is no matter for the next test

@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 import time
+import warnings
 from typing import NamedTuple
 
 import cupy
@@ -39,7 +40,8 @@ class Reach(NamedTuple):
 
 
 def failure_of(item):
-    return next((str(report.longrepr) for report in runtestprotocol(item, log=False) if report.failed), None)
+    with warnings.catch_warnings(record=True):  # as in the loop that this replaces
+        return next((str(report.longrepr) for report in runtestprotocol(item, log=False) if report.failed), None)
 
 
 @contextlib.contextmanager

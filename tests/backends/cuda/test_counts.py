@@ -155,12 +155,17 @@ CALLS |= {
 
 
 def _counts(device, cupy, monkeypatch, call):
+    def allocate(size):
+        """Always new memory, since a kernel of which only a part runs reads what was there before."""
+        sizes.append(size), kept.append(pool.malloc(size))
+        return kept[-1]
+
     call()  # which checks the device, and uploads the tables that are kept
     cupy.cuda.Device().synchronize()
     device.clear()
     monkeypatch.setattr("tests.emulator.engine._seeds", itertools.count())  # the order decides a hash table's work
-    device.counting, sizes, pool = True, [0], cupy.get_default_memory_pool()
-    with cupy.cuda.using_allocator(lambda size: sizes.append(size) or pool.malloc(size)):
+    device.counting, sizes, kept, pool = True, [0], [], cupy.cuda.MemoryPool()
+    with cupy.cuda.using_allocator(allocate):
         call()
     waits, launches = device.synchronisations, [launch for launch, _ in device.launches]
     cupy.cuda.Device().synchronize()
