@@ -28,9 +28,9 @@ K = SHAPES[0].k
 TEXTS = ["one text of a few words", "another", "one text of a few words"]
 
 
-def whole_call(title: str, host: Any, data: Any) -> list[object]:
+def whole_call(title: str, host: Any, data: Any, lookup: Any = "computed") -> list[object]:
     device: Any = emulator.cuda
-    hasher = gpuoph.OnePermutationHasher(K, backend="cuda")
+    hasher = gpuoph.OnePermutationHasher(K, lookup=lookup, backend="cuda")
     hasher.hash(data)
     device.clear()
     device.counting = True
@@ -51,7 +51,7 @@ def whole_calls() -> Iterator[list[object]]:
     yield whole_call("Device Sets", plain, gpuoph.Sets(uploaded.indptr, uploaded.indices))
     for values, ids, width in (("float32", "int32", WIDE), ("float64", "int64", WIDE), ("float32", "int32", NARROW)):
         host, lookup = random_matrix(lengths, width, values, ids), "array" if width == NARROW else "computed"
-        yield whole_call(f"Device CSR, {values}, {ids}, {lookup}", host, on_gpu(host))
+        yield whole_call(f"Device CSR, {values}, {ids}, {lookup}", host, on_gpu(host), lookup)
     host = random_matrix(lengths, WIDE)
     yield whole_call("Host CSR, float64, int32, computed", host, host)
 
