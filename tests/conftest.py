@@ -1,7 +1,6 @@
 """Tests marked `cuda` run here if a device is present. Otherwise test_on_emulator.py runs them in another process."""
 
 import contextlib
-import fcntl
 import gc
 import io
 import os
@@ -63,7 +62,9 @@ def device(cupy):
     cuda = emulator.cuda
     cuda.clear()
     gc.disable()  # freeing what another test left would finish every stream's work
+    gc.freeze()  # CuPy collects all the same, whenever the device is full
     yield cuda
+    gc.unfreeze()
     gc.enable()
     cuda.sanitizer, cuda.failure, cuda.counting, cuda.keeps_up = None, None, False, False
     for stream in list(cuda.device.streams):
@@ -106,16 +107,6 @@ def public_data():
 def needs_emulator():
     if reason := emulator.why_missing():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
-@pytest.fixture
-def ten_gigabytes():
-    """Such tests take turns."""
-    if os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") < 15e9:
-        pytest.skip("this needs a machine with 16 GB")
-    with open(Path(tempfile.gettempdir(), f"gpuoph-tests-{os.getuid()}.lock"), "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
 
 
 class Outcome(NamedTuple):

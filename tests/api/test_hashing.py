@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -10,6 +12,7 @@ from gpuoph._backends import checks, registry
 from gpuoph._backends.contract import staged_type
 from gpuoph._core.sets import SetBatch
 from tests import oracle
+from tests.emulator.memory import forgetful
 from tests.helpers import FIGURE_1, as_sets, figure_1, random_matrix, random_rows
 
 LENGTHS = 0, 1, 2, 15, 16, 17, 33, 0, 300, 700, 5, 0
@@ -174,10 +177,11 @@ def test_more_than_two_billion_ids():
     assert values.tolist() == [oracle.one_permutation(row) for row in ([0], [0], [5, 6, 7])]
 
 
-@pytest.mark.usefixtures("ten_gigabytes")
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux gives us 8 GB that take no memory")
 def test_more_than_two_billion_bins(backend):
-    values = OnePermutationHasher(2**20, backend=backend).hash(Sets(np.arange(2050), np.arange(2049))).values
-    assert values[-1].tolist() == oracle.one_permutation([2048], 2**20)
+    out = np.frombuffer(forgetful(2049 * 2**22, kept=2**22), np.uint32).reshape(2049, 2**20)
+    OnePermutationHasher(2**20, backend=backend).hash(Sets(np.arange(2050), np.arange(2049)), out=out)
+    assert out[-1].tolist() == oracle.one_permutation([2048], 2**20)
 
 
 @pytest.mark.parametrize("start", [0, 3])

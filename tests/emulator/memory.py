@@ -18,9 +18,9 @@ _PATTERN_BYTES = 1 << 26
 _NO_RESERVE, _FIXED = 0x4000, 0x10
 
 
-def _mapped(address, size, flags, descriptor=-1):
+def _mapped(address, size, flags, descriptor=-1, sharing=mmap.MAP_PRIVATE):
     protection = mmap.PROT_READ | mmap.PROT_WRITE
-    address = _libc.mmap(address, size, protection, mmap.MAP_PRIVATE | _NO_RESERVE | flags, descriptor, 0)
+    address = _libc.mmap(address, size, protection, sharing | _NO_RESERVE | flags, descriptor, 0)
     if address == -1:
         raise Fault(f"the host cannot map {size:,} bytes")
     _libc.madvise(address, size, mmap.MADV_NOHUGEPAGE)
@@ -42,6 +42,17 @@ def fill(address, byte, size):
         while end - address >= _PATTERN_BYTES:
             address = _mapped(address, _PATTERN_BYTES, _FIXED, _pattern(byte)) + _PATTERN_BYTES
     ctypes.memset(address, byte, end - address)
+
+
+def forgetful(size, kept):
+    """Host memory that holds its last `kept` bytes. The rest is many views of one file, so it is cheap to write."""
+    memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE | _NO_RESERVE)
+    start = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+    with open(os.memfd_create("forgetful"), "wb") as file:
+        file.truncate(_PATTERN_BYTES)
+        for address in range(start, start + size - kept - _PATTERN_BYTES + 1, _PATTERN_BYTES):
+            _mapped(address, _PATTERN_BYTES, _FIXED, file.fileno(), mmap.MAP_SHARED)
+    return memory
 
 
 class Memory:
@@ -73,4 +84,5 @@ class Memory:
         return sorted((address, address + size) for address, size in list(self.sizes.items()))
 
     def holds(self, address, size=0):
-        return any(begin <= address and address + size <= end for begin, end in self.ranges())
+        newest_first = reversed(self.sizes.copy().items())
+        return any(0 <= address - begin <= length - size for begin, length in newest_first)
