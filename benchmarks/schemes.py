@@ -16,7 +16,7 @@ from common import COLUMNS, SHAPES, best_seconds, print_table, processor, requir
 import gpuoph
 from gpuoph._api.hashers import hashing_of
 from gpuoph._backends import registry
-from gpuoph._readers.memory.conversion import as_sets
+from gpuoph._readers.values.matrices import from_sparse
 
 KS = 32, 128, 512, 1024, 4096
 CHECKED_ROWS = 3
@@ -36,7 +36,9 @@ def check(hasher: Any, host: gpuoph.Sets) -> None:
         if is_one
         else gpuoph.KPermutationHasher
     )
-    expected = kind(hasher.k, backend="numpy").hash(as_sets(host).rows(max(0, len(host) - CHECKED_ROWS), len(host)))
+    expected = kind(hasher.k, backend="numpy").hash(
+        from_sparse(host, False).rows(max(0, len(host) - CHECKED_ROWS), len(host))
+    )
     require(np.array_equal(hasher.hash(host)[-CHECKED_ROWS:].values, expected.values), repr(hasher))
 
 
@@ -89,7 +91,7 @@ def kernel_milliseconds(hasher: Any, matrix: Any, launches: int) -> float:
 
     from gpuoph._backends.cuda import hashing, spans
 
-    sets, out = as_sets(matrix), cupy.empty((matrix.shape[0], hasher.k), np.uint32)
+    sets, out = from_sparse(matrix, False), cupy.empty((matrix.shape[0], hasher.k), np.uint32)
     batch = spans.Spans(sets, matrix.shape[1] - 1, cupy.zeros(len(spans.Flag), np.uint32))
     return device_milliseconds(functools.partial(hashing.launcher(hashing_of(hasher).plan, sets), batch, out), launches)
 

@@ -27,6 +27,7 @@ from gpuoph._readers import finding
 from gpuoph._readers.files import Files
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import ReadOptions
+from gpuoph._readers.values import agreement
 
 __all__ = ["Cleaned", "Summary", "deduplicate_files", "hash_collection", "hash_files"]
 
@@ -82,6 +83,7 @@ def hash_files(
     text_rule: int = 1,
     format: str | None = None,
     column: Column = None,
+    read_as: str | None = None,
     id_column: str | None = None,
     label_column: str | None = None,
     encoding: str | None = None,
@@ -101,7 +103,7 @@ def hash_files(
     ----------
     paths : paths or URLs
         Files, folders or patterns.
-    $parts $shingle $stored_rule $column $reading $partition_bytes $client
+    $parts $shingle $stored_rule $column $read_as $reading $partition_bytes $client
 
     Returns
     -------
@@ -125,6 +127,7 @@ def hash_files(
         raise InputError(f"{shown(output)} holds an input, so it cannot be the output; write to another folder")
     options = ReadOptions(
         format=format,
+        read_as=read_as,
         id_column=id_column,
         label_column=label_column,
         encoding=encoding,
@@ -141,6 +144,7 @@ def hash_files(
     readers = registry.open_all(found, options.for_unit(unit).with_columns(column))
     readers = [reader for reader in readers if not reader.is_empty] or readers[:1]
     template_of(readers, hashing)
+    agreement.settle(readers)
     session = _session.Session(client, warn_of_data, partition_bytes)
     numbered = list(enumerate(split.reader for split in _partitions.splits(readers, partition_bytes)))
     size = session.size_for(sum(map(_partitions.cost_of, readers)))
@@ -162,7 +166,7 @@ def _settled(blocks: list[Any], options: ReadOptions, session: _session.Session)
             for note in found.notes:
                 warn_of_data(note)
             return dataclasses.replace(options, wants=found.holds, choices=found.choices)
-    return dataclasses.replace(options, wants=options.wants or "texts")
+    return dataclasses.replace(options, wants=options.sought or "texts")
 
 
 @documented
@@ -175,6 +179,7 @@ def hash_collection(
     unit: str = "word",
     text_rule: int = 1,
     column: Column = None,
+    read_as: str | None = None,
     client: Any = None,
 ) -> Summary:
     """Hash a Dask collection to a folder of signatures.
@@ -183,7 +188,7 @@ def hash_collection(
     ----------
     collection : Dask Series, Bag, DataFrame or 2-D Array
         Of texts, sets or records.
-    $parts $shingle $stored_rule $column $client
+    $parts $shingle $stored_rule $column $read_as $client
 
     Returns
     -------
@@ -207,7 +212,7 @@ def hash_collection(
         blocks = list(whole_rows.to_delayed().ravel())
     else:
         blocks = collection.to_delayed()
-    options = ReadOptions(keeps_signatures=True, backend=hashing.backend, weighted=hashing.is_weighted)
+    options = ReadOptions(read_as=read_as, keeps_signatures=True, backend=hashing.backend, weighted=hashing.is_weighted)
     session = _session.Session(client, warn_of_data)
     options = _settled(blocks, options.for_unit(unit).with_columns(column), session)
 
@@ -241,6 +246,7 @@ def deduplicate_files(
     exhaustive: bool = False,
     weighted: bool = False,
     column: Column = None,
+    read_as: str | None = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
@@ -257,7 +263,7 @@ def deduplicate_files(
     Parameters
     ----------
     $files $threshold $keeping $within $dropped
-    $components $exhaustive $column $against_column $shingle $latest_rule $k $backend $partition_bytes $client
+    $components $exhaustive $column $read_as $against_column $shingle $latest_rule $k $backend $partition_bytes $client
     **reading : keywords of `gpuoph.Files`
 
     Returns

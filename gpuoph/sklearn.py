@@ -136,7 +136,8 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> OPHTransformer(k=4, b=2).transform([[0, 1, 1]]).shape
         (1, 16)
         """
-        signatures = self._hasher().hash(self._validated(X, reset=False))
+        X = self._validated(X, reset=False)
+        signatures = self._hasher().hash(X, read_as=None if isinstance(X, Sets) else "vector")
         return signatures.expand(self.b, self.empty, backend=self.backend, n_threads=self.n_threads)
 
     def __sklearn_tags__(self) -> Any:

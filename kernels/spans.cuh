@@ -14,6 +14,7 @@
 //                MARKED  the host has put all ones in place of the id of each stored zero
 //                STORED  `values` lies beside `ids`
 //   VALUE        an unsigned type as wide as a stored value
+//   INFINITE     the bits of infinity if the values are real floats, and otherwise 0
 
 enum Zeros { ABSENT, MARKED, STORED };
 enum Flag { BAD_INPUT, UNSAFE_OFFSETS, LONG_ROW };
@@ -40,6 +41,10 @@ template <typename T>
 __device__ inline bool is_non_zero(T value, u64 magnitude) { return value & (T)magnitude; }
 __device__ inline bool is_non_zero(u128 value, u64 magnitude) { return (value.low | value.high) & magnitude; }
 
+template <typename T>
+__device__ inline bool is_nan(T value, u64 magnitude) { return INFINITE && (T)(value & magnitude) > (T)INFINITE; }
+__device__ inline bool is_nan(u128, u64) { return false; }
+
 struct Entry {
   ID id;
   VALUE value;
@@ -63,7 +68,8 @@ class Spans {
 
   __device__ bool is_member(const Entry& entry) {
     if (ZEROS == MARKED) return entry.id != ~(ID)0;  // the host has checked these ids
-    const bool is_there = ZEROS == ABSENT || is_non_zero(entry.value, bounds.magnitude);
+    const bool is_there = ZEROS == ABSENT ||
+                          (is_non_zero(entry.value, bounds.magnitude) && !is_nan(entry.value, bounds.magnitude));
     if (!CHECKED) too_large |= is_there && entry.id > bounds.largest_id;
     else if (sizeof(ID) == 4) largest = max(largest, (u32)entry.id);
     else too_large |= entry.id > bounds.largest_id;  // as cheap as two 32-bit maxima, and exact

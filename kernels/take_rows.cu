@@ -9,7 +9,8 @@ extern "C" __global__ void take_rows(const OFFSET* __restrict__ indptr, const ID
     u32 count = 0;
     for (i64 first = indptr[rows[number]]; first < end; first += WARP) {
       const i64 position = first + lane_id();
-      const bool is_member = position < end && (ZEROS == ABSENT || is_non_zero(values[position], magnitude));
+      const bool is_member = position < end && (ZEROS == ABSENT || is_non_zero(values[position], magnitude)) &&
+                             !(ZEROS == STORED && is_nan(values[position], magnitude));
       const u32 ballot = __ballot_sync(ALL_LANES, is_member);
       if (is_member) members[begins[number] + count + lanes_before(ballot)] = ids[position];
       count += __popc(ballot);

@@ -34,6 +34,7 @@ def _opening(given: dict[str, Any]) -> tuple[Files, Files | None, ReadOptions, O
     marks = {name: given.get(name, False) for name in ("mark", "cluster_size")}
     options = ReadOptions(
         **reading,
+        read_as=given["read_as"],
         needs_names=bool(names["report"] or names["review"]),
         copies_records=True,
         watches_labels=True,
@@ -75,6 +76,7 @@ def deduplicate_files(
     exhaustive: bool = False,
     weighted: bool = False,
     column: Column = None,
+    read_as: str | None = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
@@ -90,7 +92,7 @@ def deduplicate_files(
     Parameters
     ----------
     $files $threshold $keeping $within $dropped
-    $components $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
+    $components $exhaustive $column $read_as $against_column $shingle $latest_rule $k $backend $n_threads
     **reading : keywords of `gpuoph.Files`
 
     Returns
@@ -123,6 +125,7 @@ def decontaminate_files(
     compression_level: int | None = None,
     report: Output | None = None,
     column: Column = None,
+    read_as: str | None = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
@@ -141,7 +144,7 @@ def decontaminate_files(
         The benchmark.
     report : path or URL, optional
         A CSV of what was found where.
-    $dropped $column $against_column $shingle $latest_rule $backend $n_threads
+    $dropped $column $read_as $against_column $shingle $latest_rule $backend $n_threads
     **reading : keywords of `gpuoph.Files`
 
     Returns

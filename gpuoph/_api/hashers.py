@@ -6,15 +6,14 @@ import os
 from collections.abc import Iterator, Sized
 from typing import Any, cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuoph._api.types import Column, Data
 from gpuoph._backends import registry
 from gpuoph._base import arguments, destination, old_pickles, pickling, strings, threads
-from gpuoph._base.arrays import stack_rows
+from gpuoph._base.arrays import new_signatures, stack_rows
 from gpuoph._base.docs import documented
-from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._core import plans
 from gpuoph._core.scheme import K_PERMUTATION, WEIGHTED, Scheme, rounded_universe
 from gpuoph._core.text_rules import Shingling
@@ -29,12 +28,15 @@ from gpuoph._hashing.signatures import (
     require_comparable,
 )
 from gpuoph._jobs.hashing import signatures_of
-from gpuoph._jobs.stages.doubts import values_note
 from gpuoph._readers import finding, opening
 from gpuoph._readers.files import as_files
-from gpuoph._readers.memory.conversion import as_sets
-from gpuoph._readers.memory.samples import rows_of
+from gpuoph._readers.memory.rows import open_rows
+from gpuoph._readers.memory.tables import RecordsReader, TableReader
 from gpuoph._readers.reader import ReadOptions, held_by
+from gpuoph._readers.records import Reading
+from gpuoph._readers.values import agreement, objects
+
+_ITEMS = Reading("items")
 
 
 @documented
@@ -80,14 +82,17 @@ class Hasher:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: k={self.k}, seed={self.seed}, backend={self._hashing.backend!r}>"
 
-    def hash(self, X: Data, *, column: Column = None, out: Any = None, check: bool = True) -> Signatures:
+    def hash(
+        self, X: Data, *, column: Column = None, read_as: str | None = None, out: Any = None, check: bool = True
+    ) -> Signatures:
         """Hash each row of a matrix, or each of some sets.
 
         Parameters
         ----------
         X : sparse or dense matrix, Sets, list of collections, table or files
-            A matrix row is the set of its columns that hold a non-zero value. A collection holds ints, str or bytes.
-        $column $out
+            A matrix row is the set of its columns that hold a non-zero value. A collection holds ints, str, bytes
+            or tuples of them.
+        $column $read_as $out
         check : bool, default True
             With False, rows on a GPU are hashed with no wait, no download and no memory but the result's. A row with
             bad offsets, a bad id or a bad weight then comes out empty. Host data is always checked.
@@ -105,19 +110,23 @@ class Hasher:
         >>> gpuoph.OnePermutationHasher(k=64).hash([{1, 2, 3}, {"cat", "dog"}]).values.shape
         (2, 64)
         """
-        if column is None and out is None and self._hashing.backend != "cuda" and opening.is_one_set(X):
-            sets = as_sets(X, self._hashing.backend, self._hashing.is_weighted)
+        is_plain = column is None and read_as is None and out is None and self._hashing.backend != "cuda"
+        if is_plain and opening.is_one_set(X):
+            sets = objects.to_sets(X, _ITEMS, self._hashing.backend)
             return Signatures(self._hashing.signer().values(sets, may_share=False), self.scheme)
+        if read_as == "text":
+            return self.hash_text(X, column=column, read_as=read_as, out=out)
+        options = self._options(wants="sets", read_as=read_as, may_wait=check)
         if column is not None or opening.needs_a_reader(X):
-            return self._read(X, ReadOptions(wants="sets").with_columns(column), self._hashing, out)
+            return self._read(X, options.with_columns(column), self._hashing, out)
         with threads.Limit(self._n_threads):
             X = list(X) if isinstance(X, Iterator) else X
-            if not self._hashing.is_weighted:
+            if not self._hashing.is_weighted and not read_as:
                 opening.warn_of_records(X)
-            sets = as_sets(X, self._hashing.backend, self._hashing.is_weighted)
-            is_dense = isinstance(X, np.ndarray) and X.dtype.kind == "f" and len(sets) > 1
-            if is_dense and not self._hashing.is_weighted and (note := values_note(rows_of(X, sets), ReadOptions())):
-                warn_of_data(f"{note}; to hash by value, use WeightedHasher")
+            reader = open_rows(X, options)
+            _require_held(reader.holds or "sets", "sets")
+            agreement.settle([reader])
+            sets = reader.sets
             target = None if out is None else destination.checked(out, len(sets), self.k)
             arrays = sets.indptr, sets.ids, sets.values
             if target is not None and any(destination.overlaps(target, array) for array in arrays):
@@ -133,6 +142,7 @@ class Hasher:
         unit: str = "word",
         *,
         column: Column = None,
+        read_as: str | None = None,
         text_rule: int = 1,
         out: Any = None,
     ) -> Signatures:
@@ -141,7 +151,7 @@ class Hasher:
         Parameters
         ----------
         texts : list or column of str, table or files
-        $shingle $column $stored_rule $out
+        $shingle $column $read_as $stored_rule $out
 
         Returns
         -------
@@ -155,30 +165,38 @@ class Hasher:
         >>> gpuoph.OnePermutationHasher(k=64).hash_text(["to be or not to be"], shingle=2).values.shape
         (1, 64)
         """
-        if column is None and out is None and self._hashing.backend != "cuda" and opening.are_few_texts(texts):
+        is_plain = column is None and read_as is None and out is None and self._hashing.backend != "cuda"
+        if is_plain and opening.are_few_texts(texts):
             shingling, scheme = _for_texts(self.scheme, self._hashing.stated_universe, shingle, unit, text_rule)
             sets = shingle_sets(strings.from_tokens(texts), shingling, self._hashing.backend)
             return Signatures(self._hashing.signer().values(sets, may_share=False), scheme)
         hashing = self._hashing.for_texts(Shingling(shingle, unit, text_rule))
-        return self._read(texts, ReadOptions(wants="texts").for_unit(unit).with_columns(column), hashing, out)
+        options = self._options(wants="texts", read_as=read_as).for_unit(unit).with_columns(column)
+        return self._read(texts, options, hashing, out)
+
+    def _options(self, **settings: Any) -> ReadOptions:
+        hashing = self._hashing
+        return ReadOptions(**settings, backend=hashing.backend, keeps_signatures=True, weighted=hashing.is_weighted)
 
     def _read(self, data: Any, options: ReadOptions, hashing: Hashing, out: Any) -> Signatures:
         n_rows = len(data) if isinstance(data, Sized) and not as_files(data) else None
         target = None if out is None else destination.checked(out, n_rows, self.k)
         with threads.Limit(self._n_threads):
-            readers = opening.open_data(
-                data,
-                dataclasses.replace(
-                    options, backend=hashing.backend, keeps_signatures=True, weighted=hashing.is_weighted
-                ),
-            )
-            holds = held_by(readers) if any(reader.holds for reader in readers) else options.wants
-            if holds != options.wants and not options.in_order:
-                method = "hash_text" if holds == "texts" else "hash" if holds == "sets" else "gpuoph.load"
-                raise InputTypeError(f"the data holds {holds}, not {options.wants}: call {method}")
+            readers = opening.open_data(data, options)
+            if any(reader.holds for reader in readers) and not options.in_order:
+                _require_held(held_by(readers), str(options.wants))
+            agreement.settle(readers)
+            if target is None and n_rows and isinstance(readers[0], TableReader | RecordsReader):
+                target = new_signatures(n_rows, self.k)  # so that the batches' signatures need not all be kept
             signatures = signatures_of(readers, hashing, target, empty_as=str(options.wants))
             destination.hand_back(signatures.values, out)
             return signatures
+
+
+def _require_held(holds: str, wanted: str) -> None:
+    if holds != wanted:
+        method = "hash_text" if holds == "texts" else "hash" if holds == "sets" else "gpuoph.load"
+        raise InputTypeError(f"the data holds {holds}, not {wanted}: call {method}")
 
 
 @functools.lru_cache(maxsize=64, typed=True)

@@ -28,6 +28,7 @@ def similar_pairs(
     exhaustive: bool = False,
     weighted: bool = False,
     column: Column = None,
+    read_as: str | None = None,
     against_column: Column = None,
     shingle: int = 5,
     unit: str = "word",
@@ -47,7 +48,7 @@ def similar_pairs(
     $data $threshold
     against : the same as `data`, or an index or signatures, optional
         Find pairs of a row of `data` and a row of this. With an index or signatures, similarities are estimates.
-    $within $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
+    $within $exhaustive $column $read_as $against_column $shingle $latest_rule $k $backend $n_threads
 
     Returns
     -------
@@ -77,7 +78,9 @@ def similar_pairs(
             unit=unit,
             text_rule=text_rule,
         )
-        job = open_job(data, against, search, ReadOptions().with_columns(column, against_column).with_within(within))
+        job = open_job(
+            data, against, search, ReadOptions(read_as=read_as).with_columns(column, against_column).with_within(within)
+        )
         left, right, similarity = pairs.find(job).pairs
         return left, right, similarity
 
@@ -97,6 +100,7 @@ def deduplicate(
     exhaustive: bool = False,
     weighted: bool = False,
     column: Column = None,
+    read_as: str | None = None,
     shingle: int = 5,
     unit: str = "word",
     text_rule: int | None = None,
@@ -118,7 +122,7 @@ def deduplicate(
     priority : str or array, optional
         Which rows count as earlier: "longest", a column's name or an array for the highest number or date, or
         "min:" and a name for the lowest.
-    $within $components $exhaustive $column $against_column $shingle $latest_rule $k $backend $n_threads
+    $within $components $exhaustive $column $read_as $against_column $shingle $latest_rule $k $backend $n_threads
 
     Returns
     -------
@@ -147,7 +151,9 @@ def deduplicate(
             unit=unit,
             text_rule=text_rule,
         )
-        options = ReadOptions(watches_labels=True).with_columns(column, against_column).with_within(within)
+        options = (
+            ReadOptions(read_as=read_as, watches_labels=True).with_columns(column, against_column).with_within(within)
+        )
         job = open_job(data, against, search, options, priority)
         decision = deduplication.deduplicate(job)
         return decision.drops.as_result(decision.n_rows)
@@ -161,6 +167,7 @@ def find_contained(
     threshold: float = 0.8,
     *,
     column: Column = None,
+    read_as: str | None = None,
     against_column: Column = None,
     shingle: int = 5,
     unit: str = "word",
@@ -178,7 +185,7 @@ def find_contained(
         Anything that `deduplicate` takes as data.
     threshold : float, default 0.8
         The share of an item's shingles that must be in a document.
-    $column $against_column $shingle $latest_rule $backend $n_threads
+    $column $read_as $against_column $shingle $latest_rule $backend $n_threads
 
     Returns
     -------
@@ -200,7 +207,9 @@ def find_contained(
         search = SearchOptions(
             threshold=threshold, backend=backend, exhaustive=True, shingle=shingle, unit=unit, text_rule=text_rule
         )
-        job = open_exact_job(documents, items, search, ReadOptions().with_columns(column, against_column))
+        job = open_exact_job(
+            documents, items, search, ReadOptions(read_as=read_as).with_columns(column, against_column)
+        )
         found = decontamination.decontaminate(job).found
         item, document, share = sorted_pairs(found.item, found.document, found.containment)
         return item, document, share
@@ -217,6 +226,7 @@ def nearest_neighbors(
     k: int = 256,
     seed: int = 0,
     column: Column = None,
+    read_as: str | None = None,
     against_column: Column = None,
     shingle: int = 5,
     unit: str = "word",
@@ -238,7 +248,7 @@ def nearest_neighbors(
         PackedSignatures, and the similarity is `r_mat` or `r_bbit`.
     k, seed : int, default 256 and 0
         Of the signatures that are made for an estimate.
-    $column $against_column $shingle $latest_rule $backend $n_threads
+    $column $read_as $against_column $shingle $latest_rule $backend $n_threads
 
     Returns
     -------
@@ -263,6 +273,8 @@ def nearest_neighbors(
             return estimated.nearest(data, queries, n, registry.require(backend))
         texts = {"shingle": shingle, "unit": unit, "text_rule": text_rule}
         search = SearchOptions(backend=backend, exhaustive=True, estimate=estimate, k=k, seed=seed, **texts)  # type: ignore[arg-type]
-        job = open_neighbors_job(data, queries, search, ReadOptions().with_columns(column, against_column))
+        job = open_neighbors_job(
+            data, queries, search, ReadOptions(read_as=read_as).with_columns(column, against_column)
+        )
         found = neighbors.find(job, n)
         return found.neighbors, found.similarity

@@ -231,6 +231,9 @@ class HostBackend(Backend, Protocol):
 
     def token_ids(self, tokens: Strings) -> HostArray: ...
 
+    def set_bits(self, packed: Strings) -> SetBatch:
+        """The places of each row's set bits, in any order, as numpy.unpackbits numbers them. They fit in 32 bits."""
+
     def normalise(self, texts: Strings, shingling: Shingling, empty: Callable[[int], HostArray]) -> Strings:
         """As they are tokenised, in bytes that `empty` provides, with offsets from 0.
 
@@ -310,6 +313,9 @@ class GpuBackend(Backend, Protocol):
         """Texts or token ids on the device, normalised or checked, with their offsets on the host."""
 
     def shingled(self, rows: Sequences, host: HostBackend) -> DeviceSets: ...
+
+    def set_bits(self, packed: Array) -> SetBatch:
+        """As HostBackend.set_bits, from a matrix of bytes on the device to sets there."""
 
     def gathered(self, items: Array, starts: HostArray, lengths: HostArray) -> Array: ...
 

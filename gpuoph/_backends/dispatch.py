@@ -48,6 +48,7 @@ _FIRST_USE = {
     "sets": checks.first_use,
     "texts": gpu_checks.first_texts,
     "search": gpu_checks.first_search,
+    "bits": gpu_checks.first_bits,
     "weights": checks.first_weights,
 }
 

@@ -11,7 +11,7 @@ from gpuoph._backends import checks, reference
 from gpuoph._backends.checks import Check, Place
 from gpuoph._backends.contract import Rows, Sequences, Taken
 from gpuoph._base.arrays import HostArray, offsets_from
-from gpuoph._base.strings import from_tokens
+from gpuoph._base.strings import Strings, from_tokens
 from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan, WeightedPlan
 from gpuoph._core.scheme import EMPTY, K_PERMUTATION, WEIGHTED, Scheme
 from gpuoph._core.seeds import Stream, draw
@@ -131,6 +131,19 @@ def _measured(estimate: bool, threshold: float, backend: Any, place: Place) -> S
     return [found * (found >= threshold)]
 
 
+def _set_bits(backend: Any, place: Place) -> Sequence[Any]:
+    """Rows of more bytes than a warp has lanes, from empty to full."""
+    packed = draw(0, Stream.ROUNDS, 9 * 70, bits=8).astype(np.uint8).reshape(9, 70)
+    packed[1], packed[2], packed[3, ::2] = 0, 255, 0
+    rows = place(packed) if backend.NAME == "cuda" else Strings(np.arange(10) * 70, packed.ravel())
+    sets = backend.set_bits(rows).to_host().in_order_of_id()
+    return sets.indptr, sets.ids
+
+
+def first_bits() -> Iterator[tuple[str, Check]]:
+    yield "set_bits", _set_bits
+
+
 def _text_check(shingling: Shingling, scheme: Scheme) -> tuple[str, Check]:
     bins = scheme.kind if scheme.kind == K_PERMUTATION else f"{scheme.n_permutations} x {scheme.bins} bins"
     title = f"shingles of {shingling.size} by {shingling.unit}, rule {shingling.rule}, k={scheme.k}, {bins}"
@@ -158,5 +171,6 @@ def every_check() -> Iterator[tuple[str, Check]]:
         yield f"unchecked, {scheme.kind}, k={scheme.k}", functools.partial(_unchecked, scheme)
     yield "unchecked, weighted", _unchecked_weights
     yield "texts on the device", functools.partial(_resident, Shingling())
+    yield from first_bits()
     yield from first_search()
     yield "overlaps of signatures", functools.partial(_measured, True, 0.0)

@@ -18,6 +18,10 @@ threshold : float, default 0.8
 $column
 column : str or list of str, optional
     The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by default.
+$read_as
+read_as : {"items", "vector", "bits", "text"}, optional
+    What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its shingles.
+    By default the values decide. It holds for a second data set too, if that can be read in the same way.
 $against_column
 against_column : str or list of str, optional
     The same for the other data set. By default it is `column` if that data has it, and is guessed otherwise.

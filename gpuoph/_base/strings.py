@@ -102,7 +102,7 @@ def _as_large_binary(array: Any) -> Any:
 def is_missing(value: Any) -> bool:
     if isinstance(value, float | np.floating):
         return bool(value != value)
-    return value is None or type(value).__name__ in ("NAType", "NaTType")
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
 
 def is_utf8(block: bytes) -> bool:

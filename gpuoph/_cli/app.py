@@ -7,7 +7,7 @@ import click
 
 import gpuoph
 from gpuoph._cli import options
-from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Variant, Writing
+from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Grouping, Variant, Writing
 
 _BITS, _POSITIVE = click.IntRange(1, 16), click.IntRange(1)
 
@@ -26,6 +26,7 @@ def app() -> None:
 @options.inputs
 @options.output("The Parquet file to write.")
 @click.option("-b", type=_BITS, help="Store only this many bits of each bin.")
+@options.group(Grouping)
 @options.group(Common)
 @options.group(Variant)
 def hash_(**arguments: Any) -> None:
@@ -40,6 +41,7 @@ def hash_(**arguments: Any) -> None:
 @options.output("The svmlight file to write.")
 @click.option("-b", type=_BITS, default=8, help="Bits of each bin, for k x 2^b features: 8.")
 @click.option("--empty", default="zero", help="Code an empty bin as zero (the default) or random.")
+@options.group(Grouping)
 @options.group(Common)
 @options.group(Variant)
 def features(**arguments: Any) -> None:
@@ -54,6 +56,7 @@ def features(**arguments: Any) -> None:
 @options.csv_output
 @options.group(Comparison)
 @options.group(Against)
+@options.group(Grouping)
 @options.group(Common)
 def pairs(**arguments: Any) -> None:
     """List the similar pairs, with exact similarities."""
@@ -101,6 +104,7 @@ def decontaminate(**arguments: Any) -> None:
 @click.option("--queries", multiple=True, metavar="OTHER", help="Find neighbours for these rows, not the input's own.")
 @click.option("--estimate", is_flag=True, help="Rank by signatures, which the input may then be.")
 @click.option("--queries-column", multiple=True, help="Their column, if not the input's; may be repeated.")
+@options.group(Grouping)
 @options.group(Common)
 def neighbors(**arguments: Any) -> None:
     """List each row's most similar rows."""
@@ -118,12 +122,15 @@ def neighbors(**arguments: Any) -> None:
 @click.option("--bits", type=int, help="Bits of each bin that count: 32.")
 @click.option("--no-ids", is_flag=True, help="Number the rows even if they have ids.")
 @click.option("--id-prefix", default="", help="Put this before each id, where ids start again in each file.")
+@options.group(Grouping)
 @options.group(Common)
-def index(inputs: list[str], output: str, no_ids: bool, id_prefix: str, common: Common, **shape: Any) -> None:
+def index(
+    inputs: list[str], output: str, no_ids: bool, id_prefix: str, grouping: Grouping, common: Common, **shape: Any
+) -> None:
     """Build an index, or add rows to one."""
     from gpuoph._cli import indexing
 
-    indexing.index(inputs, output, shape, no_ids, id_prefix, common)
+    indexing.index(inputs, output, shape, no_ids, id_prefix, grouping, common)
 
 
 @app.command()
@@ -132,6 +139,7 @@ def index(inputs: list[str], output: str, no_ids: bool, id_prefix: str, common: 
 @options.csv_output
 @click.option("-t", "--threshold", type=float, help="The lowest estimate to list: the index's own by default.")
 @click.option("--top-k", type=_POSITIVE, help="List this many of each query's best candidates.")
+@options.group(Grouping)
 @options.group(Common)
 def search(**arguments: Any) -> None:
     """Find the rows of an index that resemble each query."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpuoph._base import arguments
 from gpuoph._base.errors import InputError, counted
-from gpuoph._cli.options import Common
+from gpuoph._cli.options import Common, Grouping
 from gpuoph._cli.run import Run
 from gpuoph._core.scheme import WEIGHTED
 from gpuoph._jobs import indexing
@@ -33,11 +33,21 @@ def _options_for(run: Run, index: LSHIndex) -> ReadOptions:
     if index.scheme is None:
         return run.options
     options, remembered = run.options.for_unit(index.scheme.unit or ""), Content.from_stored(columns_of(index))
+    if remembered and remembered.group_by and not (options.group_by or options.read_as):
+        options = dataclasses.replace(options, group_by=remembered.group_by, read_as_is_optional=True)
     return dataclasses.replace(options, weighted=index.scheme.kind == WEIGHTED, remembered=remembered)
 
 
-def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, id_prefix: str, common: Common) -> None:
-    with Run(common) as run, index_file.locked(folder):
+def index(
+    inputs: list[str],
+    folder: str,
+    shape: dict[str, Any],
+    no_ids: bool,
+    id_prefix: str,
+    grouping: Grouping,
+    common: Common,
+) -> None:
+    with Run(common, group_by=grouping.group_by) as run, index_file.locked(folder):
         target = _open_or_create(folder, shape, common.backend)
         readers, before = run.open(inputs, _options_for(run, target)), len(target)
         run.require_agreement(target.scheme, "the index was")
@@ -49,10 +59,16 @@ def index(inputs: list[str], folder: str, shape: dict[str, Any], no_ids: bool, i
 
 
 def search(
-    folder: str, queries: list[str], output: str, threshold: float | None, top_k: int | None, common: Common
+    folder: str,
+    queries: list[str],
+    output: str,
+    threshold: float | None,
+    top_k: int | None,
+    grouping: Grouping,
+    common: Common,
 ) -> None:
     arguments.fraction("threshold", threshold or 0, allow_zero=True)
-    with Run(common) as run:
+    with Run(common, group_by=grouping.group_by) as run:
         target = LSHIndex.load(folder, backend=common.backend)
         if index_file.is_part_of(output, folder):
             raise InputError(f"{output} is both the index and the output; write to another file")

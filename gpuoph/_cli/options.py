@@ -37,9 +37,12 @@ class Common:
         "1, or 2 to ignore invisible characters too: 2 unless signatures are stored.", type=int
     )
     weighted: bool = _flag("Let values count: compare rows by sum(min) / sum(max).")
-    format: str | None = _option("Such as jsonl, csv, sets, text, or document for a file to a row, if not recognised.")
+    format: str | None = _option("Such as jsonl, csv, sets, fps, gmt, text, or document for a file to a row.")
     column: tuple[str, ...] = _option(
         "The column or path to hash, if not obvious; may be repeated.", default=(), multiple=True
+    )
+    read_as: str | None = _option(
+        "What a row is, if not obvious: items, vector (its non-zero places), bits (packed) or text.", metavar="HOW"
     )
     id_column: str | None = _option("The column that names the rows: id by default.")
     label_column: str | None = _option("The column of numeric labels.")
@@ -55,6 +58,13 @@ class Common:
     threads: int | None = _option("CPU threads: every core by default.", type=int)
     quiet: bool = _flag("No progress bar and no summary.", "-q", "--quiet")
     debug: bool = _flag("Give the traceback of an error.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Grouping:
+    group_by: str | None = _option(
+        "For a table with a line for each set and item: the column that names the sets.", metavar="COLUMN"
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +104,7 @@ class Against:
         "The column of OTHER, if not the input's; may be repeated.", default=(), multiple=True
     )
     against_format: str | None = _option("As --format, for OTHER alone.")
+    against_read_as: str | None = _option("As --read-as, for OTHER alone.", metavar="HOW")
     against_id_column: str | None = _option("As --id-column, for OTHER alone.")
     against_label_column: str | None = _option("As --label-column, for OTHER alone.")
     against_encoding: str | None = _option("As --encoding, for OTHER alone.")

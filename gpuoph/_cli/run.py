@@ -22,6 +22,7 @@ from gpuoph._jobs.stages.read import template_of
 from gpuoph._readers import files, finding
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import FileReader, Reader, ReadOptions, files_among, held_by
+from gpuoph._readers.values import agreement
 from gpuoph._search.options import SearchOptions
 
 _SECONDS_BEFORE_BAR = 0.2
@@ -86,7 +87,9 @@ class Run:
     def open(self, names: Sequence[str], options: ReadOptions | None = None) -> list[FileReader]:
         found = finding.find(names)
         require_distinct(self._outputs, [source.path for source in found])
-        return self.watch(registry.open_all(found, options or self.options))
+        readers = registry.open_all(found, options or self.options)
+        agreement.settle(readers)
+        return self.watch(readers)
 
     def watch(self, readers: list[FileReader]) -> list[FileReader]:
         """Before the readers are read."""
@@ -94,9 +97,9 @@ class Run:
             self.require_agreement(template_of(readers, self.hashing).scheme, "the signatures were")
         if self._common.backend == "auto" and held_by(readers) == "texts":
             self._compiles = dispatch.expect_text(sum(4 * reader.estimated_ids() for reader in readers))
-        for reader in readers:
-            self._bytes_before[id(reader)] = self._total_bytes
-            self._total_bytes += reader.source.size
+        for source in (source for reader in readers for source in reader.sources):
+            self._bytes_before[id(source)] = self._total_bytes
+            self._total_bytes += source.size
         return readers
 
     def search(self, **settings: Any) -> SearchOptions:
@@ -164,7 +167,7 @@ class Run:
             self._bar.add_task("", total=self._total_bytes)
             self._bar.start()
         self._bar.update(
-            self._bar.task_ids[0], completed=self._bytes_before.get(id(reader), 0) + reader.source.bytes_read
+            self._bar.task_ids[0], completed=self._bytes_before.get(id(reader.source), 0) + reader.source.bytes_read
         )
 
     def _end_bar(self) -> None:
@@ -179,8 +182,6 @@ class Run:
         """Says how the input was understood, so that a wrong guess does not go unseen."""
         self._end_bar()
         if not self._common.quiet:
-            kinds = dict.fromkeys(
-                ", ".join(filter(None, (one.FORMAT, one.within, str(one.selection)))) for one in files_among(readers)
-            )
+            kinds = dict.fromkeys(one.described for one in files_among(readers))
             read_as = "; ".join(list(kinds)[:5])
             self.say(f"{outcome} (read as {read_as}{self._imposed}) in {self._seconds:.2f} s")

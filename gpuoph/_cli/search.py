@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from gpuoph._base.errors import InputError, counted
-from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Writing
+from gpuoph._cli.options import Against, Choice, Cluster, Common, Comparison, Grouping, Writing
 from gpuoph._cli.run import Run
 from gpuoph._jobs import decontamination, deduplication
 from gpuoph._jobs import neighbors as neighbors_job
@@ -34,8 +34,12 @@ def _copying(common: Common, writing: Writing, **reading: Any) -> Run:
     return Run(common, stores=False, copies_records=True, compression_level=writing.compression_level, **reading)
 
 
-def pairs(inputs: list[str], output: str, comparison: Comparison, against: Against, common: Common) -> None:
-    with Run(common, stores=False, within=comparison.within) as run:
+def pairs(
+    inputs: list[str], output: str, comparison: Comparison, against: Against, grouping: Grouping, common: Common
+) -> None:
+    if grouping.group_by and (comparison.within or comparison.identical):
+        raise InputError("--within and --identical compare lines, so they cannot go with --group-by")
+    with Run(common, stores=False, within=comparison.within, group_by=grouping.group_by) as run:
         search = run.search(**comparison.of_search)
         run.expect_outputs(output)
         job = run.job(open_job, inputs, against, search)
@@ -115,11 +119,12 @@ def neighbors(
     queries: tuple[str, ...],
     queries_column: tuple[str, ...],
     estimate: bool,
+    grouping: Grouping,
     common: Common,
 ) -> None:
     if common.weighted and not estimate:
         raise InputError("neighbours by weight can only be estimated: pass --estimate too")
-    with Run(common, stores=False) as run:
+    with Run(common, stores=False, group_by=grouping.group_by) as run:
         run.expect_outputs(output)
         search = run.search(exhaustive=True, estimate=estimate)
         job = run.job(open_neighbors_job, inputs, Against(queries, queries_column), search)

@@ -20,6 +20,7 @@ from gpuoph._jobs.stages.read import template_of
 from gpuoph._readers import opening
 from gpuoph._readers.reader import FileReader, Reader, ReadOptions
 from gpuoph._readers.records import WHOLE_RECORD, Selection
+from gpuoph._readers.values import agreement
 from gpuoph._store import parts, signature_file
 
 
@@ -60,6 +61,7 @@ def _bytes_of(source: Source) -> Iterator[bytes]:
 def _from_file(reader: FileReader, number: int, folder: Place, hashing: Hashing) -> Part:
     own, notes = portable(reader)
     settings = template_of([reader], hashing).scheme, reader.FORMAT, reader.column, reader.has_names, reader.options
+    settings += (reader.reading._replace(doubt=None),) * (reader.holds == "sets")  # type: ignore[assignment]
     part = _part(
         folder, number, settings, _bytes_of(reader.source), lambda path: write_signatures([own], hashing, path)
     )
@@ -89,6 +91,7 @@ def look_at(data: Any, options: ReadOptions) -> Look | None:
     notes: list[str] = []
     own = dataclasses.replace(options, notify=notes.append, choices={})
     (reader,) = opening.open_data(data, own)
+    agreement.settle([reader])
     is_guess_made = own.choices or reader.selection is WHOLE_RECORD
     return Look(reader.holds, own.choices, notes) if reader.holds and is_guess_made else None
 

@@ -25,6 +25,11 @@ from gpuoph._base.foreign import as_array
 _UNSIGNED = {4: np.dtype(np.uint32), 8: np.dtype(np.uint64)}
 
 
+def is_present(values: Array) -> Array:
+    """Which of a vector's values make their places members: not a zero, and not NaN."""
+    return (values != 0) & (values == values) if values.dtype.kind == "f" else values != 0
+
+
 class BadId(InputError):
     """Its arguments are the id, its row, and what is wrong with it."""
 
@@ -67,7 +72,7 @@ class Sets:
         batch = SetBatch(integer_array("indptr", indptr), integer_array("ids", ids))
         batch.check_offsets()
         if not all_within(batch.ids, 0, 2**64):
-            batch.check_ids(None)
+            batch.refuse(to_host(batch.ids) < 0, "is negative; for signed 64-bit hashes, pass ids.view('uint64')")
         self.indptr: Array = batch.indptr
         self.ids: Array = batch.ids
 
@@ -92,7 +97,7 @@ class SetBatch:
 
     indptr: Array
     ids: Array
-    values: Array | None  # a matrix's stored values: an id beside a zero is no member
+    values: Array | None  # a matrix's stored values: an id beside a zero or NaN is no member
     width: int | None  # a matrix's number of columns
 
     def __init__(self, indptr: Array, ids: Array, values: Array | None = None, width: int | None = None) -> None:
@@ -153,7 +158,7 @@ class SetBatch:
         if self.width is not None:
             self.refuse(ids >= self.width, f"is too large for a matrix of {self.width} columns")
         if universe is not None:
-            members = True if self.values is None else to_host(self.values) != 0
+            members = True if self.values is None else is_present(to_host(self.values))
             self.refuse((ids >= universe) & members, f"is too large: it is outside the universe, 0 to {universe - 1}")
 
     def refuse(self, bad: Array, reason: str) -> None:
@@ -163,7 +168,7 @@ class SetBatch:
             raise BadId(int(self.ids[position]), row, reason)
 
     def without_zeros(self) -> "SetBatch":
-        if self.values is None or (members := self.values != 0).all():
+        if self.values is None or (members := is_present(self.values)).all():
             return SetBatch(self.indptr, self.ids, None, self.width)
         zeros_before = np.flatnonzero(~members).searchsorted(self.indptr)
         return SetBatch(self.indptr - zeros_before, self.ids[members], None, self.width)

@@ -88,6 +88,12 @@ class TextFile:
         self.newline = "\r" if head.count("\r") > 2 * head.count("\n") and "\r\n" not in head else "\n"
         self.head = head.replace(self.newline, "\n")
 
+    def first_lines(self, count: int) -> list[str]:
+        """Whole ones, unless the first is too long."""
+        lines = self.head.split("\n", count)
+        is_whole = len(lines) == 1 or (self.is_short and len(lines) <= count and lines[-1])
+        return [line.rstrip("\r") for line in (lines if is_whole else lines[:-1])]
+
     def for_source(self, source: Source, notify: Callable[[str], None]) -> "TextFile":
         twin = copy.copy(self)
         twin.source, twin.notify = source, notify

@@ -26,7 +26,7 @@ class Files:
     ----------
     *paths : paths or URLs
         Files, folders or patterns.
-    $column $reading
+    $column $read_as $reading
 
     $bad_arguments
 
@@ -42,6 +42,7 @@ class Files:
         *paths: Name | Iterable[Name],
         format: str | None = None,
         column: str | int | Sequence[str | int] | None = None,
+        read_as: str | None = None,
         id_column: str | None = None,
         label_column: str | None = None,
         encoding: str | None = None,
@@ -57,7 +58,8 @@ class Files:
         self.paths = tuple(os.fspath(path) for path in given)
         self._settings: dict[str, Any] = {
             "format": format,
-            "column": ReadOptions(on_error=on_error).with_columns(column).column,
+            "column": ReadOptions(on_error=on_error, read_as=read_as).with_columns(column).column,
+            **({"read_as": read_as} if read_as else {}),
             "id_column": id_column,
             "label_column": label_column,
             "encoding": encoding,
@@ -98,6 +100,10 @@ def open_files(files: Files, options: ReadOptions, sources: Sequence[Source] | N
     settings = {"column": ()} | files.__getstate__()["settings"]
     if settings["column"] and options.column not in ((), settings["column"]) and not options.column_is_optional:
         raise InputError(f"{options.column_option} contradicts the column that Files was given")
+    if settings.get("read_as"):
+        if options.read_as not in (None, settings["read_as"]) and not options.read_as_is_optional:
+            raise InputError("read_as contradicts the one that Files was given")
+        settings["read_as_is_optional"] = False
     is_optional = options.column_is_optional and not settings["column"]
     own = settings | {"column": settings["column"] or options.column, "column_is_optional": is_optional, "choices": {}}
     return registry.open_all(

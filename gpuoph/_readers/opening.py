@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -14,9 +14,9 @@ from gpuoph._core.sets import Sets
 from gpuoph._hashing.signatures import PackedSignatures, Signatures
 from gpuoph._readers import files
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
-from gpuoph._readers.memory import sequences, tables
-from gpuoph._readers.memory.conversion import as_sequences, as_sets
+from gpuoph._readers.memory import frames, rows, sequences, tables
 from gpuoph._readers.reader import Reader, ReadOptions
+from gpuoph._readers.values import rule
 
 _NO_OPTIONS = ReadOptions()
 _FILE_NAME = re.compile(r"[^\n]{1,490}\.\w{1,8}")
@@ -24,15 +24,16 @@ _FILE_NAME = re.compile(r"[^\n]{1,490}\.\w{1,8}")
 
 def is_table(data: Any, options: ReadOptions) -> bool:
     """One that is not just a matrix."""
-    return tables.is_table(data) and (bool(options.column) or not tables.holds_only_numbers(data))
+    return tables.is_table(data) and (bool(options.column) or not frames.holds_only_numbers(data))
 
 
-def is_one_set(data: Any) -> bool:
-    """One so small that it needs no threads and no GPU."""
+def is_one_set(data: Any) -> TypeGuard[list[Any]]:
+    """One so small and plain that it needs no reader, no threads and no GPU."""
     if type(data) is not list or len(data) != 1:
         return False
     row = data[0]
-    return (row.size if type(row) is np.ndarray else len(row) if type(row) in (list, set, tuple) else 10_000) < 10_000
+    is_flat = type(row) in (list, set, tuple) or (type(row) is np.ndarray and row.ndim == 1)
+    return is_flat and len(row) < 10_000 and rule.is_plainly_items(row)
 
 
 def are_few_texts(data: Any) -> TypeGuard[list[str]]:
@@ -68,8 +69,13 @@ def warn_of_records(data: Any) -> None:
         )
 
 
-def _holds_objects(column: Any) -> bool:
-    return "struct<" in str(strings.as_arrow(column).type)
+def _holds_records(column: Any, options: ReadOptions) -> bool:
+    """Of an Arrow column. A struct of numbers is a mapping, unless one of its fields is asked for."""
+    from gpuoph._readers.memory import arrow_values
+
+    if "struct<" not in str(column.type) or (options.read_as == "items" and not options.column):
+        return False
+    return bool(options.column or options.within) or tables.looks_like_records([arrow_values.example_of(column.type)])
 
 
 def _peeked(data: Any) -> tuple[Any, list[Any]]:
@@ -77,6 +83,8 @@ def _peeked(data: Any) -> tuple[Any, list[Any]]:
     if isinstance(data, list | tuple):
         return data, list(data[:SAMPLE_ROWS])
     is_column = getattr(data, "ndim", None) == 1 and getattr(data, "dtype", None) == np.dtype(object)
+    if strings.is_arrow_like(data):
+        return data, []
     if foreign.is_array(data) or hasattr(data, "tocsr") or isinstance(data, str | bytes | Mapping | Sets):
         return data, list(itertools.islice(data, SAMPLE_ROWS)) if is_column else []
     if not isinstance(data, Iterable):
@@ -87,15 +95,15 @@ def _peeked(data: Any) -> tuple[Any, list[Any]]:
 
 
 def _open_rows(data: Any, options: ReadOptions) -> Reader:
-    if options.wants != "texts" and isinstance(data, Iterator):
-        data = list(data)
-    is_blank = isinstance(data, list | tuple) and all(map(strings.is_missing, data))
-    if options.wants == "texts" or (not is_blank and not tables.is_table(data) and sequences.looks_like_texts(data)):
+    is_one_text = isinstance(data, str | bytes)  # for the reader of texts to say what is wrong
+    if is_one_text or (options.wants == "texts" and not options.read_as):
         return sequences.TextsReader(data, options)
-    sets = as_sequences(data, options.backend) if options.in_order else as_sets(data, options.backend, options.weighted)
-    reader = sequences.SetBatchReader(sets, options, data)
-    reader.holds = None if is_blank else "sets"
-    return reader
+    reader = rows.open_rows(data, options)
+    if reader.holds != "texts":
+        return reader
+    texts = sequences.TextsReader(rows.texts_of(reader), options)
+    texts.select(reader.selection)
+    return texts
 
 
 def open_data(data: Any, options: ReadOptions) -> list[Reader]:
@@ -113,15 +121,14 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
         return [sequences.DeviceTextsReader(resident, options)]
     if is_table(data, options) or (options.priority_column and tables.is_table(data)):
         return [tables.open_table(data, options)]
-    if strings.is_arrow_like(data) and _holds_objects(data):
+    if strings.is_arrow_like(data) and not rows.holds_objects(data) and _holds_records(strings.as_arrow(data), options):
         return [tables.open_nested_column(strings.as_arrow(data), options)]
     data, head = _peeked(data)
     if head and _are_file_names(head):
         options.notify(f"texts such as {head[0]!r} are names of files; to read the files, pass gpuoph.Files(names)")
     has_columns = bool(options.column or options.within) and not options.column_is_optional
-    if tables.looks_like_records(head, options.weighted) or (
-        has_columns and any(isinstance(row, Mapping) for row in head)
-    ):
+    needs_fields = has_columns or options.sought == "texts"
+    if tables.looks_like_records(head) or (needs_fields and any(isinstance(row, Mapping) for row in head)):
         return [tables.RecordsReader(data, options)]
     if has_columns and not (isinstance(data, list) and not data):
         option = options.column_option if options.column else "within"

@@ -11,7 +11,7 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import FormatError, InputError, InputTypeError, counted, warn_of_data
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.sources import Source
-from gpuoph._readers.records import WHOLE_RECORD, Content, Selection, dotted
+from gpuoph._readers.records import READINGS, WHOLE_RECORD, Content, Reading, Selection, dotted
 
 LazyBatch = Callable[[], Batch]
 
@@ -61,6 +61,8 @@ class ReadOptions:
     quotes: bool = True
     one_based: bool = False
     on_error: str = "stop"
+    read_as: str | None = dataclasses.field(default=None, repr=False)
+    group_by: str | None = dataclasses.field(default=None, repr=False)
     against_column: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
     against_settings: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)  # its own input flags
@@ -74,6 +76,8 @@ class ReadOptions:
     keeps_signatures: bool = False  # then whatever a release has read must be read the same way for good
     column_is_optional: bool = False  # whether to guess where the named columns are absent
 
+    read_as_is_optional: bool = dataclasses.field(default=False, repr=False)  # it and group_by hold where they fit
+    may_wait: bool = dataclasses.field(default=True, repr=False)  # for a GPU, to look at rows there
     role: str = dataclasses.field(default="rows", repr=False)  # or, in containment, "documents" or "items"
     identical: bool = dataclasses.field(default=False, repr=False)
     needs_host_texts: bool = dataclasses.field(default=False, repr=False)
@@ -92,6 +96,13 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         arguments.choice(self.spelled("on_error").removesuffix("="), self.on_error, ("stop", "keep", "drop"))
+        if self.read_as is not None:
+            arguments.choice(self.spelled("read_as").removesuffix("="), self.read_as, READINGS)
+
+    @property
+    def sought(self) -> str | None:
+        """Whether texts or sets are to be looked for among the columns."""
+        return ("texts" if self.read_as == "text" else "sets") if self.read_as else self.wants
 
     def with_columns(self, column: Any, against_column: Any = None) -> "ReadOptions":
         """Each is a name, several, or None."""
@@ -103,7 +114,7 @@ class ReadOptions:
     def for_against(self) -> "ReadOptions":
         """The other data set has columns of its own, or else the same ones if it has them."""
         own = {"column_option": "against_column", "column_is_optional": not self.against_column}
-        own |= {"id_is_optional": True, "watches_labels": False}
+        own |= {"id_is_optional": True, "watches_labels": False, "read_as_is_optional": True}
         other = dataclasses.replace(self, **own, priority_column=None, copies_records=False)  # type: ignore[arg-type]
         return other.with_columns(self.against_column or self.column)
 
@@ -142,6 +153,19 @@ class Reader:
 
     def select(self, selection: Selection) -> None:
         self.selection, self.holds, self.has_names = selection, selection.content.holds, bool(selection.name)
+
+    def read_as(self, reading: Reading) -> None:
+        self.selection = self.selection._replace(content=self.selection.content._replace(reading=reading))
+        self.holds = self.selection.content.holds
+
+    @property
+    def reading(self) -> Reading:
+        return self.selection.content.reading
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Of the places of its vectors, if those are the columns of a table."""
+        return self.selection.content.labels
 
     @property
     def column(self) -> str:
@@ -226,6 +250,7 @@ class FileReader(Reader):
     """One format of file: how to read its rows, and how to copy some of them."""
 
     FORMAT: ClassVar[str]
+    READS_AS: ClassVar[str | None] = None  # if the format leaves no choice
     IS_ONE_RECORD: ClassVar[bool] = False  # then a file is kept or dropped whole
     IS_SEQUENTIAL: ClassVar[bool] = False  # whether a reading goes from the first byte to the last
     n_judged = 0  # rows that were copied or dropped so far
@@ -239,6 +264,12 @@ class FileReader(Reader):
         super().__init__(options)
         self.source: Source = source
         self.faults = Faults()
+        if self.READS_AS:
+            self.read_as(Reading(self.READS_AS))
+
+    @property
+    def sources(self) -> list[Source]:
+        return [self.source]
 
     @classmethod
     def open(cls, source: Source, options: ReadOptions) -> "FileReader":
@@ -247,6 +278,14 @@ class FileReader(Reader):
     @property
     def title(self) -> str:
         return f"{self.source.name} ({self.FORMAT})"
+
+    @property
+    def described(self) -> str:
+        """How it was understood."""
+        separator = self.reading.separator
+        split = f"split at {separator!r}" if separator and len(separator) == 1 else ""
+        reading = str(self.reading) if self.holds in ("texts", "sets") else ""
+        return ", ".join(filter(None, (self.FORMAT, self.within, str(self.selection), reading, split)))
 
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         return blamed_on(self.source)
@@ -334,7 +373,8 @@ def files_among(readers: Sequence[Reader]) -> list[FileReader]:
 def columns_to_store(readers: Sequence[Reader]) -> dict[str, Any] | None:
     """Those that the readers' signatures are made from, for an index or a signature file to remember."""
     content = next((reader.remembered or reader.selection.content for reader in readers if reader.holds), None)
-    return content and content.as_stored()
+    is_telling = content and (any(content.paths) or content.reading.is_asked or content.reading.width)
+    return content.as_stored() if content and is_telling else None
 
 
 def held_by(readers: Sequence[Reader]) -> str:
@@ -348,5 +388,7 @@ def held_by(readers: Sequence[Reader]) -> str:
                 f"the data and `against` must be of one kind, got {reader.holds} and {telling[0].holds}"
             )
         first, other = (f"{one.title} holds {one.holds}" for one in files)
-        raise FormatError(f"{first} but {other}; see {reader.options.spelled('format')}")
+        raise FormatError(
+            f"{first} but {other}; see {reader.options.spelled('format')} and {reader.options.spelled('read_as')}"
+        )
     return next((reader.holds for reader in readers if reader.holds), "sets")

@@ -1,19 +1,31 @@
 """Values in records that are Python objects, as JSON, CSV and lists of dicts give them."""
 
+import datetime
+import enum
+import itertools
 import json
+import numbers
+import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuoph._base.errors import InputError
+from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.strings import Strings, from_tokens, is_missing
+from gpuoph._core.sets import SetBatch
 
 Path = tuple[str, ...]  # keys, from the record down; a list on the way stands for each of its items
 
 ABSENT = object()
 LISTS = list, tuple, np.ndarray
+SETS = set, frozenset
+TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
+SCALARS = numbers.Number, np.bool_, *TIMES, uuid.UUID, os.PathLike, enum.Enum  # each has one usual spelling
+READINGS = "items", "vector", "bits", "text"
+_MOST_CHARACTERS = 2000  # of a value: enough to tell prose
 ROLE_KEYS = "role", "from", "speaker", "author"
 SYSTEM_ROLES = "system", "developer"
 # What an object says about itself, and is no part of its text.
@@ -21,25 +33,89 @@ BOOKKEEPING_KEYS = frozenset({*ROLE_KEYS, "type", "id", "tool_call_id", "index",
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
+class Reading(NamedTuple):
+    """How values become sets. `values/rule.py` decides it."""
+
+    how: str | None = "text"  # one of READINGS; None if nothing but missing values was seen
+    is_asked: bool = False  # whether the user has said so
+    form: str = "value"  # or "cells" if a row lies across columns, or "entry" if those are an item and its weight
+    width: int | None = None  # of a vector or of bits; of items, the length that all the sample's lists had
+    are_bytes: bool = False  # whether each number of packed bits is a byte, however wide its type
+    has_nulls: bool = False  # whether mappings are filled up with nulls, as those that come from a struct are
+    separator: str | None = None  # between the items that a string spells out
+    places: tuple[int, ...] | None = None  # of a table's columns, if not their own
+    doubt: str | None = None  # for the user, once it is clear that the reading stands
+
+    def __str__(self) -> str:
+        size = f" of {self.width:,}" if self.width else ""
+        return {
+            "items": "each row as its items",
+            "vector": f"each row as a vector{size}: the places of its ones and other non-zero values",
+            "bits": f"each row as {self.width:,} bits" if self.width else "each row as bits",
+            "text": "each row as text",
+        }.get(self.how or "", "")
+
+    def require_width(self, length: int) -> None:
+        """Of a list that is read as a vector."""
+        if length and self.width not in (None, length):
+            way_out = "" if self.is_asked else "; if they are sets, pass read_as='items' or --read-as items"
+            raise InputError(f"the first rows were vectors of {self.width:,} values, but one has {length:,}{way_out}")
+
+    def placed(self, sets: SetBatch) -> SetBatch:
+        if self.places is None:
+            return sets
+        return SetBatch(sets.indptr, np.array(self.places, np.uint64)[sets.ids], sets.values)
+
+
+def widths_differ(narrow: int, wide: int) -> str:
+    return (
+        f"vectors of {narrow} places are compared with vectors of {wide}, place by place; that is wrong unless a place "
+        "means the same in both, which it does not in fingerprints that were folded to different widths"
+    )
+
+
 class Content(NamedTuple):
-    """What to hash: one or more columns, which make one text, or a single column of lists, which makes sets."""
+    """What to hash: one or more columns, and how their values are read."""
 
     paths: tuple[Path, ...]
-    holds: str | None = "texts"  # None if nothing but missing values was seen
+    reading: Reading = Reading()
     skips_system: bool = False  # whether a conversation's system turns are left out
-    is_vector: bool = False  # whether a list of zeros and ones stands for the places of its ones
     passed_over: frozenset[str] = BOOKKEEPING_KEYS  # keys of objects, whose values are no part of the text
+    group_by: str | None = None  # the column whose equal values make several lines one row
+
+    @property
+    def holds(self) -> str | None:
+        return self.reading.how and ("texts" if self.reading.how == "text" else "sets")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Of the places of a vector that lies across columns."""
+        is_table = self.reading.form == "cells" and self.reading.how == "vector"
+        return tuple(map(dotted, self.paths)) if is_table else ()
 
     def text_of(self, value: Any) -> str:
+        if type(value) is str:
+            return value
+        if not (isinstance(value, (str, bytes, *LISTS, *SETS, *SCALARS)) or is_object(value) or is_missing(value)):
+            raise InputTypeError(f"found a {type(value).__name__} among texts")
         return text_of(value, self.skips_system, self.passed_over)
 
-    def as_stored(self) -> dict[str, Any] | None:
-        """For an index or a signature file to remember."""
-        return {"paths": list(map(list, self.paths)), "skips_system": self.skips_system} if all(self.paths) else None
+    def as_stored(self) -> dict[str, Any]:
+        """For an index or a signature file to remember. docs/formats.md describes it."""
+        reading = self.reading
+        stored = {"paths": [list(path) for path in self.paths if path], "skips_system": self.skips_system}
+        more = {"read_as": reading.how, "asked": reading.is_asked, "across": reading.form == "cells"}
+        more |= {"width": reading.width if reading.how != "items" else None, "group_by": self.group_by}  # type: ignore[dict-item]
+        return stored | {name: value for name, value in more.items() if value}
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any] | None) -> "Content | None":
-        return cls(tuple(map(tuple, stored["paths"])), skips_system=stored["skips_system"]) if stored else None
+        if not stored:
+            return None
+        form = "cells" if stored.get("across") else "value"
+        reading = Reading(stored.get("read_as"), stored.get("asked", False), form, stored.get("width"))
+        paths = tuple(map(tuple, stored["paths"]))
+        return cls(paths, reading, stored["skips_system"], group_by=stored.get("group_by"))
 
 
 def folded(name: object) -> str:
@@ -68,6 +144,38 @@ def value_at(record: Any, path: Path) -> Any:
     return record
 
 
+def collection_at(record: Any, path: Path) -> Any:
+    """As value_at, but all that a path finds through lists is one list."""
+    if not path or not (is_object(record) or isinstance(record, LISTS)):
+        return value_at(record, path)
+    if is_object(record):
+        return collection_at(value_at(record, path[:1]), path[1:])
+    found = (value for item in record if (value := collection_at(item, path)) is not ABSENT)
+    return [item for value in found for item in (value if isinstance(value, LISTS) else [value])]
+
+
+def leaves_of(value: Any) -> list[Any]:
+    """Some of the plain values in it."""
+    if isinstance(value, (*LISTS, *SETS)) or is_object(value):
+        items = itertools.islice(value.values() if is_object(value) else value, 20)
+        return [leaf for item in items for leaf in leaves_of(item)]
+    return [value] if key_of(value) else []
+
+
+def words_in(text: str) -> float:
+    """Characters count too, for scripts without spaces. A number is no word."""
+    start = text[:_MOST_CHARACTERS]
+    if NUMBER.fullmatch(start.strip()):
+        return 0.0
+    return (len(start.split()) + len(start) / 20) * len(text) / max(1, len(start))
+
+
+def holds_sentences(values: Sequence[Any]) -> bool:
+    """Whether the lists among them do."""
+    items = [item for value in values if isinstance(value, LISTS) for item in value[:20]]
+    return sum(words_in(item) for item in items if isinstance(item, str)) >= 4 * max(1, len(items))
+
+
 def is_system_turn(turn: Any) -> bool:
     return any(isinstance(turn.get(key), str) and turn[key] in SYSTEM_ROLES for key in ROLE_KEYS)
 
@@ -80,7 +188,9 @@ def _pieces(value: Any, skips_system: bool, passed_over: frozenset[str]) -> Iter
         if not (skips_system and is_system_turn(value)):
             items = [item for key, item in value.items() if key not in passed_over]
             yield from _pieces(items, skips_system, passed_over)
-    elif text := as_text(value):
+    elif isinstance(value, SETS):
+        yield from sorted(_pieces(list(value), skips_system, passed_over))
+    elif isinstance(value, (str, bytes, *SCALARS)) and (text := as_text(value)):
         yield text
 
 
@@ -103,8 +213,8 @@ def key_of(value: Any) -> bytes:
         return framed(part for name, key in items if key for part in (name, key))
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return value.astype(np.float64).tobytes()
-    if isinstance(value, LISTS):
-        keys = list(map(key_of, value))
+    if isinstance(value, (*LISTS, *SETS)):
+        keys = (sorted if isinstance(value, SETS) else list)(map(key_of, value))
         return b"[" + framed(keys) if any(keys) else b""
     if hasattr(value, "getpixel"):
         return framed([repr((value.mode, value.size)).encode(), value.tobytes()])
@@ -127,10 +237,10 @@ def content_of(record: Any, content: Content) -> Any:
     """A record that is no object is its own content. ABSENT if it has none of the columns."""
     if not is_object(record) and (content.paths == ((),) or not isinstance(record, LISTS) or content.holds == "sets"):
         return record
-    values = [value_at(record, path) for path in content.paths]
-    if len(values) == 1:
+    values = [(collection_at if content.holds == "sets" else value_at)(record, path) for path in content.paths]
+    if len(values) == 1 and content.reading.form == "value":
         return values[0]
-    return ABSENT if all(value is ABSENT for value in values) else values
+    return ABSENT if all(value is ABSENT for value in values) else [None if one is ABSENT else one for one in values]
 
 
 def as_names(values: Iterable[Any]) -> Strings:
@@ -166,7 +276,7 @@ class Selection(NamedTuple):
         names = [dotted(path) for path in self.content.paths if path]
         parts = [f"column{'s' if len(names) > 1 else ''} {listing(names)}"] if names else []
         parts += ["without the shared system turn"] if self.content.skips_system else []
-        parts += ["as the places of its ones"] if self.content.is_vector else []
+        parts += [f"grouped by {self.content.group_by!r}"] if self.content.group_by else []
         parts += [f"with the same words in {listing(map(dotted, self.alike))}"] if self.alike else []
         parts += [f"within equal {listing(map(dotted, self.within))}"] if self.within else []
         return ", ".join(parts + ([f"not hashed: {listing(self.not_hashed)}"] if self.not_hashed else []))
@@ -178,7 +288,7 @@ class Selection(NamedTuple):
 
     @property
     def text_paths(self) -> tuple[Path, ...]:
-        return () if self.is_exact else self.content.paths
+        return () if self.is_exact or self.content.holds == "sets" else self.content.paths
 
     @property
     def field_paths(self) -> tuple[Path, ...]:

@@ -134,7 +134,7 @@ def read_layout(source: Source) -> Layout:
 def read_columns(source: Source) -> dict[str, Any] | None:
     with source.open_stored() as stream, _damage_reported(source):
         stored = json.loads(pq.read_metadata(stream).metadata.get(_COLUMNS_KEY, "null"))
-        return stored and {"paths": list(stored["paths"]), "skips_system": stored["skips_system"]}
+        return {**stored, "paths": list(stored["paths"]), "skips_system": stored["skips_system"]} if stored else None
 
 
 def extra_columns(source: Source) -> set[str]:

@@ -37,7 +37,7 @@ def behaviour(value):
     """What a user can get out of the object, as plain data."""
     if hasattr(value, "hash_text"):
         with pytest.raises(ValueError, match="negative"):
-            value.hash([[-1]])
+            value.hash(gpuoph.Sets([0, 1], [-1]))
         try:
             wide = value.hash([[2**40]]).values.tolist()
         except ValueError as error:

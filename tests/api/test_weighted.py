@@ -105,7 +105,8 @@ def test_a_bad_weight_names_its_row(backend, bad):
         WeightedHasher(2, backend=backend),
         [dense, sp.csr_array(dense), [dict(enumerate(row)) for row in dense]],
     )
-    for form in forms + ([on_gpu(forms[1]), on_gpu(forms[1].astype("f4"))] if backend == "cuda" else []):
+    forms += [on_gpu(forms[1]), on_gpu(forms[1].astype("f4"))] if backend == "cuda" else []
+    for form in forms[1:] if np.isnan(bad) else forms:  # in a dense matrix, NaN is a gap
         for call in (hasher.hash, lambda data: gpuoph.deduplicate(data, weighted=True, k=2, backend=backend)):
             with pytest.raises(ValueError, match=f"row 2990 has the weight {bad}"):
                 call(form)

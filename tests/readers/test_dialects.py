@@ -175,9 +175,9 @@ BROKEN = {
         lambda i: json.dumps({"id": i, "text": f"{s(i)} é"}, ensure_ascii=False),
         [b'{"text": "cu', b'{"text": "\xff"}', b'{"text": [1]}'],
     ),
-    "lists.jsonl": (b"", lambda i: json.dumps([i, i + 5000]), [b"[1, -2]", b"[1.5]", b"7"]),
+    "lists.jsonl": (b"", lambda i: json.dumps([i, i + 5000]), [b'"a text"', b"[1.5]", b"7"]),
     "a.svm": (b"", lambda i: f"1 {i}:1 {i + 5000}:2", [b"1 3:", b"x 1:1", b"1 -2:1"]),
-    "a.dat": (b"", lambda i: f"{i} {i + 5000}", [b"1 x", b"-1", b"1.5"]),
+    "a.dat": (b"", lambda i: f"{i} {i + 5000}", [b"1 x", b"--1", b"1.5"]),
     "a.csv": (b"id,text\n", lambda i: f"{i},{s(i)} é", [b'1,"a"b', b"2,\xff", b'3,"c" d']),
     "a.txt": (b"", lambda i: f"{s(i)} é", [b"\xff", b"a \xc3", b"\xfe b"]),
 }

@@ -152,7 +152,7 @@ def test_links_tell_apart_keys_that_differ_only_in_low_bits(host_backend):
         ({"against": [[1]]}, "of one kind"),
         ({"data": OnePermutationHasher().hash([[1]])}, "estimate=True"),
         ({"data": "one text"}, "got one str"),
-        ({"data": [[1]] * 5000 + [np.array([-1])]}, "negative"),
+        ({"data": [[1]] * 5000 + [np.array([0.5])]}, "no whole number"),
     ],
 )
 def test_bad_arguments(arguments, cause):

@@ -19,7 +19,15 @@ from gpuoph._backends.cpu.signatures import (
     packed_counts,
     unpack,
 )
-from gpuoph._backends.cpu.text import normalise, parse_lines, shingle, shingle_tokens, symbol_digests, token_ids
+from gpuoph._backends.cpu.text import (
+    normalise,
+    parse_lines,
+    set_bits,
+    shingle,
+    shingle_tokens,
+    symbol_digests,
+    token_ids,
+)
 
 NAME = "cpu"
 
@@ -48,6 +56,7 @@ __all__ = [
     "parse_json_lines",
     "parse_lines",
     "row_lookup",
+    "set_bits",
     "shingle",
     "shingle_tokens",
     "similar_pairs",

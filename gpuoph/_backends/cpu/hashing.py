@@ -8,7 +8,7 @@ from gpuoph._backends.cpu.prefixes import table_size
 from gpuoph._base.arrays import HostArray, dense, row_slices
 from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan, SetPlan, WeightedPlan
 from gpuoph._core.scheme import FULL_UNIVERSE
-from gpuoph._core.sets import SetBatch
+from gpuoph._core.sets import SetBatch, is_present
 
 _BLOCK = 256  # ids permuted at a time: few enough that loads from memory overlap the scatter of the block before
 
@@ -36,7 +36,7 @@ def _comparable_weights(sets: SetBatch) -> HostArray | None:
         return np.asarray(dense(weights))
     if weights.dtype.kind in "biu":
         return np.asarray(dense(weights).view(f"u{weights.itemsize}"))
-    return np.asarray((weights != 0).view(np.uint8))
+    return np.asarray(is_present(weights).view(np.uint8))
 
 
 def _largest(bounds: list[int]) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpuoph._backends.contract import LINE_PADDING, ParsedLines
 from gpuoph._backends.cpu.loop_arguments import TextRule, TextScratch
-from gpuoph._backends.cpu.native import call
-from gpuoph._base.arrays import HostArray
+from gpuoph._backends.cpu.native import call, over_rows
+from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._base.strings import Strings
 from gpuoph._core import text_rules
 from gpuoph._core.sets import SetBatch
@@ -30,6 +30,19 @@ def token_ids(tokens: Strings) -> HostArray:
     tokens = tokens.trimmed()
     call("text.token_ids", tokens.offsets, np.concatenate([tokens.data, np.zeros(8, np.uint8)]), ids)
     return ids
+
+
+def set_bits(packed: Strings) -> SetBatch:
+    counts = np.empty(len(packed), np.int64)
+    over_rows(lambda rows: call("set_bits.count", packed[rows].offsets, packed.data, counts[rows]), len(packed), 256)
+    indptr = offsets_from(counts)
+    places = np.empty(indptr[-1], np.uint32)
+
+    def write(rows: slice) -> int:
+        return call("set_bits.write", packed[rows].offsets, packed.data, indptr[rows.start :], places)
+
+    over_rows(write, len(packed), 256)
+    return SetBatch(indptr, places)
 
 
 def normalise(texts: Strings, shingling: Shingling, empty: Callable[[int], HostArray]) -> Strings:

@@ -5,7 +5,7 @@ from gpuoph._backends.cuda.hashing import hash_sets, hash_unchecked
 from gpuoph._backends.cuda.linking import link_bands
 from gpuoph._backends.cuda.overlaps import download, similarities
 from gpuoph._backends.cuda.ranking import best_matches
-from gpuoph._backends.cuda.resident import gathered, prepared, shingled
+from gpuoph._backends.cuda.resident import gathered, prepared, set_bits, shingled
 from gpuoph._backends.cuda.signatures import (
     band_keys,
     bin_totals,
@@ -47,6 +47,7 @@ __all__ = [
     "packed_counts",
     "prepared",
     "probe",
+    "set_bits",
     "shingled",
     "similarities",
     "unpack",

@@ -8,7 +8,7 @@ from gpuoph._backends.cuda import device, text
 from gpuoph._backends.cuda.kernels import kernel, launch
 from gpuoph._base.arrays import Array, HostArray, all_within, offsets_from
 from gpuoph._base.strings import Strings
-from gpuoph._core.sets import DeviceSets
+from gpuoph._core.sets import DeviceSets, SetBatch
 from gpuoph._core.text_rules import Shingling
 
 
@@ -59,3 +59,14 @@ def shingled(rows: Sequences, host: HostBackend) -> DeviceSets:
         text.write_shingles(spans, rows.shingling, members, n_members)
     lengths = n_members.get().astype(np.int64)
     return DeviceSets(offsets_from(lengths), gathered(members, offsets[:-1], lengths))
+
+
+def set_bits(packed: Array) -> SetBatch:
+    device.current(packed)
+    indptr = cupy.zeros(len(packed) + 1, np.int64)
+    rows = packed, np.int64(len(packed)), np.uint32(packed.shape[1]), indptr[1:]
+    launch(kernel("set_bits", WRITES=0), len(packed), *rows, None)
+    cupy.cumsum(indptr, out=indptr)
+    places = cupy.empty(int(indptr[-1]), np.uint32)
+    launch(kernel("set_bits", WRITES=1), len(packed), *rows, places)
+    return SetBatch(indptr, places)

@@ -32,6 +32,10 @@ def magnitude(dtype: np.dtype[Any]) -> int:
     return 0x7FFFFFFF7FFFFFFF if dtype == np.complex64 else 2 ** (8 * min(dtype.itemsize, 8) - 1) - 1
 
 
+def _bits_of_infinity(dtype: np.dtype[Any]) -> int:
+    return int(np.array(np.inf, dtype).view(f"u{dtype.itemsize}")) if dtype.kind == "f" else 0
+
+
 def defines_for(sets: SetBatch, is_marked: bool = False, tails: bool = False, checks: bool = True) -> dict[str, object]:
     return {
         "TAILS": int(tails),
@@ -42,6 +46,7 @@ def defines_for(sets: SetBatch, is_marked: bool = False, tails: bool = False, ch
         "ID": f"u{8 * sets.ids.itemsize}",
         "ZEROS": "MARKED" if is_marked else "ABSENT" if sets.values is None else "STORED",
         "VALUE": "u8" if sets.values is None else f"u{8 * sets.values.itemsize}",
+        "INFINITE": 0 if sets.values is None else _bits_of_infinity(sets.values.dtype),
     }
 
 

@@ -1,6 +1,6 @@
 """The "numpy" back end: the definition of every operation, written to be read, in bounded memory."""
 
-from gpuoph._backends.reference.bits import expand, pack, packed_counts, unpack
+from gpuoph._backends.reference.bits import expand, pack, packed_counts, set_bits, unpack
 from gpuoph._backends.reference.hashing import hash_sets, stage
 from gpuoph._backends.reference.joins import components, container_search, link, similar_pairs, survivors
 from gpuoph._backends.reference.neighbors import nearest
@@ -38,6 +38,7 @@ __all__ = [
     "parse_json_lines",
     "parse_lines",
     "row_lookup",
+    "set_bits",
     "shingle",
     "shingle_tokens",
     "similar_pairs",

@@ -4,8 +4,10 @@ import numpy as np
 
 from gpuoph._backends.reference.signatures import count_pairs
 from gpuoph._base.arrays import HostArray, row_slices
+from gpuoph._base.strings import Strings
 from gpuoph._core.scheme import EMPTY, packed_width
 from gpuoph._core.seeds import GOLDEN, mix
+from gpuoph._core.sets import SetBatch
 
 
 def pack(values: HostArray, b: int) -> HostArray:
@@ -73,3 +75,12 @@ def expand(values: HostArray, b: int, coding_key: int | None, indptr: HostArray)
         span = slice(indptr[rows.start], indptr[rows.stop])
         indices[span], data[span] = columns[present], np.repeat(1 / np.sqrt(np.maximum(lengths, 1)), lengths)
     return data, indices
+
+
+def set_bits(packed: Strings) -> SetBatch:
+    packed = packed.trimmed()
+    filled = np.flatnonzero(packed.data)
+    bits = np.flatnonzero(np.unpackbits(packed.data[filled]))
+    positions = 8 * filled[bits >> 3] + (bits & 7)
+    indptr = positions.searchsorted(8 * packed.offsets)
+    return SetBatch(indptr, (positions - np.repeat(8 * packed.offsets[:-1], np.diff(indptr))).astype(np.uint32))

@@ -7,7 +7,7 @@ import numpy as np
 from gpuoph._base.arrays import HostArray, row_slices
 from gpuoph._core.plans import MULTIPLIERS, KPermutationPlan, OnePermutationPlan, SetPlan
 from gpuoph._core.scheme import EMPTY
-from gpuoph._core.sets import SetBatch
+from gpuoph._core.sets import SetBatch, is_present
 
 _PIECE = 1 << 16
 
@@ -98,5 +98,5 @@ def stage(sets: SetBatch, staged: HostArray) -> int:
         staged[span] = ids = sets.unsigned_ids[span]
         largest = max(largest, int(ids.max()))
         if sets.values is not None:
-            np.copyto(staged[span], np.iinfo(staged.dtype).max, where=sets.values[span] == 0)
+            np.copyto(staged[span], np.iinfo(staged.dtype).max, where=~is_present(sets.values[span]))
     return largest

@@ -11,6 +11,7 @@ from gpuoph._base.strings import from_tokens
 from gpuoph._core.sets import SetBatch
 
 _NUMBER = re.compile(rb"[+-]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
+_WHOLE_FLOAT = re.compile(rb"(?<=[0-9])\.0+$")
 
 
 def _shown(field: bytes) -> str:
@@ -35,6 +36,14 @@ def _id(text: bytes, field: bytes, base: int) -> int:
     return id_ - base
 
 
+def _item(field: bytes, base: int) -> int:
+    """A negative id is its 64 bits, as it is in any other container."""
+    text = _WHOLE_FLOAT.sub(b"", field)
+    if not base and text[:1] == b"-" and text[1:].isdigit() and len(text) <= 20 and int(text) >= -(2**63):
+        return int(text) % 2**64
+    return _id(text, field, base)
+
+
 def _svmlight_row(fields: list[bytes], base: int) -> tuple[bytes, int, list[int]]:
     label = b"" if b":" in fields[0] else fields.pop(0)
     if label and not all(map(_NUMBER.fullmatch, label.split(b","))):
@@ -51,7 +60,7 @@ def _svmlight_row(fields: list[bytes], base: int) -> tuple[bytes, int, list[int]
         id_ = _id(text, field, base)
         if value != b"1" and not _NUMBER.fullmatch(value):
             raise InputError(f"the value in {_shown(field)} is {'not a number' if value else 'missing'}")
-        if float(value):
+        if abs(float(value)) > 0:  # which NaN is not
             ids.append(id_)
     return label, qid, ids
 
@@ -61,7 +70,10 @@ def parse_lines(lines: HostArray, svmlight: bool, base: int) -> ParsedLines:
     for number, line in enumerate(lines[:-LINE_PADDING].tobytes().split(b"\n")[:-1]):
         try:
             if not svmlight:
-                ids += [_id(field, field, base) for field in line.replace(b",", b" ").split()]
+                ids += [
+                    _id(field, field, base) if field.isdigit() else _item(field, base)
+                    for field in line.replace(b",", b" ").split()
+                ]
             elif fields := line.partition(b"#")[0].replace(b", ", b",").split():
                 label, qid, row = _svmlight_row(fields, base)
                 labels.append(label)

@@ -1,15 +1,13 @@
 """Telling the user when a result is likely not what they meant, why, and the way out. The result itself stands."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import counted
 from gpuoph._jobs.stages.drops import Drops
 from gpuoph._jobs.stages.job import Job
-from gpuoph._readers.reader import ReadOptions, SampleRow
 from gpuoph._readers.records import dotted, listing
+from gpuoph._readers.values.doubts import of_lost_values
 
 _FEW_SYMBOL_ROWS = 0.05  # of the dropped rows: prose has a stray > or * in about one in 400
 
@@ -18,32 +16,18 @@ def _check_empty_rows(job: Job, n_empty: int, n_rows: int) -> None:
     if n_empty < 2 or n_empty < n_rows / (10 if n_empty >= 5 else 2):
         return
     options, columns = job.options, job.inputs[0].column
-    way_out = f"{columns!r} was read, and {options.spelled('column')} names another" if columns else "check the input"
+    way_out = (
+        f"{columns[:200]!r} was read, and {options.spelled('column')} names another" if columns else "check the input"
+    )
     options.notify(f"{n_empty:,} of {n_rows:,} rows are empty, so they match nothing and are kept; {way_out}")
 
 
-def _is_padded(rows: Sequence[SampleRow]) -> bool:
-    """Whether rows fill their first columns and no others, as dense vectors and padded sequences do."""
-    if not all(isinstance(id_, int) for row in rows for id_ in row.ids[:1]):
-        return False
-    n_filled = sum(min(row.ids) <= 1 and max(row.ids) - min(row.ids) < 1.25 * len(row.ids) for row in rows)
-    return n_filled >= 0.9 * len(rows)
-
-
-def _lose_their_differences(rows: Sequence[SampleRow]) -> bool:
-    rows = [row for row in rows if row.ids]
-    n_sets = len({frozenset(row.ids) for row in rows})
-    if all(row.values is None for row in rows):
-        return len(set(rows)) >= max(10, 10 * n_sets)
-    distinct = {frozenset(zip(row.ids, row.values or row.ids, strict=True)) for row in rows}
-    has_values = len({value for row in rows for value in row.values or ()}) > 1
-    return has_values and len(distinct) > 1 and (n_sets <= len(distinct) / 2 or _is_padded(rows))
-
-
 def _check_values(job: Job) -> None:
+    """Unless the way of reading is in doubt, which has been said."""
     reader = next((reader for reader in job.inputs if reader.holds == "sets"), None)
-    is_of_sets = job.hashing.shingling.unit != "token" and not job.search.weighted
-    if reader and is_of_sets and (note := values_note(reader.sample_rows(), job.options)):
+    if not reader or job.hashing.shingling.unit == "token" or any(one.reading.doubt for one in job.readers):
+        return
+    if not job.search.weighted and (note := of_lost_values(reader.sample_rows(), job.options)):
         job.options.notify(note)
 
 
@@ -55,10 +39,10 @@ def check_rows(job: Job, n_empty: int, n_rows: int) -> None:
 def check_symbols(job: Job, n_differing: int, n_dropped: int) -> None:
     if n_differing > _FEW_SYMBOL_ROWS * n_dropped:
         rows = counted(n_differing, "dropped row") + (" differs" if n_differing == 1 else " differ")
-        code = job.options.spelled("unit", "code")
+        code, identical = job.options.spelled("unit", "code"), job.options.spelled("identical", True)
         job.options.notify(
-            f"{rows} from the kept one in symbols such as + or #, which words leave out; for source code and "
-            f"mathematics, pass {code}; for addresses and names, {job.options.spelled('identical', True)}"
+            f"{rows} from the kept one in symbols such as + or #, or in letter case, which words leave out; for source "
+            f"code, formulas and mathematics, pass {code}; for addresses and names, {identical}"
         )
 
 
@@ -77,16 +61,6 @@ def check_other_columns(job: Job, drops: Drops) -> None:
             f"signatures hold only {job.inputs[0].column!r}, so rows that match stored ones were dropped whatever "
             f"their {listing(map(dotted, columns))}; compare with the data itself to keep them"
         )
-
-
-def values_note(rows: Sequence[SampleRow], options: ReadOptions) -> str | None:
-    if not _lose_their_differences(rows):
-        return None
-    return (
-        "rows that differ are the same set, or nearly: only which ids a row has counts, such as a dense row's "
-        f"non-zero columns, and not their values or order. To find pairs or duplicates by value, pass "
-        f"{options.spelled('weighted', True)}; for sequences of token ids, {options.spelled('unit', 'token')}"
-    )
 
 
 def check_drops(job: Job, drops: Drops, n_rows: int) -> None:

@@ -14,6 +14,7 @@ from gpuoph._readers.formats import registry
 from gpuoph._readers.opening import open_data
 from gpuoph._readers.reader import FileReader, Reader, ReadOptions
 from gpuoph._readers.records import Content, dotted, folded, listing
+from gpuoph._readers.values import agreement
 from gpuoph._search.index import LSHIndex, columns_of
 from gpuoph._store import index_file
 
@@ -28,6 +29,7 @@ def _open_files(named: files.Files, options: ReadOptions, paths: list[str]) -> l
     if options.format and kinds.isdisjoint([None, _FAMILIES.get(options.format)]):
         options = dataclasses.replace(options, format=None)
     own = dict(options.against_settings, **{"id_is_optional": False} if "id_column" in options.against_settings else {})
+    own |= {"read_as_is_optional": False} if "read_as" in own else {}
     plain = {name: getattr(ReadOptions, name) for name in _INPUT_FLAGS}
     try:
         return files.open_files(named, dataclasses.replace(options, **own), sources)
@@ -76,6 +78,7 @@ def _compared(readers: Sequence[Reader]) -> set[str]:
 def agree(inputs: Sequence[Reader], others: Sequence[Store]) -> None:
     against = [one for one in others if isinstance(one, Reader) and one.holds in ("texts", "sets")]
     choice.agree([*inputs, *against])
+    agreement.settle([*inputs, *against])
     for reader in (*inputs, *against):
         options, selection = reader.options, reader.selection
         if reader.holds and options.within and not selection.within:

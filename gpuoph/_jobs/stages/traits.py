@@ -14,18 +14,30 @@ _LOW = np.uint64(2**32 - 1)
 _HEAD = 40  # bytes, in which prose has a space
 
 
-def _are_codes(texts: Strings) -> HostArray:
-    """Such as formulas and addresses, in which letter case and every symbol count."""
-    head = texts.data.take(texts.offsets[:-1, None] + np.arange(_HEAD), mode="clip")
-    is_past = np.arange(_HEAD) >= np.diff(texts.offsets)[:, None]
-    return np.asarray((((head > ord(" ")) & (head < 128)) | is_past).all(axis=1))
+def _heads(texts: Strings, rows: HostArray, length: int) -> HostArray:
+    """Filled up with a small letter."""
+    starts, ends = texts.offsets[rows, None], texts.offsets[rows + 1, None]
+    places = starts + np.arange(length)
+    return np.where(places < ends, texts.data.take(places, mode="clip"), ord("a"))
+
+
+def _codes_in(texts: Strings, has_symbols: HostArray) -> HostArray:
+    """The rows such as formulas and addresses, in which letter case and every symbol count. A plain word is none."""
+    rows = np.flatnonzero(np.diff(texts.offsets))
+    for length in (_HEAD // 4, _HEAD):  # most prose shows itself at once
+        heads = _heads(texts, rows, length)
+        is_unbroken = ((heads > ord(" ")) & (heads < 128)).all(axis=1)
+        rows, heads = rows[is_unbroken], heads[is_unbroken]
+    has_digit = ((heads >= ord("0")) & (heads <= ord("9"))).any(axis=1)
+    has_inner_capital = ((heads[:, 1:] >= ord("A")) & (heads[:, 1:] <= ord("Z"))).any(axis=1)
+    return np.asarray(rows[has_symbols[rows] | has_digit | has_inner_capital])
 
 
 def of(batch: Batch, by_words: bool, backend: str) -> HostArray | None:
     traits = None
     if batch.texts is not None and by_words:
         traits = symbol_digests(batch.texts, backend).astype(np.uint64) << 1 & _LOW
-        if len(rows := np.flatnonzero(traits)) and len(codes := rows[_are_codes(batch.texts)[rows]]):
+        if len(codes := _codes_in(batch.texts, traits != 0)):
             traits[codes] = digests(batch.texts[codes], backend) & _LOW
     if batch.watched is not None:
         traits = digests(batch.watched, backend) & ~_LOW | (0 if traits is None else traits)

@@ -74,7 +74,7 @@ def with_rows(readers: Sequence[FileReader]) -> list[int]:
 def require_distinct_from(job: Job, outputs: Sequence[str]) -> None:
     stores = job.stored.stores if job.stored else []
     readers = files_among([*job.readers, *(one for one in stores if isinstance(one, Reader))])
-    require_distinct(outputs, [reader.source.original.path for reader in readers])
+    require_distinct(outputs, [source.original.path for reader in readers for source in reader.sources])
     for output in outputs:
         if any(index_file.is_part_of(output, one) for one in stores if isinstance(one, str)):
             raise InputError(f"{output} is both the index and the output; write to another file")

@@ -1,14 +1,17 @@
-"""Which columns of a table are read: those that the user named, or our guess, and those of ids and labels."""
+"""What is read of a table, in two steps: which columns, and then how their values are read.
+
+The columns are those that the user named, or our guess. How their values are read is for `values/rule.py` to say.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from gpuoph._readers import records
-from gpuoph._readers.columns import content, guessing, survey
-from gpuoph._readers.columns.survey import Column
+from gpuoph._readers.columns import content, grouping, guessing, sets, survey
+from gpuoph._readers.columns.survey import Column, Sample
 from gpuoph._readers.reader import NoColumn, Reader, ReadOptions
-from gpuoph._readers.records import Content, Path, Selection, dotted, folded, listing
+from gpuoph._readers.records import Content, Path, Reading, Selection, dotted, folded, listing
+from gpuoph._readers.values import rule
 
 
 def _choices(columns: Sequence[Column]) -> str:
@@ -31,21 +34,12 @@ def _optional(name: str | None, usual: str | None, columns: Sequence[Column], op
     return found.path if found else None
 
 
-def _holds(chosen: Sequence[Column], options: ReadOptions) -> str | None:
-    """A single column of lists holds sets, unless they are sentences. Stored signatures took those as tokens too."""
-    if not any(one.is_typed for one in chosen):
-        return None
-    first = chosen[0]
-    if not first.begins_with_list:
-        return "texts"
-    if len(chosen) > 1 or not first.holds_lists or first.is_in_list or options.wants == "texts":
-        return "texts"
-    return "texts" if first.holds_sentences and not options.keeps_signatures and options.wants != "sets" else "sets"
-
-
 def _remembered(columns: Sequence[Column], options: ReadOptions) -> list[Column]:
     """The columns that the other side's signatures were made from, if this table has them all."""
-    found = [_find(dotted(path), columns) for path in options.remembered.paths] if options.remembered else []
+    stored = options.remembered
+    if not stored or stored.labels or bool(stored.group_by) != bool(options.group_by):
+        return []
+    found = [_find(dotted(path), columns) for path in stored.paths]
     return [one for one in found if one] if all(found) else []
 
 
@@ -56,17 +50,86 @@ def _unclaimed(columns: Sequence[Column], options: ReadOptions) -> list[Column]:
     return [one for one in columns if one not in claimed or guessing.is_text_name(one.key)]
 
 
-def _guess(columns: Sequence[Column], options: ReadOptions) -> list[Column]:
-    stored = guessing.guess(columns, options.wants)
-    if options.keeps_signatures or options.meets_signatures or options.wants == "sets":
-        return _remembered(columns, options) or stored
-    if stored and _holds(stored, options) == "sets" and not options.identical:
-        return stored
-    if options.role == "documents":
-        return content.all_text(_unclaimed(columns, options)) or stored
-    chosen = content.content(_unclaimed(columns, options))
-    shared = content.shared(chosen) if options.role == "rows" else []
-    return [one for one in chosen if one not in shared] or stored
+def _guess(columns: Sequence[Column], sample: Sample, options: ReadOptions) -> list[Column]:
+    free, is_stored = _unclaimed(columns, options), options.keeps_signatures or options.meets_signatures
+    if options.needs_labels and not options.label_column:
+        free = [one for one in free if one.key != "label"]
+    if found := _remembered(columns, options) or sets.matrix_in(free, sample, options):
+        return found
+    stored = guessing.guess(columns, options.sought)
+    is_collection = len(stored) == 1 and stored[0].holds_collections and not stored[0].is_in_list
+    if options.sought == "sets" and not (stored and stored[0].holds_lists):
+        return (sets.asked_for(free, sample, options) if options.read_as else sets.collection_in(free)) or stored
+    if is_stored or options.sought == "sets" or (is_collection and not options.sought and not options.identical):
+        chosen = stored
+    elif options.role == "documents":
+        chosen = content.all_text(free) or stored
+    else:
+        chosen = content.content(free)
+        shared = content.shared(chosen) if options.role == "rows" else []
+        chosen = [one for one in chosen if one not in shared] or stored
+    return chosen or ([] if options.sought else sets.collection_in(free))
+
+
+def _as_pairs(columns: Sequence[Column], sample: Sample, options: ReadOptions) -> str | None:
+    """A note, if the table seems to have a line for each set and item."""
+    flat = [one for one in columns if one.key and one.name not in sample.index_names]
+    if options.identical or options.role not in ("rows", "neighbors") or not 2 <= len(flat) <= 8:
+        return None
+    if any(one.is_nested or one.holds_bytes or guessing.is_text_name(one.key) for one in flat):
+        return None
+    return grouping.note_on([one.name for one in flat], sample.cells_at([one.path for one in flat]), options)
+
+
+def _chosen(columns: Sequence[Column], wanted: Sequence[str], sample: Sample, options: ReadOptions) -> list[Column]:
+    """The first step."""
+    option = options.spelled(options.column_option)
+    if chosen := [_named(name, columns, option) for name in wanted] or _guess(columns, sample, options):
+        return chosen
+    ways = f"pass {option} with one of {_choices(columns)}"
+    if note := _as_pairs(columns, sample, options):
+        raise NoColumn(f"it is not obvious which column to read: {note}")
+    if sum(one.holds_numbers or not one.words for one in columns[:20]) > 1:
+        ways += f", or for rows that lie across the columns, {options.spelled('read_as')} with items or vector"
+    raise NoColumn(f"it is not obvious which column to read; {ways}")
+
+
+def _reading(chosen: Sequence[Column], sample: Sample, options: ReadOptions) -> Reading:
+    """The second step."""
+    paths, first = [one.path for one in chosen], chosen[0]
+    if options.identical or any(one.is_conversation or one.in_conversation for one in chosen):
+        return rule.of_format("text", "conversations" if not options.identical else "values to match", options)
+    if len(chosen) > 1:
+        is_prose = not options.read_as and any(one.is_prose for one in chosen[:20])  # which spares a second look
+        rows = [["text"]] if is_prose else sample.cells_at(paths)
+        reading = rule.of_values(rows, "cells", options)
+        if reading.how not in ("text", None) and not options.column:
+            reading = reading._replace(
+                doubt=sets.of_row_names([one.name for one in chosen], rows, options) or reading.doubt
+            )
+        return reading if reading.how else reading._replace(how="text" if sample.is_spelled else None)
+    values = (
+        first.values if first.holds_strings and not first.is_nested else [row[0] for row in sample.values_at(paths)]
+    )
+    if not any(map(rule.has_value, values)) and sample.example is not None:
+        example = records.collection_at(sample.example, first.path)
+        values = [*values, type(example)() if isinstance(example, list | dict) else None if example is None else ""]
+    return rule.of_values(values, "path" if first.is_in_list else "field", options)
+
+
+def _grouped(columns: Sequence[Column], key: Column, sample: Sample, options: ReadOptions) -> Selection:
+    rule.of_format("items", "the items of a group", options)
+    label = _optional(options.label_column, "label" if options.needs_labels else None, columns, "--label-column")
+    others = {one.name: one for one in columns if one.is_leaf and one is not key and one.path != label}
+    others = {name: one for name, one in others.items() if name not in sample.index_names}
+    wanted = [name for name in options.column if not options.column_is_optional or _find(name, columns)]
+    named = [_named(name, columns, "--column") for name in wanted] or _remembered(columns, options)
+    others |= {one.name: one for one in named}
+    numeric = [name for name, one in others.items() if sets.holds_numbers(one, sample)]
+    entry = grouping.entry_among(list(others), numeric, [one.name for one in named], options)
+    paths, reading = tuple(others[name].path for name in entry), Reading("items", form="entry")
+    not_hashed = tuple(name for name in others if name not in entry)
+    return Selection(Content(paths, reading, group_by=key.name), key.path, label, not_hashed=not_hashed)
 
 
 def _paths(columns: Sequence[Column]) -> tuple[Path, ...]:
@@ -79,6 +142,7 @@ def _for_search(
     """With what must be equal besides."""
     within = [_named(name, columns, options.spelled("within")) for name in options.within]
     media = [one for one in content.media(columns) if not guessing.is_within(one, within)]
+    media = [one for one in media if selection.content.holds == "texts" or one not in chosen]
     is_guess, is_plain = selection.is_guess, options.role == "rows"
     if is_guess:
         keys = records.BOOKKEEPING_KEYS | frozenset(content.MEDIA_KEYS if selection.is_nested else ())
@@ -108,23 +172,27 @@ def _for_search(
     return selection._replace(content=own, alike=(), is_exact=not is_one_text, is_nested=not is_one_text)
 
 
-def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
+def _selection(columns: Sequence[Column], sample: Sample, options: ReadOptions) -> Selection:
+    if options.group_by and (_find(options.group_by, columns) or not options.read_as_is_optional):
+        return _grouped(columns, _named(options.group_by, columns, "--group-by"), sample, options)
     option, wanted = options.spelled(options.column_option), options.column
     if options.column_is_optional and not all(_find(name, columns) for name in wanted):
         wanted = ()
-    chosen = [_named(name, columns, option) for name in wanted] or _guess(columns, options)
-    if not chosen:
-        raise NoColumn(f"it is not obvious which column to read; pass {option} with one of {_choices(columns)}")
-    left_out, holds = guessing.left_out(columns, chosen), _holds(chosen, options)
+    chosen = _chosen(columns, wanted, sample, options)
+    reading = _reading(chosen, sample, options)
+    is_text = reading.how in ("text", None)
+    if not reading.is_asked and (not wanted or reading.doubt) and options.wants != "texts":
+        of_numbers = is_text and not wanted and sets.of_numbers_beside(chosen, columns, sample, options)
+        reading = reading._replace(doubt=_as_pairs(columns, sample, options) or of_numbers or reading.doubt)
+    left_out = guessing.left_out(columns, chosen) if is_text or len(chosen) == 1 else []
     skips_system = not wanted and options.role != "documents" and guessing.system_turns_dominate(chosen)
     if not wanted and options.remembered and _remembered(columns, options):
         skips_system = options.remembered.skips_system
-    is_vector = holds == "sets" and not options.in_order and content.is_vector(chosen[0])
     id_column = options.id_column
     if options.id_is_optional and id_column and not _find(id_column, columns):
         id_column = None
     selection = Selection(
-        content=Content(tuple(one.path for one in chosen), holds, skips_system, is_vector),
+        content=Content(tuple(one.path for one in chosen), reading, skips_system),
         name=_optional(id_column, "id" if options.needs_names else None, columns, options.spelled("id_column")),
         label=_optional(options.label_column, "label" if options.needs_labels else None, columns, "--label-column"),
         priority=_optional(options.priority_column, None, columns, "--keep" if options.on_command_line else "priority"),
@@ -133,6 +201,10 @@ def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
         is_guess=not wanted,
         known=frozenset(one.path[0] for one in columns if one.path),
     )
+    if reading.form == "cells" and not is_text:
+        read = {*selection.content.paths, selection.name, selection.label}
+        within = _paths([_named(name, columns, options.spelled("within")) for name in options.within])
+        return selection._replace(within=within, not_hashed=tuple(one.name for one in columns if one.path not in read))
     if not options.keeps_signatures:
         selection = _for_search(selection, columns, chosen, options)
     logging.getLogger("gpuoph").info("reading %s", selection)
@@ -141,21 +213,23 @@ def _selection(columns: Sequence[Column], options: ReadOptions) -> Selection:
     is_doubtful |= any(
         one.is_prose and one.path in compared and not guessing.is_exchange_name(one.key) for one in columns
     )
-    if (is_vector or (not wanted and is_doubtful)) and not options.on_command_line:  # where the summary says it
+    if not wanted and is_doubtful and not reading.doubt and not options.on_command_line:  # where the summary says it
         options.notify(f"guessed what to hash: {selection}; pass {option} to choose")
     return selection
 
 
-def choose(names: object, sample: Callable[[], Sequence[Any]], options: ReadOptions, example: Any = None) -> Selection:
+def choose(names: object, take_sample: Callable[[], Sample], options: ReadOptions) -> Selection:
     """Shards with the same column `names` share one choice, made from the first that has content to go by."""
     if names in options.choices:
         return options.choices[names]
-    columns = survey.columns_of(sample()[: survey.SAMPLE_ROWS], example)
-    if example is None and options.priority_column and not _find(options.priority_column, columns):
+    sample = take_sample()
+    columns = survey.columns_of(sample.records[: survey.SAMPLE_ROWS], sample.example)
+    if sample.example is None and options.priority_column and not _find(options.priority_column, columns):
         path = tuple(options.priority_column.split("."))  # records without a schema may have it only further on
         columns.append(Column(path, [], is_leaf=False))
-    selection = _selection(columns, options)
-    if any(value is not None for one in columns if one.path in selection.content.paths for value in one.values):
+    selection = _selection(columns, sample, options)
+    chosen = (one for one in columns if one.path in selection.content.paths)
+    if selection.content.reading.width or any(value is not None for one in chosen for value in one.values):
         options.choices[names] = selection
     return selection
 

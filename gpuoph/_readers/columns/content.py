@@ -5,12 +5,11 @@ Signatures that are stored must stay the same for good, so they go by `guessing.
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from gpuoph._readers import records
 from gpuoph._readers.columns import guessing
-from gpuoph._readers.columns.survey import Column, words_in
-from gpuoph._readers.records import LISTS, folded, is_object
+from gpuoph._readers.columns.survey import Column
+from gpuoph._readers.records import folded, leaves_of, words_in
 
 _TIMES = r"(.*_)?(date|time|timestamp|datetime|created|updated|modified|published)|.*_(at|on)"
 _NAMES = (
@@ -33,12 +32,6 @@ def _key(column: Column) -> str:
     return re.sub(r"[ .-]", "_", column.key)
 
 
-def _leaves(value: Any) -> list[Any]:
-    if isinstance(value, LISTS) or is_object(value):
-        return [leaf for item in list(value.values() if is_object(value) else value)[:20] for leaf in _leaves(item)]
-    return [value] if records.key_of(value) else []
-
-
 def _is_media(column: Column) -> bool:
     if column.in_conversation:
         return column.key in MEDIA_KEYS
@@ -46,7 +39,9 @@ def _is_media(column: Column) -> bool:
         return False
     if _MEDIA_NAME.fullmatch(_key(column)):
         return not column.is_leaf or not column.is_prose
-    values = [leaf for value in column.values for leaf in _leaves(value)] if column.is_leaf else []
+    if column.is_plain_number:
+        return False
+    values = [leaf for value in column.values for leaf in leaves_of(value)] if column.is_leaf else []
     is_file = any(_MEDIA_VALUE.fullmatch(value[:300]) for value in values if isinstance(value, str))
     return (column.is_leaf and column.holds_bytes) or (is_file and _is_token(column))
 
@@ -64,7 +59,7 @@ def _is_token(column: Column) -> bool:
 
 def _has_words(column: Column) -> bool:
     """A column that is blank so far may hold anything further on."""
-    if not any(map(_leaves, column.values)):
+    if column.is_plain_number or not any(map(leaves_of, column.values)):
         return not column.holds_numbers
     return any(any(map(str.isalpha, text[:200])) for text in column.texts)
 
@@ -145,10 +140,3 @@ def may_be_content(name: str, text: str) -> bool:
     """Of a single value, in a field that no sample has shown."""
     column = Column((name,), [{name: text}])
     return bool(text) and (_is_media(column) or (_has_words(column) and not _is_bookkeeping(column, [])))
-
-
-def is_vector(column: Column) -> bool:
-    """Whether its lists are of one length and hold only zeros and ones, so that as sets they would all be equal."""
-    lists = [value for value in column.values if isinstance(value, LISTS) and len(value)]
-    is_even = len({len(value) for value in lists}) == 1 and len(lists[0]) >= 8
-    return is_even and all(item in (0, 1) for value in lists for item in value)

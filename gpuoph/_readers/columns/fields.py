@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base import strings
-from gpuoph._base.arrays import offsets_from
-from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings
-from gpuoph._core.sets import SetBatch
 from gpuoph._hashing.batch import Batch, Columns
 from gpuoph._readers import records
 from gpuoph._readers.columns import content
-from gpuoph._readers.records import LISTS, Content, Path, Selection, dotted, is_object
+from gpuoph._readers.records import LISTS, Path, Selection, dotted, is_object
 
 ValuesAt = Callable[[Path], Sequence[Any] | Strings]
 
@@ -31,21 +28,6 @@ def _exact(selection: Selection, values_at: ValuesAt) -> Strings:
     has_value = any if selection.is_guess else all
     rows = zip(*own, *within, strict=True)
     return strings.from_tokens(records.framed(row) if has_value(row[: len(own)]) else b"" for row in rows)
-
-
-def _places_of_ones(vectors: SetBatch) -> SetBatch:
-    if vectors.unsigned_ids.max(initial=0) > 1:
-        raise InputError("the first rows were vectors of zeros and ones, but a later row holds another number")
-    places = np.arange(len(vectors.ids)) - np.repeat(vectors.indptr[:-1], np.diff(vectors.indptr))
-    return SetBatch(offsets_from(vectors.ids != 0)[vectors.indptr], places[vectors.ids != 0])
-
-
-def as_ids(rows: list[Any], content: Content) -> list[Any]:
-    """A vector's zeros and ones may be floats or truth values. Anything else becomes a 2, which is refused."""
-    if not content.is_vector:
-        return rows
-    vectors = (np.asarray(row if isinstance(row, LISTS) else []) for row in rows)
-    return [(vector != 0) * (2 - (vector == 1)) for vector in vectors]
 
 
 def _parts(value: Any, name: str, passed_over: frozenset[str]) -> Iterator[tuple[str, str]]:
@@ -72,8 +54,6 @@ def add(batch: Batch, selection: Selection, values_at: ValuesAt) -> Batch:
         batch.texts = _exact(selection, values_at)
     elif selection.within:
         batch.equal = Columns({dotted(path): _keys(values_at(path)) for path in selection.within})
-    if selection.content.is_vector and batch.sets is not None:
-        batch.sets = _places_of_ones(batch.sets)
     if selection.alike:
         batch.alike = Columns({dotted(path): texts(path) for path in selection.alike})
     if selection.watched:

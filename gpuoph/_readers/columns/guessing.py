@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from gpuoph._readers import records
-from gpuoph._readers.columns.survey import Column, words_in
-from gpuoph._readers.records import folded
+from gpuoph._readers.columns.survey import Column
+from gpuoph._readers.records import folded, words_in
 
 # Two names from one group leave the choice to the user.
 _TEXT = {"text"}

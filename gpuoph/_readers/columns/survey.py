@@ -1,24 +1,51 @@
 """What a sample of records shows about each of their columns, however deeply nested."""
 
 import dataclasses
-import datetime
 import functools
-import numbers
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuoph._base.strings import is_missing
 from gpuoph._readers import records
-from gpuoph._readers.records import ABSENT, LISTS, Path, folded, is_object
+from gpuoph._readers.records import ABSENT, LISTS, SETS, TIMES, Path, folded, is_object, words_in
+from gpuoph._readers.values import spelling
+from gpuoph._readers.values.kinds import NUMBERS, Kind, kind_of
 
 SAMPLE_ROWS = 200
-_NUMBERS = numbers.Number, np.bool_, datetime.date, datetime.time, datetime.timedelta
 _TURN_KEYS = {"content", "value", "text", "message", "utterance", "parts", "tool_calls"}
 _EXCHANGE_KEYS = {"user", "assistant"}, {"human", "assistant"}, {"human", "gpt"}, {"user", "bot"}
 _MOST_COLUMNS = 2000  # objects that map tokens to counts have keys without end
-_MOST_CHARACTERS = 2000  # of a value: enough to tell prose
+_MOST_KEYS = 1  # of a mapping from ids, whose keys are no columns
+
+
+class Sample(NamedTuple):
+    """The first records of a table."""
+
+    records: Sequence[Any]
+    example: Any = None  # a record made from a schema, for the columns that have no value yet
+    fetch: Callable[[Sequence[str]], Sequence[Any]] | None = (
+        None  # the same with those columns, which `records` may lack
+    )
+    is_spelled: bool = False  # whether the format has only strings, as CSV has
+    index_names: Collection[str] = ()  # the columns in which pandas has stored its index
+
+    def values_at(self, paths: Sequence[Path]) -> list[list[Any]]:
+        """For each record."""
+        own = self.fetch([path[0] for path in paths]) if self.fetch else self.records
+        found = ([records.collection_at(record, path) for path in paths] for record in own[:SAMPLE_ROWS])
+        return [[None if value is ABSENT else value for value in row] for row in found]
+
+    def cells_at(self, paths: Sequence[Path]) -> list[list[Any]]:
+        """The same, with numbers for those that are spelled out."""
+        rows = self.values_at(paths)
+        return (
+            [[cell and spelling.value_in(cell) if cell != "" else None for cell in row] for row in rows]
+            if self.is_spelled
+            else rows
+        )
 
 
 def _is_turn(item: Any) -> bool:
@@ -26,16 +53,6 @@ def _is_turn(item: Any) -> bool:
         return False
     keys = set(map(folded, item))
     return bool(keys & set(records.ROLE_KEYS) and keys & _TURN_KEYS) or any(pair <= keys for pair in _EXCHANGE_KEYS)
-
-
-def words_in(text: str) -> float:
-    """Characters count too, for scripts without spaces. A number is no word."""
-    start = text[:_MOST_CHARACTERS]
-    return (
-        0.0
-        if records.NUMBER.fullmatch(start.strip())
-        else (len(start.split()) + len(start) / 20) * len(text) / max(1, len(start))
-    )
 
 
 @dataclasses.dataclass(eq=False)
@@ -49,6 +66,8 @@ class Column:
     holds_lists: bool = False  # of plain values
     is_typed: bool = False  # whether any value, or a schema, has shown what it holds
     holds_numbers: bool = False  # or times
+    holds_times: bool = False
+    holds_strings: bool = False
     holds_bytes: bool = False  # or objects such as pictures
 
     @property
@@ -64,8 +83,24 @@ class Column:
         return [None if (value := records.value_at(row, self.path)) is ABSENT else value for row in self.sample]
 
     @property
+    def is_plain_number(self) -> bool:
+        """Such a column needs no closer look, which matters where there are thousands."""
+        is_other = self.holds_strings or self.holds_times or self.holds_bytes or self.holds_lists or self.is_in_list
+        return self.holds_numbers and self.is_leaf and not is_other
+
+    @property
     def begins_with_list(self) -> bool:
-        return isinstance(next((value for value in self.values if not is_missing(value)), []), LISTS)
+        return isinstance(next((value for value in self.values if not is_missing(value)), []), (*LISTS, *SETS))
+
+    @property
+    def holds_collections(self) -> bool:
+        """Lists, sets, mappings or vectors, as far as the sample or the schema shows."""
+        if self.is_plain_number or self.in_conversation or self.is_conversation or self.holds_sentences:
+            return False
+        kinds = set(map(kind_of, self.values[:20])) - {Kind.MISSING}
+        if not self.is_leaf:
+            return bool(kinds) and kinds <= {Kind.MAPPING, Kind.SPARSE}
+        return (self.holds_lists and self.begins_with_list) or bool(kinds and kinds <= {Kind.SPARSE, Kind.LIST})
 
     @property
     def is_nested(self) -> bool:
@@ -76,7 +111,7 @@ class Column:
     @functools.cached_property
     def texts(self) -> list[str]:
         """Those that are not blank."""
-        values = (value for value in self.values if not _is_numbers(value))
+        values = (value for value in (() if self.is_plain_number else self.values) if not _is_numbers(value))
         return [text for value in values if (text := records.text_of(value)).strip()]
 
     @functools.cached_property
@@ -108,37 +143,50 @@ class Column:
 
     @property
     def holds_sentences(self) -> bool:
-        items = [item for value in self.values if isinstance(value, LISTS) for item in value[:20]]
-        return sum(words_in(item) for item in items if isinstance(item, str)) >= 4 * max(1, len(items))
+        return records.holds_sentences(self.values)
+
+
+def _first_in(value: Any) -> Any:
+    return next(iter(value), value) if isinstance(value, (*LISTS, *SETS)) and not is_missing(value) else value
+
+
+def _maps_ids(value: Any) -> bool:
+    return all(isinstance(key, int) for key in itertools.islice(value, 3))
 
 
 def _is_numbers(value: Any) -> bool:
-    first = value[0] if isinstance(value, LISTS) and len(value) else value
-    return isinstance(first, int | float | np.number | bytes)
+    return isinstance(_first_in(value), int | float | np.number | bytes)
 
 
 def columns_of(sample: Sequence[Any], example: Any = None) -> list[Column]:
-    """In order of first appearance. `example` is a record made from a schema, for columns with no value yet."""
+    """In order of first appearance."""
     found: dict[Path, Column] = {}
+    width = len(example or ()) or max((len(record) for record in sample[:1] if is_object(record)), default=0)
+    if width > _MOST_COLUMNS:
+        sample = sample[: max(3, SAMPLE_ROWS * _MOST_COLUMNS // (10 * width))]
 
     def visit(value: Any, path: Path, in_list: bool, in_conversation: bool) -> None:
-        if path not in found and len(found) >= _MOST_COLUMNS:
-            return
-        column = found.setdefault(path, Column(path, sample, is_in_list=in_list, in_conversation=in_conversation))
+        if (column := found.get(path)) is None:
+            if len(found) >= _MOST_COLUMNS + (width if len(path) == 1 else 0):
+                return
+            column = found[path] = Column(path, sample, is_in_list=in_list, in_conversation=in_conversation)
         if is_object(value):
             column.is_leaf = column.is_conversation
-            for key, item in value.items():
+            for key, item in itertools.islice(value.items(), _MOST_KEYS if path and _maps_ids(value) else None):
                 visit(item, (*path, key), in_list, in_conversation)
-        elif isinstance(value, LISTS):
-            nested = [item for item in value[:50] if is_object(item) or isinstance(item, LISTS)]
+        elif isinstance(value, (*LISTS, *SETS)):
+            some = () if getattr(value, "dtype", object) != object else itertools.islice(value, 50)  # noqa: E721
+            nested = [item for item in some if is_object(item) or isinstance(item, LISTS)]
             column.is_conversation |= any(map(_is_turn, nested))
             column.holds_lists |= not nested and (len(value) > 0 or not column.is_typed)
             column.holds_lists &= not nested
             for item in nested:
                 visit(item, path, True, in_conversation or column.is_conversation)
         column.is_typed |= not is_missing(value)
-        first = value[0] if isinstance(value, LISTS) and len(value) else value
-        column.holds_numbers |= isinstance(first, _NUMBERS) and not is_missing(first)
+        first = _first_in(value)
+        column.holds_numbers |= isinstance(first, (*NUMBERS, *TIMES)) and not is_missing(first)
+        column.holds_times |= isinstance(first, TIMES)
+        column.holds_strings |= isinstance(first, str)
         column.holds_bytes |= isinstance(first, bytes) or hasattr(first, "getpixel")
 
     for record in [*sample, *([] if example is None else [example])]:

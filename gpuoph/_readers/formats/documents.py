@@ -16,7 +16,7 @@ from gpuoph._readers.records import as_names
 class DocumentReader(FileReader):
     FORMAT = "document"
     IS_ONE_RECORD = True
-    holds = "texts"
+    READS_AS = "text"
     has_names = True
 
     def _text(self) -> bytes:

@@ -1,9 +1,8 @@
-"""The formats with a row a line and no columns: sets, and plain text."""
+"""Lines that need no parsing in Python: ids, which the back ends parse, and plain text."""
 
 import functools
 import io
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,9 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import from_tokens, is_utf8
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.sources import Source
-from gpuoph._readers import records
+from gpuoph._readers.columns import grouping
+from gpuoph._readers.columns.survey import SAMPLE_ROWS
 from gpuoph._readers.formats.text import Block, Piece, TextReader
-from gpuoph._readers.memory.conversion import as_sets
 from gpuoph._readers.reader import LazyBatch, ReadOptions, ready
 
 _PYTHON_NS_PER_BYTE = 200
@@ -87,27 +86,19 @@ class IdLinesReader(TextReader):
                     yield self._is_record(plain[number]), line
 
 
-class SetsReader(IdLinesReader):
-    """Of integers. Where the format is asked for by name, baskets of words too."""
-
-    FORMAT = "sets"
-
-    @classmethod
-    def open(cls, source: Source, options: ReadOptions) -> Any:
-        head = cls.text_of(source, options).head
-        fields = head.replace(",", " ").split()[:10_000]
-        if not options.format or 2 * sum(not records.NUMBER.fullmatch(field) for field in fields) <= len(fields):
-            return super().open(source, options)
-        reader = _BasketsReader.open(source, options)
-        reader.separator = next((mark for mark in ",\t" if mark in head), None)
-        reader.within = {",": "items between commas", "\t": "items between tabs", None: "words"}[reader.separator]
-        return reader
-
-
 class PlainTextReader(TextReader):
     FORMAT = "text"
     SPLITS_BETWEEN_LINES = True
-    holds = "texts"
+    READS_AS = "text"
+
+    def __init__(self, source: Source, options: ReadOptions) -> None:
+        super().__init__(source, options)
+        rows = [line.split() for line in self.text.first_lines(SAMPLE_ROWS) if line.strip() and line[0] not in "#%"]
+        if len(set(map(len, rows))) == 1 and not (options.format or options.read_as):
+            names = [str(number + 1) for number in range(len(rows[0]))]
+            self.read_as(
+                self.reading._replace(doubt=grouping.note_on(names, rows, options) if len(names) < 4 else None)
+            )
 
     def _lines(self) -> Iterator[list[bytes]]:
         for offset, block in self.text.blocks():
@@ -128,19 +119,3 @@ class PlainTextReader(TextReader):
                 yield Block.of_lines(block, self.parser(0).line_ends(block))
             else:
                 yield from ((True, line) for line in io.BytesIO(block) if is_utf8(line))
-
-
-class _BasketsReader(PlainTextReader):
-    FORMAT = "sets"
-    holds = "sets"
-    separator: str | None = None
-
-    def _items(self, line: bytes) -> list[bytes | int]:
-        """An integer is the id that it would be in a file of nothing else."""
-        items = filter(None, map(bytes.strip, line.split(self.separator.encode() if self.separator else None)))
-        return [int(item) if item.isdigit() and len(item) < 20 else item for item in items]
-
-    def lazy_batches(self) -> Iterator[LazyBatch]:
-        return (
-            ready(Batch(sets=as_sets(list(map(self._items, lines)), self.options.backend))) for lines in self._lines()
-        )

@@ -15,15 +15,15 @@ from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import TextFile
 from gpuoph._io.sources import Source, damage_reported
 from gpuoph._readers.memory import samples
-from gpuoph._readers.memory.conversion import as_sets
 from gpuoph._readers.reader import FileReader, LazyBatch, ReadOptions, SampleRow, Verdicts, ready
+from gpuoph._readers.values.matrices import from_sparse
 
 _PIECE = 1 << 19  # ids
 _MOST_EMPTY_ROWS = 1 << 24
 
 
 class _MatrixReader(FileReader):
-    holds = "sets"
+    READS_AS = "vector"
     _sample_rows: list[SampleRow] | None = None  # known once the reading has begun
 
     def matrix(self) -> Any:
@@ -40,14 +40,18 @@ class _MatrixReader(FileReader):
         return ready(Batch(sets=sets))
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
+        import scipy.sparse
+
         matrix = self.matrix()
         if matrix.shape[0] > _MOST_EMPTY_ROWS + 64 * matrix.size:  # each row costs memory, with entries or without
             raise self.error(
                 f"the header claims {matrix.shape[0]:,} rows for {matrix.size:,} stored values; "
                 "correct it, or number the rows that have values from the start"
             )
-        sets = as_sets(matrix, weighted=self.options.weighted)
-        self._sample_rows = samples.rows_of(matrix, sets)
+        sets = from_sparse(
+            scipy.sparse.coo_array(matrix) if isinstance(matrix, np.ndarray) else matrix, self.options.weighted
+        )
+        self._sample_rows = samples.of_sets(from_sparse(scipy.sparse.csr_array(matrix)[: samples.MOST_ROWS], True))
         for rows in row_slices(len(sets), len(sets.ids) // max(1, len(sets)) + 1, _PIECE):
             yield self._based(sets[rows])
 
@@ -90,6 +94,8 @@ class NpzReader(_MatrixReader):
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source.seekable(), options)
+        with self._archive() as archive:
+            self.read_as(self.reading._replace(width=int(archive["shape"][-1])))
 
     @contextlib.contextmanager
     def _archive(self) -> Iterator[Any]:

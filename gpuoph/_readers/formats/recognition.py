@@ -15,6 +15,7 @@ _LABEL = r"[+-]?[0-9.]([0-9.eE+-]|, ?)*"
 # Loose on purpose: a broken line must get the parser's error, not turn the file into plain text.
 _SVMLIGHT = re.compile(rf"({_LABEL}\s+)?[^\s:]+:\S*(\s+[^\s:]+:\S*)*")
 _SVMLIGHT_START = re.compile(r"((\S+, )*\S+\s+)?(qid:\d+\s+)?\d+:[-+.\deE]+\s+\d+:[-+.\deE]+\s+\d+:")
+_GMT_DESCRIPTION = re.compile(r"https?://\S+|na|NA")
 _INTEGERS = re.compile(r"[+-]?[0-9]+(\s+[+-]?[0-9]+)*")
 
 
@@ -50,6 +51,14 @@ def _numeric_format(text: TextFile) -> str | None:
     return "sets" if fields and 2 * sum(bool(_INTEGERS.fullmatch(line)) for line in fields) >= len(fields) else None
 
 
+def _format_of_sets(lines: list[str]) -> str | None:
+    if lines and lines[0].strip() == "#FPS1":
+        return "fps"
+    rows = [line.split("\t") for line in lines if line.strip()]
+    are_described = all(len(row) > 2 and _GMT_DESCRIPTION.fullmatch(row[1]) for row in rows)
+    return "gmt" if are_described and len(set(map(len, rows))) > 1 else None
+
+
 def text_format(source: Source, options: ReadOptions, by_suffix: str | None) -> str:
     text = TextFile(source, options.encoding, options.notify)
     if text.head.lstrip().lower().startswith("%%matrixmarket"):
@@ -57,12 +66,23 @@ def text_format(source: Source, options: ReadOptions, by_suffix: str | None) -> 
     if by_suffix in ("json", "jsonl"):
         is_one_list = by_suffix == "jsonl" and not re.match(r"\s*\[\s*\{", text.head) and text.head.lstrip()[:1] != "{"
         return "jsonl" if is_one_list else _json_format(text.head) or by_suffix
+    is_asked = options.read_as and not options.read_as_is_optional
+    are_bare_sets = (
+        is_asked and options.read_as != "text" and not (options.column or options.id_column or options.group_by)
+    )
     if by_suffix:
-        return by_suffix
+        are_baskets = by_suffix == "text" or (by_suffix == "csv" and options.read_as == "items" and not options.header)
+        return "sets" if are_bare_sets and are_baskets else by_suffix
+    if found := _format_of_sets(text.first_lines(20)):
+        return found
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text.head[:4096])) > min(len(text.head), 4096) // 50:
         raise Refused(f"{source.name}: this is binary data of no format that gpuoph reads; --format overrides that")
     is_table = options.column or options.delimiter or not options.header
     if found := _json_format(text.head):
         return found
     refusals.require_lines(source, text.head, options.copies_records, text.is_short)
-    return _numeric_format(text) or ("csv" if is_table or looks_like_table(text.head, None) else "text")
+    if (found := _numeric_format(text)) and not (is_asked and options.read_as == "text"):
+        return found
+    if are_bare_sets:
+        return "sets"
+    return "csv" if is_table or looks_like_table(text.head, options.group_by) else "text"

@@ -1,5 +1,6 @@
 """The table of file formats. A new one needs a reader in a file of its own, and a row here."""
 
+import contextlib
 import dataclasses
 import importlib
 import itertools
@@ -10,12 +11,14 @@ from gpuoph._base import arguments
 from gpuoph._base.errors import FormatError, InputError, counted, some_of
 from gpuoph._io import compression
 from gpuoph._io.compression import plain_suffix
+from gpuoph._io.decoding import TextFile
 from gpuoph._io.places import shown
 from gpuoph._io.sources import Source, looked_at_ahead
 from gpuoph._readers.formats import refusals
 from gpuoph._readers.formats.companions import Opened, beside_the_data
 from gpuoph._readers.formats.recognition import text_format
-from gpuoph._readers.reader import FileReader, ReadOptions, blamed_on
+from gpuoph._readers.reader import FileReader, NoColumn, ReadOptions, blamed_on
+from gpuoph._readers.values import rule
 
 
 class Format(NamedTuple):
@@ -27,7 +30,9 @@ class Format(NamedTuple):
 FORMATS = {
     "svmlight": Format("svmlight.SvmlightReader", (".svmlight", ".svm", ".libsvm")),
     "svmlight-weights": Format("svmlight.SvmlightReader"),
-    "sets": Format("lines.SetsReader", (".sets",)),
+    "sets": Format("set_lines.SetsReader", (".sets",)),
+    "fps": Format("set_lines.FpsReader", (".fps",), (b"#FPS1",)),
+    "gmt": Format("set_lines.GmtReader", (".gmt",)),
     "text": Format("lines.PlainTextReader", (".text",)),
     "jsonl": Format("json.reader.JsonLinesReader", (".jsonl", ".ndjson")),
     "json": Format("json.reader.JsonReader", (".json",)),
@@ -83,15 +88,33 @@ class _HeldNotes(list[str]):
         (self.target or self.append)(note)
 
 
+def _reader_of(source: Source, title: str, options: ReadOptions) -> FileReader:
+    path = FORMATS[title].reader
+    if options.group_by and title in ("sets", "text", "csv", "tsv", "svmlight"):
+        from gpuoph._readers.formats import edges  # only now, as it loads pyarrow
+
+        head = TextFile(source, options.encoding, options.notify).head
+        if edges.is_edge_list(head, title.replace("tsv", "csv"), options):
+            with contextlib.suppress(*[NoColumn] * options.read_as_is_optional):
+                return edges.EdgesReader.open(source, options)  # type: ignore[no-any-return]
+    module, name = path.rsplit(".", 1)
+    kind: type[FileReader] = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+    reader = kind.open(source, options)
+    if reader.holds and not options.read_as_is_optional:
+        if options.group_by and not reader.selection.content.group_by:
+            raise NoColumn(f"{reader.FORMAT} has no columns, so --group-by cannot apply")
+        if reader.READS_AS:
+            rule.of_format(reader.READS_AS, f"{reader.FORMAT} records", options)
+    return reader
+
+
 def _open(source: Source, options: ReadOptions) -> Opened:
     title, notes = options.format and arguments.choice("--format", options.format, FORMATS), _HeldNotes()
     options = dataclasses.replace(options, notify=notes)
     try:
         with blamed_on(source):
             title = title or _recognised(source, options)
-            module, name = FORMATS[title].reader.rsplit(".", 1)
-            kind: type[FileReader] = getattr(importlib.import_module(f"{__package__}.{module}"), name)
-            return Opened(source, title, kind.open(source, options), notes)
+            return Opened(source, title, _reader_of(source, title, options), notes)
     except FormatError as error:
         if source.is_named:
             raise
@@ -125,4 +148,9 @@ def open_all(sources: Sequence[Source], options: ReadOptions) -> list[FileReader
             f"{options.spelled('format', 'document')} makes each file one row, and {options.spelled('format', 'text')}"
         )
         options.notify(f"each line of {n_texts:,} text files was read as a row; {ways} confirms this reading")
-    return readers
+    if not any(reader.selection.content.group_by for reader in readers):
+        return readers
+    from gpuoph._readers.formats.grouped import GroupedReader
+
+    lines = [reader for reader in readers if reader.selection.content.group_by or reader.is_empty]
+    return [GroupedReader(lines), *(reader for reader in readers if reader not in lines)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuoph._backends.contract import LINE_PADDING
 from gpuoph._base.arrays import HostArray
+from gpuoph._core.sets import is_present
 from gpuoph._io.sources import Source
 from gpuoph._readers.formats.lines import IdLinesReader
 from gpuoph._readers.memory import samples
@@ -40,6 +41,7 @@ def _is_sorted(fields: list[bytes]) -> bool:
 
 class SvmlightReader(IdLinesReader):
     FORMAT = "svmlight"
+    READS_AS = "vector"
     EMPTY_ROW = b"1:0\n"
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
@@ -103,7 +105,7 @@ class SvmlightReader(IdLinesReader):
 
     def _values_in(self, lines: bytes) -> HostArray:
         values = np.fromiter(map(float, _VALUE.findall(re.sub(rb"#[^\n]*", b"", lines))), np.float64)
-        return np.asarray(values[values != 0])
+        return np.asarray(values[is_present(values)])
 
     def _is_record(self, line: bytes) -> bool:
         return line.lstrip()[:1] not in (b"", b"#")

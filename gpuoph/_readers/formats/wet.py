@@ -47,7 +47,7 @@ class _Counted:
 class WetReader(FileReader):
     FORMAT = "wet"
     IS_SEQUENTIAL = True
-    holds = "texts"
+    READS_AS = "text"
     has_names = True
 
     def _records(self) -> Iterator[_Record]:

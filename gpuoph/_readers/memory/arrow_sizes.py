@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpuoph._base.arrays import HostArray, offsets_from, spans_of
+from gpuoph._readers.records import Content
 
 _ROW_BYTES = 64  # so that a batch of short rows is not too many
 
@@ -33,8 +34,9 @@ def _of_lists(array: Any) -> HostArray:
         starts = np.asarray(array.offsets, np.int64)[: len(array)]
         ends = starts + np.asarray(array.sizes) if hasattr(array, "sizes") else np.asarray(array.offsets, np.int64)[1:]
     first = int(starts.min())
-    if pa.types.is_primitive(array.values.type):
-        return np.asarray((ends - starts) * array.values.type.bit_width // 8)
+    kinds = [field.type for field in array.values.type] if pa.types.is_map(array.type) else [array.values.type]
+    if all(map(pa.types.is_primitive, kinds)):
+        return np.asarray((ends - starts) * sum(kind.bit_width for kind in kinds) // 8)
     totals = offsets_from(_sizes(array.values[first : int(ends.max())]))
     return np.asarray(totals[ends - first] - totals[starts - first])
 
@@ -56,7 +58,9 @@ def _sizes(array: Any) -> HostArray:
         return np.asarray(_sizes(array.values)[runs])
     if pa.types.is_struct(kind):
         return sum(map(_sizes, children_of(array)), np.zeros(count, np.int64))
-    return _of_lists(array) if hasattr(array, "values") else np.full(count, 8)
+    if hasattr(array, "values"):
+        return _of_lists(array)
+    return np.full(count, kind.byte_width if pa.types.is_fixed_size_binary(kind) else 8)
 
 
 def _row_sizes(batch: Any) -> HostArray:
@@ -89,3 +93,8 @@ def longest_in_dictionaries(array: Any) -> int | None:
     return max(
         (own for child in children_of(array) if (own := longest_in_dictionaries(child)) is not None), default=None
     )
+
+
+def growth(content: Content) -> int:
+    """How many times the usual size a batch should be, since each of a table's columns costs a call."""
+    return 1 if content.holds == "texts" else min(32, 4 + len(content.paths) // 16)

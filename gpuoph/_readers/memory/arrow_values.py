@@ -1,7 +1,9 @@
 """Columns of Arrow tables as batches, with no Python object for any row's text."""
 
+import datetime
 import functools
-from collections.abc import Sequence
+import json
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,20 +17,14 @@ from gpuoph._base.strings import Strings
 from gpuoph._hashing.batch import Batch
 from gpuoph._readers import records
 from gpuoph._readers.columns import fields, priorities
-from gpuoph._readers.columns.survey import SAMPLE_ROWS
+from gpuoph._readers.columns.survey import SAMPLE_ROWS, Sample
 from gpuoph._readers.memory import arrow_sizes
-from gpuoph._readers.memory.conversion import from_arrow_lists
+from gpuoph._readers.reader import ReadOptions
 from gpuoph._readers.records import Content, Path, Selection
+from gpuoph._readers.values import arrow
+from gpuoph._readers.values.arrow import fields_of, is_bytes, is_list, plain
 
 _MOST_SAMPLE_BYTES = 32 << 20
-
-
-def _is_list(kind: Any) -> bool:
-    return hasattr(kind, "value_field") and not pa.types.is_map(kind)
-
-
-def _is_bytes(kind: Any) -> bool:
-    return not kind.num_fields and "binary" in str(kind)
 
 
 def example_of(kind: Any) -> Any:
@@ -36,25 +32,32 @@ def example_of(kind: Any) -> Any:
     kind = getattr(kind, "storage_type", kind)
     if isinstance(kind, pa.Schema) or pa.types.is_struct(kind):
         return {field.name: example_of(field.type) for field in kind}
-    if _is_list(kind):
+    if is_list(kind):
         return [example_of(kind.value_type)]
     if pa.types.is_null(kind) or pa.types.is_map(kind):
-        return None
-    return b"" if _is_bytes(kind) else "" if "string" in str(kind) else 0
+        return {} if pa.types.is_map(kind) else None
+    if pa.types.is_temporal(kind):
+        return datetime.date.min
+    return b"" if is_bytes(kind) else "" if "string" in str(kind) else 0
 
 
-def telling_columns(schema: Any, named: Sequence[str] = ()) -> list[str]:
-    """Those whose values a guess looks at. Images and the like can be huge."""
-    return [
-        field.name
-        for field in schema
-        if "string" in str(field.type)
-        or pa.types.is_integer(field.type)
-        or (field.name in named and _is_list(field.type))
-    ]
+def _telling_columns(schema: Any) -> list[str]:
+    """Those whose values a guess of the text looks at. Images and the like can be huge."""
+    return [field.name for field in schema if "string" in str(field.type) or pa.types.is_integer(field.type)]
+
+
+def index_names(schema: Any) -> list[str]:
+    try:
+        return [name for name in json.loads(schema.metadata[b"pandas"])["index_columns"] if isinstance(name, str)]
+    except (TypeError, LookupError, ValueError):
+        return []
 
 
 def _as_python(array: Any) -> list[Any]:
+    if is_list(array.type) and pa.types.is_integer(array.type.value_type) and not (lists := plain(array)).null_count:
+        indptr, inside = arrow.unpacked(lists)
+        if not inside.null_count:  # whose type may tell packed bits
+            return list(np.split(inside.to_numpy(), indptr[1:-1]))[: len(array)]
     try:
         values = array.to_pylist()
     except (OverflowError, ValueError):  # a date beyond Python's, beside the texts of an object
@@ -62,31 +65,36 @@ def _as_python(array: Any) -> list[Any]:
     return [dict(value or ()) for value in values] if pa.types.is_map(array.type) else list(values)
 
 
-def sample_of(table: Any, named: Sequence[str] = ()) -> list[dict[str, Any]]:
-    names = telling_columns(table.schema, named)
-    table = table.select([table.schema.names.index(name) for name in names])[:SAMPLE_ROWS]
+def first_values(column: Any) -> list[Any]:
+    return [record["column"] for record in _records_of(pa.table({"column": column[:SAMPLE_ROWS]}), ["column"])]
+
+
+def _records_of(table: Any, names: Sequence[str]) -> list[dict[str, Any]]:
+    places = {name: place for place, name in reversed(list(enumerate(table.schema.names)))}
+    names = [name for name in dict.fromkeys(names) if name in places]
+    table = table.select([places[name] for name in names])[:SAMPLE_ROWS]
     first = table[: arrow_sizes.rows_within(table, _MOST_SAMPLE_BYTES)]
     return [dict(zip(names, row, strict=True)) for row in zip(*map(_as_python, first.columns), strict=True)]
 
 
-def _plain(array: Any) -> Any:
-    if isinstance(array, pa.ChunkedArray):
-        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
-    array = getattr(array, "storage", array)
-    if not pa.types.is_dictionary(array.type):
-        return array
-    values = array.dictionary  # of which Arrow cannot take views
-    return (values.cast(pa.large_string()) if "string" in str(values.type) else values).take(array.indices)
+def sample_of(schema: Any, head: Callable[[list[str]], Any], more: dict[str, Any] | None = None) -> Sample:
+    """`head` gives the first rows of at least those columns, or None. `more` are examples of further columns."""
 
+    def fetch(names: Sequence[str]) -> list[dict[str, Any]]:
+        first = head([name for name in dict.fromkeys(names) if name in known])
+        return [] if first is None else _records_of(first, names)
 
-def _fields(array: Any) -> dict[str, Any]:
-    return dict(zip((field.name for field in array.type), array.flatten(), strict=True))
+    known, telling = set(schema.names), _telling_columns(schema)
+    found = fetch(telling)
+    if not any("string" in str(kind) for kind in schema.types):  # so there is no text, whose guess must not change
+        found = fetch([*telling, *(field.name for field in schema if field.type.num_fields)])
+    return Sample(found, example_of(schema) | (more or {}), fetch, index_names=index_names(schema))
 
 
 def _child(array: Any, key: str) -> Any:
     if pa.types.is_map(array.type):
         return pc.map_lookup(array, pa.scalar(key, array.type.key_type), "first")
-    return _fields(array).get(key, pa.nulls(len(array))) if pa.types.is_struct(array.type) else pa.nulls(len(array))
+    return fields_of(array).get(key, pa.nulls(len(array))) if pa.types.is_struct(array.type) else pa.nulls(len(array))
 
 
 def _joined(parts: Sequence[Strings]) -> Strings:
@@ -107,8 +115,8 @@ def _scalars(array: Any) -> Strings:
 
 def _lines(array: Any, path: Path, content: Content) -> Strings:
     """As records.text_of, but with a newline after every piece, so that joining is mere concatenation."""
-    array = _plain(array)
-    if _is_list(array.type):
+    array = plain(array)
+    if is_list(array.type):
         items = _lines(pc.list_flatten(array), path, content)
         return Strings(items.offsets[offsets_from(np.asarray(pc.list_value_length(array).fill_null(0)))], items.data)
     if path:
@@ -120,12 +128,12 @@ def _lines(array: Any, path: Path, content: Content) -> Strings:
         is_filled = np.diff(texts.offsets) > 0
         newlines = Strings(offsets_from(is_filled), np.full(len(texts), ord("\n"), np.uint8))
         return _joined([texts, newlines])
-    children = _fields(array)
-    wanted = [one for key, one in children.items() if key not in content.passed_over and not _is_bytes(one.type)]
+    children = fields_of(array)
+    wanted = [one for key, one in children.items() if key not in content.passed_over and not is_bytes(one.type)]
     text = _joined([_lines(one, (), content) for one in wanted] or [strings.blank(len(array))])
     for key in set(records.ROLE_KEYS) & set(children) if content.skips_system else ():
         is_system = pc.is_in(
-            _scalars(_plain(children[key])).to_arrow(), pa.array(records.SYSTEM_ROLES, pa.large_string())
+            _scalars(plain(children[key])).to_arrow(), pa.array(records.SYSTEM_ROLES, pa.large_string())
         )
         text = strings.from_arrow(pc.if_else(is_system, None, text.to_arrow()))
     return text
@@ -133,9 +141,9 @@ def _lines(array: Any, path: Path, content: Content) -> Strings:
 
 def _column_at(table: Any, path: Path) -> tuple[Any, Path]:
     """As far down the path as there is one value for each row, and the rest of the path."""
-    array, path = _plain(table.column(path[0])), path[1:]
-    while path and not _is_list(array.type):
-        array, path = _plain(_child(array, path[0])), path[1:]
+    array, path = plain(table.column(path[0])), path[1:]
+    while path and not is_list(array.type):
+        array, path = plain(_child(array, path[0])), path[1:]
     return array, path
 
 
@@ -162,16 +170,38 @@ def _field_at(table: Any, path: Path) -> list[Any] | Strings:
     return values_at(table, path)
 
 
-def batch_of(table: Any, selection: Selection, backend: str) -> Batch:
-    batch, content = Batch(), selection.content
+def _collections_at(array: Any, path: Path) -> Any:
+    """As records.collection_at."""
+    array = plain(array)
+    if not path:
+        return array
+    if not is_list(array.type):
+        return _collections_at(_child(array, path[0]), path[1:])
+    indptr, inside = arrow.unpacked(array)
+    found = _collections_at(inside, path)
+    if is_list(found.type):
+        inner, found = arrow.unpacked(found)
+        indptr = inner[indptr]
+    return pa.LargeListArray.from_arrays(indptr, found)
+
+
+def _names_at(table: Any, path: Path) -> Strings:
+    array, _ = _column_at(table, path)
+    is_plain = arrow.is_string(array.type) or pa.types.is_integer(array.type)
+    return _scalars(array) if is_plain else records.as_names(values_at(table, path))
+
+
+def batch_of(table: Any, selection: Selection, options: ReadOptions) -> Batch:
+    batch, content, reading = Batch(), selection.content, selection.content.reading
     if content.holds == "texts":
         batch.texts = None if selection.is_exact else _texts(table, content)
     else:
-        lists, _ = _column_at(table, content.paths[0])
-        needs_cast = pa.types.is_null(lists.type) or content.is_vector
-        batch.sets = from_arrow_lists(lists.cast(pa.large_list(pa.int32())) if needs_cast else lists, backend)
+        columns = [_collections_at(table.column(path[0]), path[1:]) for path in content.paths]
+        settings = reading, options.backend, options.weighted
+        is_one = reading.form == "value"
+        batch.sets = arrow.to_sets(columns[0], *settings) if is_one else arrow.from_cells(columns, *settings)
     if selection.name:
-        batch.names = records.as_names(values_at(table, selection.name))
+        batch.names = _names_at(table, selection.name)
     if selection.label:
         batch.labels = records.as_labels(values_at(table, selection.label))
     if selection.priority:

@@ -1,36 +1,34 @@
-"""Readers of what is already in memory: texts, sets and signatures."""
+"""Readers of what is already in memory: texts and signatures."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from gpuoph._backends import dispatch
 from gpuoph._base import strings
-from gpuoph._base.arrays import gathered, offsets_from, on_device, row_slices, spans_of, to_host
+from gpuoph._base.arrays import gathered, offsets_from, row_slices, spans_of, to_host
 from gpuoph._base.arrow_device import DeviceStrings
 from gpuoph._base.errors import InputTypeError
 from gpuoph._base.strings import Strings
-from gpuoph._core.sets import DeviceSets, DeviceTexts, SetBatch
+from gpuoph._core.sets import DeviceTexts
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.signatures import Signatures
-from gpuoph._readers.memory import samples
-from gpuoph._readers.reader import LazyBatch, Reader, ReadOptions, SampleRow, ready
+from gpuoph._readers.reader import LazyBatch, Reader, ReadOptions, ready
 
 BATCH_BYTES = 1 << 20  # of text: its shingles stay in the second-level cache or near it
 BATCH_IDS = 1 << 18
 DEVICE_ITEMS = 1 << 26  # bytes or token ids: shingling them takes up to sixteen times as many bytes
-_ROW_COST = 64  # in ids
 
 
-def _scale(options: ReadOptions) -> int:
+def scale(options: ReadOptions) -> int:
     """A GPU needs thousands of rows at once."""
     return 8 if options.backend == "cuda" else 1
 
 
 def batch_bytes(options: ReadOptions) -> int:
-    return BATCH_BYTES * _scale(options)
+    return BATCH_BYTES * scale(options)
 
 
 class TextsReader(Reader):
@@ -69,36 +67,6 @@ class DeviceTextsReader(Reader):
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         return (functools.partial(self._batch, rows) for rows in spans_of(np.diff(self._texts.offsets), DEVICE_ITEMS))
-
-
-class SetBatchReader(Reader):
-    holds: str | None = "sets"
-
-    def __init__(self, sets: SetBatch, options: ReadOptions, original: Any = None) -> None:
-        super().__init__(options)
-        self._sets, self._original = DeviceSets.of(sets) if on_device(sets.ids) else sets, original
-        if on_device(sets.ids):
-            self.most_ahead = 2  # the caller's device and stream belong to this thread
-
-    def estimated_ids(self) -> int:
-        return len(self._sets.ids)
-
-    def sample_rows(self) -> list[SampleRow]:
-        return samples.rows_of(self._original, self._sets)
-
-    def lazy_batches(self) -> Iterator[LazyBatch]:
-        sets = self._sets
-        if isinstance(sets, DeviceSets):
-            spans = spans_of(np.diff(sets.offsets), DEVICE_ITEMS) if self.options.in_order else [slice(0, len(sets))]
-            yield from (ready(Batch(sets=sets[rows])) for rows in spans)
-            return
-        for rows in row_slices(
-            len(sets), _ROW_COST + len(sets.ids) // max(1, len(sets)), BATCH_IDS * _scale(self.options)
-        ):
-            yield functools.partial(self._batch, rows)
-
-    def _batch(self, rows: slice) -> Batch:
-        return Batch(sets=self._sets[rows])
 
 
 class SignaturesReader(Reader):
@@ -152,14 +120,3 @@ def _python_batches(texts: Iterable[Any], budget: int) -> Iterator[Strings]:
             batch, size = [], 0
     if batch:
         yield strings.from_tokens(batch)
-
-
-def looks_like_texts(data: Any) -> bool:
-    """Whether a column or sequence holds texts, as opposed to sets."""
-    if strings.is_arrow_like(data):
-        return not hasattr(strings.as_arrow(data).type, "value_field")
-    if isinstance(data, str | bytes) or hasattr(data, "columns"):
-        return True  # so that text_batches says what is wrong
-    if not isinstance(data, Sequence) and getattr(data, "ndim", None) != 1:
-        return False
-    return isinstance(next((item for item in data if not strings.is_missing(item)), ""), str | bytes)

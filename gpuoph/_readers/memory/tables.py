@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
@@ -11,18 +10,15 @@ from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._hashing.batch import Batch
 from gpuoph._readers import records
 from gpuoph._readers.columns import choice, fields, priorities
-from gpuoph._readers.columns.survey import SAMPLE_ROWS
-from gpuoph._readers.memory.conversion import as_sets
+from gpuoph._readers.columns.survey import SAMPLE_ROWS, Sample
+from gpuoph._readers.memory.frames import library_of
 from gpuoph._readers.memory.sequences import batch_bytes
 from gpuoph._readers.reader import LazyBatch, Reader, ReadOptions, ready
 from gpuoph._readers.records import Selection
+from gpuoph._readers.values import objects
+from gpuoph._readers.values.kinds import Kind, kind_of
 
 _LONE_COLUMN = "values"  # the name that a column of objects or conversations is given
-
-
-def _library(data: Any) -> str:
-    known = "pandas", "polars", "pyarrow", "datasets"
-    return next((top for kind in type(data).__mro__ if (top := kind.__module__.partition(".")[0]) in known), "")
 
 
 class _Table:
@@ -65,8 +61,8 @@ class TableReader(Reader):
         from gpuoph._readers.memory import arrow_values
 
         super().__init__(options)
-        self._table, example = table, arrow_values.example_of(table.schema)
-        self.select(choice.choose(None, lambda: arrow_values.sample_of(table.head(), options.column), options, example))
+        self._table = table
+        self.select(choice.choose(None, lambda: arrow_values.sample_of(table.schema, lambda _: table.head()), options))
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         return _table_jobs(self._table, self.selection, self.options)
@@ -79,8 +75,8 @@ def _table_jobs(table: _Table, selection: Selection, options: ReadOptions) -> It
         if table.schema.names.count(name) > 1:
             raise InputError(f"two columns are named {name!r}; rename one")
     for part in table.parts(selection.top_names):
-        for rows in arrow_sizes.in_slices(part, batch_bytes(options)):
-            yield functools.partial(arrow_values.batch_of, rows, selection, options.backend)
+        for rows in arrow_sizes.in_slices(part, batch_bytes(options) * arrow_sizes.growth(selection.content)):
+            yield functools.partial(arrow_values.batch_of, rows, selection, options)
 
 
 class RecordsReader(Reader):
@@ -92,7 +88,7 @@ class RecordsReader(Reader):
         head = list(itertools.islice(rest, SAMPLE_ROWS))
         self._rows = itertools.chain(head, rest)
         self._late_fields: set[str] = set()
-        self.select(choice.choose(None, lambda: head, options))
+        self.select(choice.choose(None, lambda: Sample(head), options))
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         chunk, size, n_absent, content = [], 0, 0, self.selection.content
@@ -102,7 +98,7 @@ class RecordsReader(Reader):
                 value, n_absent = None, n_absent + 1
             value = value if content.holds == "sets" else content.text_of(value)
             chunk.append((row, value))
-            size += 64 + (len(value) if isinstance(value, Sized) else 0)
+            size += 64 + (len(value) if isinstance(value, Sized) and not hasattr(value, "tocoo") else 0)
             if size >= batch_bytes(self.options):
                 yield ready(self._batch(chunk))
                 chunk, size = [], 0
@@ -116,7 +112,7 @@ class RecordsReader(Reader):
     def _batch(self, chunk: list[tuple[Any, Any]]) -> Batch:
         values = [value for _, value in chunk]
         if self.selection.content.holds == "sets":
-            batch = Batch(sets=as_sets(fields.as_ids(values, self.selection.content), self.options.backend))
+            batch = Batch(sets=objects.to_sets(values, self.reading, self.options.backend, self.options.weighted))
         else:
             batch = Batch(texts=strings.from_tokens(values))
         if path := self.selection.priority:
@@ -134,12 +130,16 @@ class _PandasReader(RecordsReader):
     def __init__(self, frame: Any, options: ReadOptions) -> None:
         Reader.__init__(self, options)
         self._frame, self._late_fields = frame.set_axis(list(map(str, frame.columns)), axis=1), set()
-        self.select(
-            choice.choose(None, lambda: list(_records_of(self._frame.head(SAMPLE_ROWS))), options, self._example())
-        )
+        self.select(choice.choose(None, self._sample, options))
 
-    def _example(self) -> dict[str, Any]:
-        return {name: None if dtype.kind == "O" else 0 for name, dtype in self._frame.dtypes.items()}
+    def _sample(self) -> Sample:
+        example = {name: None if dtype.kind == "O" else 0 for name, dtype in self._frame.dtypes.items()}
+        head = self._frame.head(SAMPLE_ROWS)
+        rows = list(_records_of(head))
+        for name, column in head.items():  # pandas gives Arrow's maps as lists of pairs
+            for row in rows if str(column.dtype).startswith("map<") else ():
+                row[name] = dict(row[name]) if isinstance(row[name], list) else row[name]
+        return Sample(rows, example)
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         import pyarrow as pa
@@ -158,14 +158,11 @@ def _records_of(frame: Any) -> Iterator[dict[str, Any]]:
     return (dict(zip(names, row, strict=True)) for row in frame.itertuples(index=False, name=None))
 
 
-def looks_like_records(rows: Sequence[Any], weighted: bool = False) -> bool:
+def looks_like_records(rows: Sequence[Any]) -> bool:
     """A mapping from tokens to numbers, such as a Counter, is a set of its keys. So is one to nothing but None."""
     for row in rows:
         if records.is_object(row):
-            if any(
-                not isinstance(value, numbers.Number | None) or (value != value and not weighted)
-                for value in row.values()
-            ):
+            if kind_of(row) is Kind.RECORD:
                 return True
         elif isinstance(row, records.LISTS) and len(row) and records.is_object(row[0]):
             return True
@@ -173,7 +170,7 @@ def looks_like_records(rows: Sequence[Any], weighted: bool = False) -> bool:
 
 
 def is_table(data: Any) -> bool:
-    library = _library(data)
+    library = library_of(data)
     if library == "datasets":
         return hasattr(data, "with_format") and isinstance(data, Sized) and _has_no_transform(data)
     if library:
@@ -185,22 +182,12 @@ def _has_no_transform(dataset: Any) -> bool:
     return isinstance(dataset, Mapping) or dataset.format["type"] != "custom"
 
 
-def holds_only_numbers(table: Any) -> bool:
-    """Such a table is a dense matrix, unless it is a stream or a lazy query."""
-    library = _library(table)
-    if library == "pandas":
-        return all(dtype.kind in "biufc" for dtype in table.dtypes)
-    if library == "polars" and not hasattr(type(table), "collect"):
-        return all(dtype.is_numeric() or str(dtype) == "Boolean" for dtype in table.dtypes)
-    if library == "pyarrow" and hasattr(table, "__array__"):
-        return all(str(kind).startswith(("int", "uint", "float", "double", "bool")) for kind in table.schema.types)
-    return False
-
-
 def open_table(data: Any, options: ReadOptions) -> Reader:
-    library = _library(data)
+    library = library_of(data)
     if library == "pandas":
         return _PandasReader(data, options)
+    if library == "polars" and not hasattr(type(data), "collect") and "Object" in map(str, data.dtypes):
+        return RecordsReader(data.iter_rows(named=True), options)  # Python's objects, which Arrow cannot hold
     if library != "datasets":
         return TableReader(_Table(data.collect() if hasattr(type(data), "collect") else data), options)
     if isinstance(data, Mapping):

@@ -10,7 +10,7 @@ from tests.helpers import python
 pytestmark = pytest.mark.usefixtures("needs_emulator")
 STORAGE = [
     {"HEAD": 8192, "TILE": 4096, "CHECKED": 1, "TEAM": 32, "TAILS": tails}
-    | {"OFFSET": offset, "ID": id_, "ZEROS": zeros, "VALUE": value}
+    | {"OFFSET": offset, "ID": id_, "ZEROS": zeros, "VALUE": value, "INFINITE": 0x7F800000 * (value == "u32")}
     for tails, offset, id_, zeros, value in [
         (0, "u32", "u32", "STORED", "u32"),
         (0, "u64", "u64", "STORED", "u128"),
@@ -46,6 +46,7 @@ FORMS = {
     ],
     "best_matches": [{"BITS": 0}, {"BITS": 4}],
     "copy_runs": [{"ITEM": "u8", "LOWERS": 1}],
+    "set_bits": [{"WRITES": 0}, {"WRITES": 1}],
     "take_rows": STORAGE[:2],
     "overlaps": [{"ESTIMATE": 0}, {"ESTIMATE": 1}],
     "expand": [{"INDEX": "int"}, {"INDEX": "i64"}],

@@ -122,7 +122,7 @@ def _discarding(
             bin_ = u64(cells[place]) * u64(n_bins) >> u64(32)
             value = u32(cells[place] - bin_ * u64(width))
             if weights is not None:
-                value |= u32(-(weights[start + place] == 0))
+                value |= u32(-(not abs(weights[start + place]) > 0))
             minima[bin_] = min(minima[bin_], value)
     return seen
 

@@ -21,7 +21,7 @@ def _one_by_one(ids: Buffer, weights: Buffer, staged: Buffer, start: int, end: i
         largest = max(largest, u64(ids[i]))
         staged[i] = ids[i]
         if weights is not None:
-            staged[i] = ids[i] | u64(-(weights[i] == 0))
+            staged[i] = ids[i] | u64(-(not abs(weights[i]) > 0))
     return largest
 
 

@@ -150,10 +150,10 @@ def largest_lane(context: Any, vector: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def ones_where_zero(context: Any, vector: Any) -> Any:
-    """uint32 lanes with every bit set where the lane is zero, or minus zero."""
+    """uint32 lanes with every bit set where the lane is zero, minus zero or NaN."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        compare = builder.fcmp_ordered if isinstance(vector.dtype, types.Float) else builder.icmp_unsigned
+        compare = builder.fcmp_unordered if isinstance(vector.dtype, types.Float) else builder.icmp_unsigned
         return builder.sext(compare("==", arguments[0], arguments[0].type(None)), ir.VectorType(_INT32, vector.lanes))
 
     return _Vector(types.uint32, vector.lanes)(vector), generate

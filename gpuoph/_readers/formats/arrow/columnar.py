@@ -15,6 +15,7 @@ from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import Source, damage_reported
 from gpuoph._readers.columns import choice
+from gpuoph._readers.columns.survey import Sample
 from gpuoph._readers.formats.arrow import schemas, taking
 from gpuoph._readers.formats.arrow.taking import Dictionaries
 from gpuoph._readers.memory import arrow_sizes, arrow_values
@@ -50,8 +51,7 @@ class ColumnarReader(FileReader):
         self.field_names = set(self.schema.names)
         self.partitions = {key: value for key, value in source.partitions.items() if key not in self.field_names}
         self.written_partitions = self.partitions
-        example = arrow_values.example_of(self.schema) | dict.fromkeys(self.partitions, "")
-        self.select(choice.choose(frozenset(example), self._sample, options, example))
+        self.select(choice.choose(frozenset([*self.schema.names, *self.partitions]), self._sample, options))
 
     def _describe(self) -> tuple[Any, bool]:
         """The schema, and whether there are no rows."""
@@ -61,9 +61,11 @@ class ColumnarReader(FileReader):
         """Record batches of about `size` bytes, with those columns or with all."""
         raise NotImplementedError
 
-    def _sample(self) -> list[dict[str, Any]]:
-        first = next(self.batches(arrow_values.telling_columns(self.schema, self.options.column), 2 * BLOCK), None)
-        return [] if first is None else arrow_values.sample_of(first, self.options.column)
+    def _sample(self) -> Sample:
+        def head(names: list[str]) -> Any:
+            return next(self.batches(names, 2 * BLOCK), None)
+
+        return arrow_values.sample_of(self.schema, head, dict.fromkeys(self.partitions, ""))
 
     def with_partitions(self, batch: Any, partitions: dict[str, str | None]) -> Any:
         for key, value in partitions.items():
@@ -71,11 +73,12 @@ class ColumnarReader(FileReader):
         return batch
 
     def _batch(self, table: Any) -> Batch:
-        return arrow_values.batch_of(self.with_partitions(table, self.partitions), self.selection, self.options.backend)
+        return arrow_values.batch_of(self.with_partitions(table, self.partitions), self.selection, self.options)
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         names = [name for name in self.selection.top_names if name not in self.partitions]
-        parts = (part for batch in self.batches(names, BLOCK) for part in arrow_sizes.in_slices(batch, BLOCK))
+        size = BLOCK * arrow_sizes.growth(self.selection.content)
+        parts = (part for batch in self.batches(names, size) for part in arrow_sizes.in_slices(batch, size))
         return (functools.partial(self._batch, part) for part in parts)
 
     @classmethod

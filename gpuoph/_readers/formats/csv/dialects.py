@@ -11,6 +11,7 @@ from typing import Any
 from gpuoph._io.decoding import MAX_RECORD
 from gpuoph._readers.columns.guessing import is_content_name
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
+from gpuoph._readers.reader import ReadOptions
 from gpuoph._readers.records import folded
 
 _DELIMITERS = ",\t;|"
@@ -85,3 +86,8 @@ def best_delimiter(head: str, wanted: str | None, default: str) -> str:
     first_line = head.lstrip().partition("\n")[0].strip('"\r ')
     is_one_column = is_content_name(first_line) or folded(first_line) == folded(wanted or "")
     return default if is_one_column else best
+
+
+def delimiter_in(options: ReadOptions) -> str | None:
+    """The one that the user gave."""
+    return {"\\t": "\t", "tab": "\t"}.get(options.delimiter or "", options.delimiter)

@@ -13,19 +13,29 @@ import numpy as np
 from gpuoph._backends.contract import CsvFields, ParsedRecords
 from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings, from_tokens
+from gpuoph._core.sets import SetBatch
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import BLOCK, MAX_RECORD
 from gpuoph._io.sources import Source
 from gpuoph._readers import records
 from gpuoph._readers.columns import choice, fields, priorities
 from gpuoph._readers.columns.guessing import is_content_name
-from gpuoph._readers.columns.survey import SAMPLE_ROWS
-from gpuoph._readers.formats.csv.dialects import NAME, SEPARATOR_LINE, best_delimiter, csv, header_position, is_blank
+from gpuoph._readers.columns.survey import SAMPLE_ROWS, Sample
+from gpuoph._readers.formats.csv.dialects import (
+    NAME,
+    SEPARATOR_LINE,
+    best_delimiter,
+    csv,
+    delimiter_in,
+    header_position,
+    is_blank,
+)
 from gpuoph._readers.formats.text import Block, Piece, TextReader
 from gpuoph._readers.reader import LazyBatch, NoColumn, ReadOptions, Verdicts, ready
 from gpuoph._readers.records import Path, Selection
+from gpuoph._readers.values import objects
+from gpuoph._readers.values.spelling import MISSING
 
-_MISSING = frozenset({"NA", "NaN", "nan", "NULL", "null", "\\N", "#N/A", "<NA>"})  # as R, SQL and Excel write it
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -50,9 +60,9 @@ class CsvReader(TextReader):
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
-        self._wanted = next(iter(options.column), None)
+        self._wanted = next(iter(options.column), options.group_by)
         default = "\t" if options.format == "tsv" or source.suffix in (".tsv", ".tab") else ","
-        given = {"\\t": "\t", "tab": "\t"}.get(options.delimiter or "", options.delimiter)
+        given = delimiter_in(options)
         if given is not None and len(given) != 1:
             raise InputError(f"--delimiter must be one character or 'tab', got {given!r}")
         self._delimiter = given or (
@@ -81,33 +91,44 @@ class CsvReader(TextReader):
             self._header, self._first_line = [str(number + 1) for number in range(max(map(len, rows)))], top[0].line
         names = [name.strip() for name in self._header]
         self.field_names = set(names)
-        sample = [dict(zip(names, cells, strict=False)) for cells in rows]
+        sample = Sample([dict(zip(names, cells, strict=False)) for cells in rows], dict.fromkeys(names, ""), None, True)
         hint = "; if the first row is data, pass --no-header and a column's number"
         try:
-            self.select(choice.choose(tuple(names), lambda: sample, self.options, dict.fromkeys(names, "")))
+            self.select(choice.choose(tuple(names), lambda: sample, self.options))
         except NoColumn as error:
             is_header = all(NAME.fullmatch(name) for name in names if name)
             raise NoColumn(str(error) if is_header else f"{error}{hint}") from None
-        is_phrase = len(names) == 1 and " " in self.column and not any(map(is_content_name, self.column.split()))
-        if (
-            self.options.header
-            and not self.options.column
-            and (is_phrase or not all(NAME.fullmatch(name) for (name,) in self.selection.content.paths))
-        ):
+        chosen = [name for (name,) in self.selection.content.paths]
+        if self.options.header and not self.options.column and not self._are_names(chosen, rows):
             raise NoColumn(f"{self.column[:40]!r} does not look like a column's name; confirm it with --column{hint}")
-        for (name,) in self.selection.content.paths:
-            if names.count(name) > 1:
+        counts = collections.Counter(names)
+        for name in chosen:
+            if counts[name] > 1:
                 raise self.error(f"two columns are named {name!r}; rename one")
+
+    def _are_names(self, chosen: list[str], rows: list[list[str]]) -> bool:
+        """Whether the first row is a header, and no data."""
+        if self.reading.form == "cells" and self.holds == "sets":
+            cells = {cell.strip() for row in rows for cell in row}
+            is_counted = chosen in ([str(first + place) for place in range(len(chosen))] for first in (0, 1))
+            has_a_word = not all(records.NUMBER.fullmatch(name.strip()) for name in self._header)
+            is_distinct = len(set(chosen)) == len(chosen)
+            return is_counted or (
+                has_a_word and is_distinct and (self.reading.how != "items" or cells.isdisjoint(chosen))
+            )
+        is_phrase = len(self._header) == 1 and " " in self.column and not any(map(is_content_name, self.column.split()))
+        return not is_phrase and all(map(NAME.fullmatch, chosen))
 
     def select(self, selection: Selection) -> None:
         super().select(selection)
-        names = [name.strip() for name in self._header]
-        self._numbers = {name: names.index(name) for name in selection.top_names}
+        numbers = {name.strip(): number for number, name in reversed(list(enumerate(self._header)))}
+        self._numbers = {name: numbers[name] for name in selection.top_names}
 
     def _other_paths(self) -> tuple[list[Path], list[Path]]:
         """Those to take with the texts, and those that need a parsing of their own, since a cell goes to one place."""
         chosen = self.selection
-        paths = dict.fromkeys(filter(None, (chosen.name, chosen.label, chosen.priority, *chosen.field_paths)))
+        of_sets = chosen.content.paths if self.holds == "sets" else ()
+        paths = dict.fromkeys(filter(None, (chosen.name, chosen.label, chosen.priority, *chosen.field_paths, *of_sets)))
         return [one for one in paths if one not in chosen.text_paths], [
             one for one in paths if one in chosen.text_paths
         ]
@@ -230,7 +251,7 @@ class CsvReader(TextReader):
             n_columns=len(self._header),
             texts=tuple(self._numbers[name] for (name,) in chosen.text_paths),
             others=tuple(self._numbers[name] for (name,) in self._other_paths()[0]),
-            missing=() if self.options.keeps_signatures else tuple(cell.encode() for cell in _MISSING),
+            missing=() if self.options.keeps_signatures else tuple(cell.encode() for cell in MISSING),
         )
 
     def _fast_batch(self, rows: _Rows) -> Batch:
@@ -242,6 +263,8 @@ class CsvReader(TextReader):
             parsed = self._parse_fast(rows.block, alone)
             assert parsed and len(parsed.extents) == len(texts)
             columns[path] = parsed.columns[0]
+        if self.holds == "sets":
+            batch = Batch(sets=self._sets([columns[path] for path in self.selection.content.paths]))
         if self.selection.name:
             names = columns[self.selection.name]
             ends = (
@@ -256,7 +279,15 @@ class CsvReader(TextReader):
         if self.selection.priority:
             batch.priorities = priorities.from_values(cell.decode() for cell in columns[self.selection.priority])
         fields.add(batch, self.selection, columns.__getitem__)
-        return batch if self.selection.is_exact else self.located(batch, rows.parsed.extents + rows.offset)
+        return self.located(batch, rows.parsed.extents + rows.offset) if self.selection.text_paths else batch
+
+    def _sets(self, columns: list[Strings]) -> SetBatch:
+        settings = self.reading, self.options.backend, self.options.weighted
+        if self.reading.form == "value":
+            return objects.to_sets([cell.decode() for cell in columns[0]], *settings)
+        from gpuoph._readers.values import arrow  # only now, as it loads pyarrow
+
+        return arrow.from_cells([column.to_arrow() for column in columns], *settings, is_spelled=True)
 
     def texts_in(self, records: bytes) -> Strings | None:
         parsed = self._parse_fast(records, self._wanted_cells())
@@ -328,7 +359,7 @@ class CsvReader(TextReader):
                 cells = [self._delimiter.join(cells)]  # with one column, a delimiter can only be part of the text
             if len(cells) > width and not is_blank(cells[width:]):
                 oddities.setdefault("have cells beyond the named columns, which are not hashed", [0, line + 1])[0] += 1
-            if len(cells) <= last and not fault:
+            if len(cells) <= last and not fault and not (self.reading.form == "cells" and self.holds == "sets"):
                 oddities.setdefault(f"end before {self.column!r}, and count as empty", [0, line + 1])[0] += 1
             chunk.append(cells + [""] * (len(self._header) - len(cells)))
             size += len(text) + 64
@@ -346,10 +377,13 @@ class CsvReader(TextReader):
             return [cells[number] for cells in chunk]
 
         parts = [cells_at(path) for path in self.selection.content.paths]
-        if not self.options.keeps_signatures:
-            parts = [["" if cell in _MISSING else cell for cell in part] for part in parts]
-        texts = parts[0] if len(parts) == 1 else map(records.text_of, zip(*parts, strict=True))
-        batch = Batch(texts=from_tokens(text.replace("\r\n", "\n") for text in texts))
+        if self.holds == "sets":
+            batch = Batch(sets=self._sets(list(map(from_tokens, parts))))
+        else:
+            if not self.options.keeps_signatures:
+                parts = [["" if cell in MISSING else cell for cell in part] for part in parts]
+            texts = parts[0] if len(parts) == 1 else map(records.text_of, zip(*parts, strict=True))
+            batch = Batch(texts=from_tokens(text.replace("\r\n", "\n") for text in texts))
         if self.selection.name:
             batch.names = records.as_names(map(str.strip, cells_at(self.selection.name)))
         if self.selection.label:

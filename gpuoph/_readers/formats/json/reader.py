@@ -11,18 +11,20 @@ import numpy as np
 from gpuoph._backends.contract import JsonFields, ParsedRecords
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.strings import Strings, from_tokens, is_missing
+from gpuoph._core.sets import SetBatch
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.decoding import BLOCK
 from gpuoph._io.sources import Source
 from gpuoph._readers import records
 from gpuoph._readers.columns import choice, fields, priorities
-from gpuoph._readers.columns.survey import SAMPLE_ROWS
+from gpuoph._readers.columns.survey import SAMPLE_ROWS, Sample
 from gpuoph._readers.formats.json import wrappers
 from gpuoph._readers.formats.json.cursor import DECODER, MAX_NESTING, TOO_DEEP, Cursor, cause_of
 from gpuoph._readers.formats.text import Block, Piece, TextReader
-from gpuoph._readers.memory.conversion import as_sets
 from gpuoph._readers.reader import LazyBatch, ReadOptions, Verdicts
-from gpuoph._readers.records import ABSENT, Content, Path, Selection
+from gpuoph._readers.records import ABSENT, Content, Path, Reading, Selection
+from gpuoph._readers.values import objects, rule
+from gpuoph._readers.values.kinds import Kind, kind_of
 
 Place = tuple[int, int]  # a block's offset, and a number of lines after it
 Record = tuple[Place, bytes, Any]  # with its text
@@ -44,10 +46,15 @@ def _is_too_deep(value: Any) -> bool:
     return True
 
 
-def _is_set(value: list[Any]) -> bool:
-    kinds = set(map(type, value))
-    numbers = [item for item in value if type(item) is int] if str in kinds else value
-    return kinds <= {int, str, bool} and 0 <= min(numbers, default=0) <= max(numbers, default=0) < 2**64
+def _are_records(sample: list[Any], options: ReadOptions) -> bool:
+    """Objects that map ever other keys to numbers are sets, and have no columns."""
+    dicts = [record for record in sample if type(record) is dict]
+    if not dicts:
+        return any(type(record) is list and record and type(record[0]) is dict for record in sample)
+    kinds = set(map(kind_of, dicts))
+    if options.column or options.group_by or options.sought == "texts" or Kind.RECORD in kinds:
+        return True
+    return kinds == {Kind.MAPPING} and len(set(map(tuple, dicts))) == 1 and len(dicts) > 1 and bool(dicts[0])
 
 
 class _JsonReader(TextReader):
@@ -55,14 +62,13 @@ class _JsonReader(TextReader):
         super().__init__(source, options)
         self._find_records()
         sample = self._sample()
-        objects = [record for record in sample if type(record) is dict]
-        names = tuple(dict.fromkeys(key for record in objects for key in record))
+        dicts = [record for record in sample if type(record) is dict]
+        names = tuple(dict.fromkeys(key for record in dicts for key in record))
         self.field_names = set(names)
-        if objects or any(type(record) is list and record and type(record[0]) is dict for record in sample):
-            self.select(choice.choose(frozenset(names), lambda: objects or sample, self.options))
+        if _are_records(sample, self.options):
+            self.select(choice.choose(frozenset(names), lambda: Sample(dicts or sample), self.options))
         elif sample:
-            first = next((record for record in sample if not is_missing(record)), "")
-            self.select(Selection(Content(((),), "sets" if type(first) is list else "texts")))
+            self.select(Selection(Content(((),), rule.of_values(sample, "row", self.options))))
 
     def _find_records(self) -> None:
         pass
@@ -102,7 +108,9 @@ class _JsonReader(TextReader):
         value = records.content_of(record, content)
         if value is ABSENT or is_missing(value):
             return ABSENT if value is ABSENT else None
-        if content.holds == "sets" and type(value) is list:
+        if content.holds == "sets" and (
+            type(value) in (list, dict) or content.reading.separator or self.reading.how == "bits"
+        ):
             return value
         if content.holds != "sets" and (type(value) not in (dict, list) or self.selection.is_nested):
             return "" if self.selection.is_exact else content.text_of(value)
@@ -111,14 +119,26 @@ class _JsonReader(TextReader):
 
     def select(self, selection: Selection) -> None:
         """A column that has only been null so far is taken for text, which is what a later value is likeliest to be."""
-        super().select(selection._replace(content=selection.content._replace(holds=selection.content.holds or "texts")))
+        super().select(selection)
+        if not self.holds:
+            self.read_as(Reading("text"))
 
     def _is_readable(self, record: Any) -> bool:
         content = self._content(record)
-        return type(content) is not _Unreadable and self._is_sound(content)
+        return type(content) is not _Unreadable and not self._fault_in(content)
 
-    def _is_sound(self, content: Any) -> bool:
-        return type(content) is not list or self.selection.content.is_vector or _is_set(content)
+    def _sets(self, contents: list[Any]) -> SetBatch:
+        return objects.to_sets(contents, self.reading, self.options.backend, self.options.weighted)
+
+    def _fault_in(self, content: Any) -> str | None:
+        """Why it is no set."""
+        if self.holds != "sets" or type(content) not in (list, dict, str):
+            return None
+        try:
+            self._sets([content])
+        except (InputError, InputTypeError) as error:
+            return str(error).replace("row 0", "the row", 1)
+        return None
 
     def _read(self, parsed: Iterable[Record]) -> Batch:
         chunk: list[Record] = []
@@ -126,8 +146,8 @@ class _JsonReader(TextReader):
         n_absent, is_lenient = 0, self.options.on_error != "stop"
         for place, text, record in self._records(parsed):
             content = self._content(record)
-            if is_lenient and not self._is_sound(content):
-                content = _Unreadable("a set can hold only whole numbers from 0 and strings")
+            if is_lenient and (fault := self._fault_in(content)):
+                content = _Unreadable(fault)
             if type(content) is _Unreadable:
                 self._note(place, content.cause)
                 if self.options.on_error == "drop":
@@ -162,11 +182,10 @@ class _JsonReader(TextReader):
         return self.selection.is_guess and self.options.follows_late_fields
 
     def _batch(self, chunk: list[Record], contents: list[Any]) -> Batch:
-        contents = fields.as_ids(contents, self.selection.content)
         if self.holds == "texts":
             batch = Batch(texts=from_tokens(text or "" for text in contents))
         else:
-            batch = Batch(sets=self._converted(lambda rows: as_sets(rows, self.options.backend), chunk, contents))
+            batch = Batch(sets=self._converted(self._sets, chunk, contents))
         if self.selection.name:
             batch.names = records.as_names(self._values(chunk, self.selection.name))
         if self.selection.label:
@@ -189,7 +208,7 @@ class _JsonReader(TextReader):
             return convert(values)
         except (InputError, InputTypeError) as error:
             if len(chunk) == 1:
-                raise self.text.error(*chunk[0][0], str(error)) from None
+                raise self.text.error(*chunk[0][0], str(error).replace("row 0", "the row", 1)) from None
             for record, value in zip(chunk, values, strict=True):
                 self._converted(convert, [record], [value])
             raise

@@ -1,0 +1,160 @@
+"""Where rows can be read in two ways, whether a sample speaks for the way that was not taken, and how to say so."""
+
+import collections
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuoph._base.arrays import HostArray
+from gpuoph._core.sets import is_present
+from gpuoph._readers.reader import ReadOptions, SampleRow
+from gpuoph._readers.values.kinds import NUMBERS
+
+_SAME_SET = "rows that differ are the same set, or nearly"
+_TAKEN = {
+    "items": "each row was read as the set of its items",
+    "vector": "each row was read as a vector, the places of its non-zero values",
+    "bits": "each row was read as packed bits",
+    "text": "each row was read as one text",
+}
+
+
+def worded(taken: str, evidence: str, others: Sequence[str], options: ReadOptions) -> str:
+    ways = " or ".join(options.spelled("read_as", how) for how in others)
+    return f"{_TAKEN[taken]}, but {evidence}; if so, pass {ways}, and if not, {options.spelled('read_as', taken)}"
+
+
+def _by_value(options: ReadOptions) -> str:
+    is_hasher = options.keeps_signatures and not options.on_command_line
+    weighted = "use WeightedHasher" if is_hasher else f"pass {options.spelled('weighted', True)}"
+    return f"To compare by value, {weighted}; for sequences of token ids, {options.spelled('unit', 'token')}"
+
+
+def has_repeats(cells: HostArray) -> bool:
+    ordered = np.sort(cells, axis=1)
+    return bool((ordered[:, 1:] == ordered[:, :-1]).any())
+
+
+def are_mostly_absent(cells: HostArray) -> bool:
+    """Whether a fair share of the cells are zeros or gaps, which a list of ids has only at its end."""
+    is_gap = cells != cells
+    is_inside = np.logical_or.accumulate(~is_gap[:, ::-1], axis=1)[:, ::-1]
+    return bool((cells == 0).sum() + (is_gap & is_inside).sum() >= 0.2 * max(1, is_inside.sum()))
+
+
+def _look_like_ids(cells: HostArray) -> bool:
+    """Whether the numbers in a row differ from each other, up to any padding at its end, and some are large."""
+    is_inside = np.logical_or.accumulate((is_present(cells) & (cells != -1))[:, ::-1], axis=1)[:, ::-1]
+    rows = [row[own] for row, own in zip(cells, is_inside, strict=True)]
+    n_cells, n_absent = int(is_inside.sum()), int((is_inside & ~is_present(cells)).sum())
+    n_distinct = sum(len(np.unique(row)) for row in rows)
+    is_large = n_cells > len(rows) and np.nanmax(np.abs(cells)) >= cells.shape[1] - 1
+    return bool(is_large and n_absent <= 0.15 * n_cells and n_distinct >= 0.85 * n_cells)
+
+
+def _look_like_bits(cells: HostArray) -> bool:
+    """Whether the upper half of each number has its share of the set bits. That of a count has hardly any."""
+    if cells.dtype.kind not in "iu" or (cells.dtype.kind == "i" and cells.itemsize not in (1, 8)):
+        return False
+    words = np.where(cells == -1, 0, cells) if cells.dtype.kind == "i" else cells
+    words = words.astype(f"u{cells.itemsize}")
+    return bool(5 * np.bitwise_count(words >> 4 * cells.itemsize).sum() >= max(1, np.bitwise_count(words).sum()))
+
+
+def of_matrix(cells: HostArray, options: ReadOptions) -> str | None:
+    """Of whole numbers that were read as vectors."""
+    others = ["items"] * _look_like_ids(cells) + ["bits"] * _look_like_bits(cells)
+    if not others or (options.weighted and cells.dtype != np.uint8 and cells.dtype != np.uint64):
+        return None
+    if "items" not in others:
+        return worded("vector", "the numbers look like packed bits", others, options)
+    evidence = "the numbers look like ids" + " or packed bits" * ("bits" in others)
+    return f"{_SAME_SET}: {worded('vector', evidence, others, options)}. {_by_value(options)}"
+
+
+def of_lists(cells: HostArray, options: ReadOptions) -> str | None:
+    """Of whole numbers, in lists of one length, that were read as items."""
+    has_gaps = bool((cells != cells).any())
+    may_be_counts = are_mostly_absent(cells) and (has_gaps or has_repeats(cells))
+    is_small = not has_gaps and cells.dtype.kind in "iu" and 0 <= cells.min() <= cells.max() < 256
+    may_be_bits = (may_be_counts or cells.dtype == np.uint8) and _look_like_bits(
+        cells.astype(np.uint8) if is_small else cells
+    )
+    if not (others := ["vector"] * may_be_counts + ["bits"] * may_be_bits):
+        return of_padding(cells, options)
+    evidence = " or ".join({"vector": "counts", "bits": "packed bits"}[how] for how in others)
+    return worded("items", f"the lists are of one length and look like {evidence}", others, options)
+
+
+def of_padding(cells: HostArray, options: ReadOptions) -> str | None:
+    """Of numbers that were read as items."""
+    if options.in_order or cells.shape[1] < 2 or not ((cells[:, -1] == -1) & (cells[:, -2] == -1)).any():
+        return None
+    return "-1 seems to fill up the shorter rows, but was read as an item that they share; mask it, or make it null"
+
+
+def are_sentences(lists: Sequence[Any]) -> bool:
+    """Whether the strings of these lists read as prose. Names are short, end in no stop, and recur in other rows."""
+    rows = {tuple(item for item in row[:20] if isinstance(item, str)) for row in lists}
+    counts = collections.Counter(item for row in rows for item in set(row))
+    if not counts or sum(count > 1 for count in counts.values()) >= 0.3 * len(counts):
+        return False
+    n_stopped = sum(item.rstrip("\"'”) \n").endswith((".", "?", "!", "。", "？", "！")) for item in counts)
+    return 2 * n_stopped >= len(counts) or sum(len(item.split()) for item in counts) >= 10 * len(counts)
+
+
+def of_pairs(lists: Sequence[Any], options: ReadOptions) -> str | None:
+    """pandas makes such lists of Arrow's maps."""
+    pairs = [item for row in lists[:20] for item in row[:20]]
+    if not all(len(pair) == 2 and isinstance(pair[0], str) and isinstance(pair[1], NUMBERS) for pair in pairs):
+        return None
+    return (
+        "each pair of a string and a number was read as one item; if the numbers are weights, make each row a dict, "
+        f"and if not, pass {options.spelled('read_as', 'items')}"
+    )
+
+
+def of_mappings(mappings: Sequence[Mapping[Any, Any]], options: ReadOptions) -> str | None:
+    """Whose keys were read as items."""
+    rows = [SampleRow(tuple(one), tuple(one.values())) for one in mappings[:50] if len(one) < 5000]
+    if options.weighted or not all(isinstance(value, NUMBERS) for row in rows for value in row.values or ()):
+        return None
+    values = np.array([[value == 0 for row in rows for value in row.values or ()]])
+    if len({row.ids for row in rows}) == 1 and values.size and values.mean() >= 0.2:
+        return worded("items", "all have the same keys, and many of the values are zeros", ["vector"], options)
+    return None if options.keeps_signatures else of_lost_values(rows, options)
+
+
+def _is_padded(rows: Sequence[SampleRow]) -> bool:
+    """Whether rows fill their first columns and no others, as dense vectors and padded sequences do."""
+    if not all(isinstance(id_, int) for row in rows for id_ in row.ids):
+        return False
+    n_filled = sum(min(row.ids) <= 1 and max(row.ids) - min(row.ids) < 1.25 * len(row.ids) for row in rows)
+    return n_filled >= 0.9 * len(rows)
+
+
+def _lose_their_differences(rows: Sequence[SampleRow]) -> bool:
+    rows = [row for row in rows if row.ids]
+    n_sets = len({frozenset(row.ids) for row in rows})
+    if all(row.values is None for row in rows):
+        return len(set(rows)) >= max(10, 10 * n_sets)
+    distinct = {frozenset(zip(row.ids, row.values or row.ids, strict=True)) for row in rows}
+    has_values = len({value for row in rows for value in row.values or ()}) > 1
+    return has_values and len(distinct) > 1 and (n_sets <= len(distinct) / 2 or _is_padded(rows))
+
+
+def of_lost_values(rows: Sequence[SampleRow], options: ReadOptions) -> str | None:
+    if options.weighted or options.in_order or not _lose_their_differences(rows):
+        return None
+    return (
+        f"{_SAME_SET}: only which ids a row has counts, such as a dense row's non-zero columns, and not their values "
+        f"or order. {_by_value(options)}"
+    )
+
+
+def of_dense(cells: HostArray, options: ReadOptions) -> str | None:
+    """Of numbers that were read as vectors."""
+    members = [np.flatnonzero(is_present(row)) for row in cells[:50]]
+    rows = [SampleRow(tuple(own.tolist()), tuple(row[own].tolist())) for row, own in zip(cells, members, strict=False)]
+    return of_lost_values(rows, options)
