@@ -362,3 +362,10 @@ def test_sparse_columns_are_not_made_dense():
     tracemalloc.stop()
     assert peak < 200_000 * 200 / 2
     assert same(signatures, hasher.hash(matrix))
+
+
+def test_a_word_among_numbers_is_named(cli):
+    Path("a.csv").write_text("id,tea,rye,jam\na,1,0,1\nb,ca. 1,0,1\nc,0,1,0\nd,0,0,1\n")
+    cli("pairs", "a.csv", fails="'ca. 1' in the column 'tea'")
+    Path("a.csv").write_text("user;film;rating\nann;7;3,5\nbo;7;5\n")
+    cli("pairs", "a.csv", "--group-by", "user", "--weighted", fails="'3,5' is not a number")

@@ -65,5 +65,6 @@ def entry_among(names: Sequence[str], numeric: Sequence[str], named: Sequence[st
         raise NoColumn(f"it is not obvious which column holds the items; pass --column with one of {listing(names)}")
     if len(named) == 2 or not options.weighted:
         return [item, *named[1:]]
-    others = [name for name in numeric if name != item and not _TIMES.fullmatch(folded(name))]
-    return [item, *([name for name in others if _WEIGHTS.fullmatch(folded(name))] or others)[:1]]
+    others = [name for name in names if name != item and not _TIMES.fullmatch(folded(name))]
+    weights = [name for name in others if _WEIGHTS.fullmatch(folded(name))] or [one for one in others if one in numeric]
+    return [item, *weights[:1]]

@@ -7,7 +7,7 @@ from typing import Any
 from gpuoph._base.strings import is_missing
 from gpuoph._readers.columns import guessing
 from gpuoph._readers.columns.survey import Column, Sample
-from gpuoph._readers.reader import ReadOptions
+from gpuoph._readers.reader import NoColumn, ReadOptions
 from gpuoph._readers.records import folded
 from gpuoph._readers.values import doubts, spelling
 from gpuoph._readers.values.kinds import is_weight
@@ -36,6 +36,15 @@ def _look_like_a_matrix(numbers: Sequence[Column], sample: Sample) -> bool:
     return cells is not None and cells.ndim == 2 and (doubts.are_mostly_absent(cells) or bool((cells != cells).any()))
 
 
+def _require_no_stray_words(columns: Sequence[Column], sample: Sample) -> None:
+    """If they are all that is no number in a table, it must not be taken for a table of texts."""
+    if not sample.is_spelled or any(one.is_prose or guessing.is_text_name(one.key) for one in columns):
+        return
+    words = [[text for text in one.texts if isinstance(spelling.value_in(text), str)] for one in columns]
+    if all(0 < 3 * len(own) <= len(one.texts) for own, one in zip(words, columns, strict=True)):
+        raise NoColumn(f"this is a table of numbers, but for {words[0][0][:40]!r} in the column {columns[0].name!r}")
+
+
 def matrix_in(columns: Sequence[Column], sample: Sample, options: ReadOptions) -> list[Column]:
     """All the columns of a table of numbers. With no zeros or gaps, its rows are no sets unless the user says so."""
     cells = _cells_in(columns, sample)
@@ -43,7 +52,8 @@ def matrix_in(columns: Sequence[Column], sample: Sample, options: ReadOptions) -
         return []
     if any(one.is_nested or not one.is_leaf for one in columns):
         return []
-    if not all(holds_numbers(one, sample) for one in cells):
+    if others := [one for one in cells if not holds_numbers(one, sample)]:
+        _require_no_stray_words(others, sample)
         return []
     return cells if options.weighted or options.sought or _look_like_a_matrix(cells, sample) else []
 

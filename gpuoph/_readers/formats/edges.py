@@ -90,5 +90,6 @@ def is_edge_list(head: str, title: str, options: ReadOptions) -> bool:
     cells = re.split(r"[\s,;|:]+", first.strip())
     is_comment = first.startswith(_COMMENTS) and records.folded(options.group_by) not in map(records.folded, cells[:1])
     has_no_mark = not re.search(r"[\t,;|]", first) and not options.delimiter
+    has_no_mark &= len(cells) > 1
     is_long_mark = len(delimiter_in(options) or "") > 1
     return '"' not in first and (is_comment or has_no_mark or is_long_mark or all(map(records.NUMBER.fullmatch, cells)))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base import foreign, strings
-from gpuoph._base.arrays import HostArray, on_device, row_slices, spans_of, to_host
+from gpuoph._base.arrays import HostArray, on_device, row_slices, spans_of, to_device, to_host
 from gpuoph._base.errors import InputError, InputTypeError
-from gpuoph._core.sets import DeviceSets, SetBatch, Sets
+from gpuoph._core.sets import DeviceSets, SetBatch, Sets, integer_array
 from gpuoph._hashing.batch import Batch
 from gpuoph._readers import records
 from gpuoph._readers.columns import grouping, sets
@@ -118,12 +118,15 @@ class _DenseReader(RowsReader):
         if not on_device(matrix):
             return rule.of_matrix(_head_of(matrix, rule.MOST_CELLS), options)
         # A look at the first rows makes the caller wait, so it is taken only where it could change something.
-        may_be_misread = matrix.dtype.kind in "iu" and not options.read_as and options.may_wait
+        may_be_misread = matrix.dtype.kind in "iu" and options.may_wait and not (options.read_as or options.in_order)
         if may_be_misread or (options.read_as == "bits" and matrix.dtype == np.int64):
             return rule.of_matrix(_head_of(matrix, _DEVICE_CELLS), options)
         return rule.of_matrix(np.zeros((0, matrix.shape[1]), matrix.dtype), options)
 
     def _convert(self, data: Any, weighted: bool) -> SetBatch:
+        if self.options.in_order and on_device(data):  # whose ids the kernels check
+            indptr = to_device(np.arange(len(data) + 1) * data.shape[1])
+            return SetBatch(indptr, integer_array("token ids", data.ravel()))
         return matrices.from_dense(data, self.reading, self.options.backend, weighted)
 
 

@@ -38,6 +38,8 @@ class _Ways(NamedTuple):
 def _of_numbers(cells: HostArray, are_lists: bool, options: ReadOptions) -> _Ways:
     """Lists of one length, or the rows of a matrix."""
     length, known = cells.shape[1], cells[cells == cells]
+    if options.in_order:
+        return _Ways("items", "token ids")
     if cells.dtype.kind == "b":
         return _Ways("vector", "truth values", length=length)
     if cells.dtype.kind == "c" or (cells.dtype.kind == "f" and (np.isinf(known) | (known != np.trunc(known))).any()):
@@ -207,8 +209,6 @@ def _chosen(ways: _Ways, options: ReadOptions) -> tuple[str, bool]:
     other = options.remembered.reading if options.remembered else Reading(None)
     if other.how in ("vector", "bits") and other.width == ways.length and "vector" in (ways.usual, *ways.likely):
         return ("vector", True) if ways.length else (ways.usual, False)
-    if options.in_order and "items" in (*ways.likely, *ways.possible) and ways.length is not None:
-        return "items", True
     wanted = asked or (other.how if other.is_asked else None)
     return (wanted, True) if wanted and wanted in (ways.usual, *ways.likely) else (ways.usual, False)
 
