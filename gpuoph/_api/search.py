@@ -12,7 +12,7 @@ from gpuoph._jobs.stages.drops import Deduplication
 from gpuoph._jobs.stages.job import open_exact_job, open_job, open_neighbors_job
 from gpuoph._readers.reader import ReadOptions
 from gpuoph._search import estimated
-from gpuoph._search.joins import sorted_pairs
+from gpuoph._search.copies import sorted_pairs
 from gpuoph._search.options import SearchOptions
 
 
@@ -81,7 +81,7 @@ def similar_pairs(
         job = open_job(
             data, against, search, ReadOptions(read_as=read_as).with_columns(column, against_column).with_within(within)
         )
-        left, right, similarity = pairs.find(job).pairs
+        left, right, similarity = pairs.find(job).pairs.whole()
         return left, right, similarity
 
 

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from gpuoph._base.pickling import public
 
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))}
+# These change the direction of what follows them, and these end a line.
+_CONTROLS |= {code: f"\\u{code:04x}" for code in (*range(0x202A, 0x202F), *range(0x2066, 0x206A), 0x2028, 0x2029)}
 _URL = re.compile(r"([A-Za-z][\w+.-]*)://((?:(?!::[A-Za-z][\w+.-]*://)\S)*)")
 _WEB = "http", "https", "webhdfs", "webdav", "dav"
 _NAME_A_CONTAINER = "abfs", "abfss", "az", "wasb", "wasbs", "oci"  # as in container@account, which is no secret
@@ -68,17 +70,35 @@ def warn_of_data(message: str) -> None:
     warnings.warn(printable(without_secrets(message)), DataWarning, stacklevel=level)
 
 
+class Remark(str):
+    """A note that casts no doubt on the data."""
+
+
+class StrictError(Exception):
+    """A doubt, where the user wants none. It is no InputError, so that no second way of reading is tried."""
+
+
 class Notes:
     """What a job has told the user, each thing once. Calling it with a new note shows that."""
 
-    def __init__(self, show: Callable[[str], None] = warn_of_data) -> None:
-        self._show = show
+    def __init__(self, show: Callable[[str], None] = warn_of_data, is_strict: bool = False) -> None:
+        self._show, self._is_strict = show, is_strict
         self.said: list[str] = []
 
     def __call__(self, note: str) -> None:
-        if (note := without_secrets(note)) not in self.said:
-            self.said.append(note)
+        note = type(note)(without_secrets(note))
+        is_new = note not in self.said
+        self.said += [note] * is_new
+        if self._is_strict and not isinstance(note, Remark):
+            raise StrictError(f"{note} (--strict makes this note an error)")
+        if is_new:
             self._show(note)
+
+
+def cause_of(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return f"out of memory ({error})" if isinstance(error, MemoryError) else str(error)
 
 
 def counted(count: int, noun: str) -> str:

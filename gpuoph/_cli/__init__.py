@@ -4,11 +4,19 @@ import io
 import os
 import signal
 import sys
-from types import FrameType
 
-from gpuoph._base.errors import BackendError, InputError, InputTypeError, printable, without_secrets
+from gpuoph._base import stopping
+from gpuoph._base.errors import (
+    BackendError,
+    InputError,
+    InputTypeError,
+    StrictError,
+    cause_of,
+    printable,
+    without_secrets,
+)
 
-_NOT_OUR_BUGS = InputError, InputTypeError, BackendError, OSError, MemoryError, ImportError
+_NOT_OUR_BUGS = InputError, InputTypeError, StrictError, BackendError, OSError, MemoryError, ImportError
 
 
 def _shown(text: str) -> str:
@@ -21,16 +29,6 @@ def _traceback(error: Exception) -> list[str]:
     return "".join(traceback.format_exception(error)).splitlines()
 
 
-def _stop(number: int, frame: FrameType | None) -> None:
-    sys.exit(128 + number)  # which unwinds, and so removes unfinished outputs
-
-
-def _cause(error: BaseException) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return f"out of memory ({error})" if isinstance(error, MemoryError) else str(error)
-
-
 def _keep_freed_memory() -> None:
     """Or glibc would get each batch's memory from the system anew, a page at a time."""
     if sys.platform == "linux":
@@ -41,16 +39,13 @@ def _keep_freed_memory() -> None:
             mallopt(-1, 1 << 26)  # M_TRIM_THRESHOLD
 
 
-def main() -> None:
+def _run() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra, and idle BLAS threads spin
     _keep_freed_memory()
     import click
 
     from gpuoph._cli.app import app
 
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
-            signal.signal(getattr(signal, name), _stop)
     try:
         app.main(prog_name="gpuoph", standalone_mode=False)
     except click.ClickException as error:
@@ -60,9 +55,18 @@ def main() -> None:
     except (click.Abort, KeyboardInterrupt):
         sys.exit(128 + signal.SIGINT)
     except Exception as error:
+        stopping.require_no_signal()  # which a module that was loading may have made into an error of its own
         if "--debug" in sys.argv:
             sys.stderr.write("".join(f"{_shown(line)}\n" for line in _traceback(error)))
         if isinstance(error, _NOT_OUR_BUGS):
-            sys.exit(f"gpuoph: error: {_shown(_cause(error))}")
+            sys.exit(f"gpuoph: error: {_shown(cause_of(error))}")
         summary = f"{type(error).__name__}: {str(error).strip().partition(os.linesep)[0]}"
         sys.exit(f"gpuoph: internal error: {_shown(summary)}. This is a bug in gpuoph; --debug gives the traceback")
+
+
+def main() -> None:
+    try:
+        stopping.watch()
+        _run()
+    finally:
+        stopping.finish()

@@ -8,6 +8,7 @@ from gpuoph._base.errors import InputError, counted
 from gpuoph._cli.options import Common, Grouping
 from gpuoph._cli.run import Run
 from gpuoph._core.scheme import WEIGHTED
+from gpuoph._io.locks import locked
 from gpuoph._jobs import indexing
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import ReadOptions
@@ -47,7 +48,7 @@ def index(
     grouping: Grouping,
     common: Common,
 ) -> None:
-    with Run(common, group_by=grouping.group_by) as run, index_file.locked(folder):
+    with Run(common, group_by=grouping.group_by) as run, locked(folder):
         target = _open_or_create(folder, shape, common.backend)
         readers, before = run.open(inputs, _options_for(run, target)), len(target)
         run.require_agreement(target.scheme, "the index was")
@@ -55,7 +56,7 @@ def index(
         if len(target) > before or not index_file.is_index(folder):
             target.save(folder)
         added = counted(len(target) - before, "row")
-        run.summarise(readers, f"Added {added} to {folder}, which now has {len(target):,}")
+        run.summarise(readers, f"Added {added} to {folder}, which now has {len(target):,}", added=len(target) - before)
 
 
 def search(
@@ -77,4 +78,8 @@ def search(
         readers = run.open(queries, _options_for(run, target))
         run.require_agreement(target.scheme, "the index was")
         found = indexing.write_matches(target, readers, run.hashing, indexing.Wanted(threshold, top_k), output)
-        run.summarise(readers, f"Found {counted(found.n_matches, 'match')} for {counted(found.n_queries, 'row')}")
+        run.summarise(
+            readers,
+            f"Found {counted(found.n_matches, 'match')} for {counted(found.n_queries, 'row')}",
+            matches=found.n_matches,
+        )

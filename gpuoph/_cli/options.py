@@ -56,7 +56,9 @@ class Common:
     )
     backend: str = _option("auto (the default), cuda, cpu or numpy.", default="auto")
     threads: int | None = _option("CPU threads: every core by default.", type=int)
-    quiet: bool = _flag("No progress bar and no summary.", "-q", "--quiet")
+    summary: str | None = _option("Write what was done, with every note, as JSON.", metavar="FILE")
+    strict: bool = _flag("Stop at any note about doubtful or skipped data, before an output is replaced.")
+    quiet: bool = _flag("No progress and no closing line.", "-q", "--quiet")
     debug: bool = _flag("Give the traceback of an error.")
 
 
@@ -126,8 +128,10 @@ class Against:
 class Choice:
     """Which duplicates go, and what is said about them."""
 
-    keep: str = _option(
-        "Which duplicate stays: first (the default), longest, max:COLUMN or min:COLUMN.", default="first"
+    keep: tuple[str, ...] = _option(
+        "Which duplicate stays: first (the default), longest, max:COLUMN or min:COLUMN. A second one breaks ties.",
+        default=(),
+        multiple=True,
     )
     components: bool = _flag("Keep only one row of each chain of similar rows.")
     mark: bool = _flag("Drop nothing, and add duplicate_of, similarity and cluster to every record.")
@@ -136,8 +140,9 @@ class Choice:
     review: str | None = _option("An HTML page that shows what was dropped.", metavar="FILE")
 
     def __post_init__(self) -> None:
-        if not re.fullmatch("first|longest|(max|min):.+", self.keep):
-            raise InputError(f"--keep must be first, longest, max:COLUMN or min:COLUMN, got {self.keep!r}")
+        for rule in self.keep:
+            if not re.fullmatch("first|longest|(max|min):.+", rule):
+                raise InputError(f"--keep must be first, longest, max:COLUMN or min:COLUMN, got {rule!r}")
 
 
 @dataclasses.dataclass(frozen=True)

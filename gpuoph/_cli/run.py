@@ -2,21 +2,28 @@
 
 import contextlib
 import dataclasses
+import fnmatch
 import logging
 import sys
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import click
+
 from gpuoph._backends import dispatch
-from gpuoph._base import threads
-from gpuoph._base.errors import InputError, Notes, printable, without_secrets
+from gpuoph._base import stopping, threads
+from gpuoph._base.arrays import HostArray
+from gpuoph._base.errors import DataWarning, InputError, Notes, Remark, cause_of, printable, without_secrets
 from gpuoph._cli.options import Against, Common, Variant
+from gpuoph._cli.progress import Progress
+from gpuoph._cli.summary import Summary
 from gpuoph._core.scheme import ONE_PERMUTATION, WEIGHTED, Scheme, rounded_universe
-from gpuoph._core.text_rules import LATEST_RULE
+from gpuoph._core.text_rules import LATEST_RULE, Shingling
 from gpuoph._hashing.hashers import hashing_for
 from gpuoph._io.output import require_distinct, require_writable
+from gpuoph._io.places import locate, shown
+from gpuoph._jobs.stages import verdicts
 from gpuoph._jobs.stages.job import Job
 from gpuoph._jobs.stages.read import template_of
 from gpuoph._readers import files, finding
@@ -25,7 +32,14 @@ from gpuoph._readers.reader import FileReader, Reader, ReadOptions, files_among,
 from gpuoph._readers.values import agreement
 from gpuoph._search.options import SearchOptions
 
-_SECONDS_BEFORE_BAR = 0.2
+
+def _of_shingling(shingling: Shingling) -> dict[str, Any]:
+    return {"shingle": shingling.size, "unit": shingling.unit, "text_rule": shingling.rule}
+
+
+def _names_in(settings: dict[str, Any], *keys: str) -> list[str]:
+    values = (settings.get(key) or () for key in keys)
+    return [name for value in values for name in ([value] if isinstance(value, str) else value)]
 
 
 class Run:
@@ -38,11 +52,11 @@ class Run:
         **reading: Any,
     ) -> None:
         """`stores` is whether signatures are kept or met, so that the defaults must be those of every release."""
-        self._common, self._started, self._limit = common, time.perf_counter(), threads.Limit(common.threads)
-        self.notes = Notes(lambda note: print(f"gpuoph: note: {printable(note)}", file=sys.stderr))
-        self._bar: Any = None
-        self._bytes_before: dict[int, int] = {}
-        self._total_bytes, self._compiles, self._exits = 0, False, contextlib.ExitStack()
+        self._common, self._limit, self._progress = common, threads.Limit(common.threads), Progress(common.quiet)
+        self.notes = Notes(lambda note: print(f"gpuoph: note: {printable(note)}", file=sys.stderr), common.strict)
+        self._compiles, self._exits = False, contextlib.ExitStack()
+        context = click.get_current_context()
+        self.summary = Summary(str(context.info_name), dict(context.params))
         self._outputs: Sequence[str] = ()
         self._imposed = ""
 
@@ -59,6 +73,7 @@ class Run:
         if self.scheme.kind != ONE_PERMUTATION and {"universe", "n_permutations", "bins"} & set(self._given):
             raise InputError(f"--n-features, --n-permutations and --bins do not apply to --kind {self.scheme.kind}")
         self.hashing = hashing_for(self.scheme, common.backend)
+        self.summary.settings |= {"k": self.scheme.k, "seed": self.scheme.seed, **_of_shingling(self.hashing.shingling)}
         shared = {name: value for name, value in vars(common).items() if name in ReadOptions.__annotations__}
         shared["weighted"] = self.hashing.is_weighted
         reading.setdefault("needs_names", True)
@@ -70,7 +85,7 @@ class Run:
             **reading,
             on_command_line=True,
             notify=self.notes,
-            progress=self.progress,
+            progress=self._progress.update,
         ).for_unit(self.hashing.shingling.unit)
 
     def require_agreement(self, scheme: Scheme | None, owner: str) -> None:
@@ -80,7 +95,7 @@ class Run:
 
     def expect_outputs(self, *outputs: str, are_checked_later: bool = False) -> None:
         """Fail before the work, not after it."""
-        self._outputs = outputs
+        self._outputs, self._progress.shares_screen = outputs, "-" in outputs and sys.stdout.isatty()
         for output in () if are_checked_later else set(outputs) - {"-"}:
             require_writable(output)
 
@@ -89,6 +104,7 @@ class Run:
         require_distinct(self._outputs, [source.path for source in found])
         readers = registry.open_all(found, options or self.options)
         agreement.settle(readers)
+        self.summary.inputs = readers
         return self.watch(readers)
 
     def watch(self, readers: list[FileReader]) -> list[FileReader]:
@@ -97,9 +113,7 @@ class Run:
             self.require_agreement(template_of(readers, self.hashing).scheme, "the signatures were")
         if self._common.backend == "auto" and held_by(readers) == "texts":
             self._compiles = dispatch.expect_text(sum(4 * reader.estimated_ids() for reader in readers))
-        for source in (source for reader in readers for source in reader.sources):
-            self._bytes_before[id(source)] = self._total_bytes
-            self._total_bytes += source.size
+        self._progress.expect(source for reader in readers for source in reader.sources)
         return readers
 
     def search(self, **settings: Any) -> SearchOptions:
@@ -121,6 +135,9 @@ class Run:
         job = open_(
             files.named(inputs), files.named(against.against) if against.against else None, search, options, **more
         )
+        self.summary.inputs, self.summary.against = files_among(job.inputs), files_among(job.against)
+        self.summary.settings |= {name: getattr(job.search, name) for name in ("k", "seed", "threshold")}
+        self.summary.settings |= _of_shingling(job.hashing.shingling)
         self.watch(files_among(job.readers))
         if self._compiles and not (search.exhaustive or search.weighted or search.estimate or search.identical):
             from gpuoph._cli import compiling
@@ -132,56 +149,63 @@ class Run:
                 self._imposed = f", under text rule {rule} as the stored signatures were"
         return job
 
+    def note_drops(self, job: Job, counts: Sequence[int], dropped: HostArray) -> None:
+        """From each reader's number of rows, and the dropped rows of the inputs in order."""
+        for reader, count in zip(job.readers, counts, strict=True):
+            reader.n_rows = count
+        self.summary.dropped = [len(share.dropped) for share in verdicts.shares(dropped, counts[len(job.against) :])]
+
     def say(self, line: str) -> None:
         """Part of the summary."""
-        self._end_bar()
+        self._progress.end()
         if not self._common.quiet:
             print(printable(without_secrets(line)), file=sys.stderr)
 
+    def _require_room_for_summary(self, output: str) -> None:
+        """It is written even after an error, so it must be known first that it replaces nothing of the job's."""
+        others = _names_in(self.summary.settings, "output", "dropped", "report", "review")
+        if output == "-" and "-" in others:
+            raise InputError("the summary and another output cannot both go to standard output")
+        given = _names_in(self.summary.settings, "inputs", "queries", "against", "folder")
+        for name in others:
+            require_distinct([output, name], [])
+        if output != "-":
+            place = locate(output).resolve()
+            for name in given:
+                is_within = locate(name).resolve() in (place, *place.parents) and not place.name.startswith((".", "_"))
+                if is_within or fnmatch.fnmatch(str(place), str(locate(name).resolve())):
+                    raise InputError(f"{shown(output)} would be among the inputs; write the summary elsewhere")
+            registry.require_fitting_name(output, "json")
+            is_in_new_folder = any(locate(name).resolve() == place.parent for name in others if name != "-")
+            if not is_in_new_folder:
+                require_writable(output)
+
     def __enter__(self) -> Self:
+        if self._common.summary:
+            self._require_room_for_summary(self._common.summary)
         self._limit.__enter__()
         logging.getLogger("gpuoph").disabled = self._common.quiet
         self._show_warning, warnings.showwarning = warnings.showwarning, self._show_as_note
+        self._exits.enter_context(warnings.catch_warnings(action="always", category=DataWarning))
+        self._progress.start()
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._end_bar()
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._progress.end()
+        self._exits.close()
         warnings.showwarning = self._show_warning
         logging.getLogger("gpuoph").disabled = False
-        self._exits.close()
         self._limit.__exit__()
+        if self._common.summary:
+            cause = error and (cause_of(error) if isinstance(error, Exception) else "stopped by a signal")
+            with contextlib.suppress(*[OSError, stopping.Stop] * bool(error)):
+                self.summary.write(self._common.summary, self.notes.said, self._progress.seconds, cause or None)
 
     def _show_as_note(self, message: Warning | str, *place: Any, **more: Any) -> None:
-        self.notes(str(message))
+        self.notes(str(message) if isinstance(message, DataWarning) else Remark(message))
 
-    def progress(self, reader: Any) -> None:
-        if self._bar is None:
-            shares_screen = "-" in self._outputs and sys.stdout.isatty()
-            if self._common.quiet or shares_screen or self._seconds < _SECONDS_BEFORE_BAR or not sys.stderr.isatty():
-                return
-            from rich import console, progress
-
-            columns = progress.BarColumn(), progress.DownloadColumn(), progress.TimeRemainingColumn()
-            screen = console.Console(stderr=True, markup=False, highlight=False)
-            self._bar = progress.Progress(*columns, console=screen, transient=True, redirect_stdout=False)
-            self._bar.add_task("", total=self._total_bytes)
-            self._bar.start()
-        self._bar.update(
-            self._bar.task_ids[0], completed=self._bytes_before.get(id(reader.source), 0) + reader.source.bytes_read
-        )
-
-    def _end_bar(self) -> None:
-        if self._bar is not None:
-            self._bar.stop()
-
-    @property
-    def _seconds(self) -> float:
-        return time.perf_counter() - self._started
-
-    def summarise(self, readers: Sequence[Reader], outcome: str) -> None:
+    def summarise(self, readers: Sequence[Reader], outcome: str, **results: int) -> None:
         """Says how the input was understood, so that a wrong guess does not go unseen."""
-        self._end_bar()
-        if not self._common.quiet:
-            kinds = dict.fromkeys(one.described for one in files_among(readers))
-            read_as = "; ".join(list(kinds)[:5])
-            self.say(f"{outcome} (read as {read_as}{self._imposed}) in {self._seconds:.2f} s")
+        self.summary.results = results
+        read_as = "; ".join(list(dict.fromkeys(one.described for one in files_among(readers)))[:5])
+        self.say(f"{outcome} (read as {read_as}{self._imposed}) in {self._progress.seconds:.2f} s")

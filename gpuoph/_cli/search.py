@@ -11,6 +11,7 @@ from gpuoph._jobs import decontamination, deduplication
 from gpuoph._jobs import neighbors as neighbors_job
 from gpuoph._jobs import pairs as pairs_job
 from gpuoph._jobs.stages.job import open_exact_job, open_job, open_neighbors_job
+from gpuoph._jobs.stages.preference import Preference
 from gpuoph._jobs.stages.write import Outputs, require_distinct_from, require_possible
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import files_among
@@ -46,9 +47,11 @@ def pairs(
         require_distinct_from(job, [output])
         registry.require_fitting_name(output, "csv", [".csv"])
         found = pairs_job.find(job)
-        pairs_job.write(found, output)
-        n_pairs, n_rows = counted(len(found.pairs.left), "pair"), counted(found.n_rows, "row")
-        run.summarise(job.readers, f"Found {n_pairs} at {search.threshold} or more in {n_rows}")
+        pairs_job.write(job, found, output)
+        n_pairs, n_rows = counted(found.pairs.count, "pair"), counted(found.n_rows, "row")
+        run.summarise(
+            job.readers, f"Found {n_pairs} at {search.threshold} or more in {n_rows}", pairs=found.pairs.count
+        )
 
 
 def dedup(
@@ -67,10 +70,11 @@ def dedup(
         outputs = Outputs(output, *beside, choice.mark, run.notes.said, writing.dropped, choice.cluster_size)
         search = run.search(**comparison.of_search, components=choice.components)
         run.expect_outputs(*outputs.of_records, *outputs.files, are_checked_later=True)
-        job = run.job(open_job, inputs, against, search, priority=choice.keep)
+        job = run.job(open_job, inputs, against, search, priority=Preference.of_rules(choice.keep))
         require_possible(job, outputs)
         with _stages("dedup", cluster, common, outputs, run) as stages:
             decision = deduplication.deduplicate(job, outputs, stages)
+        run.note_drops(job, decision.counts, decision.drops.rows)
         n_rows, n_dropped, limit = decision.n_rows, len(decision.drops), f"at {search.threshold} or more"
         limit = "as identical" if search.identical else limit
         if job.stored:
@@ -104,6 +108,7 @@ def decontaminate(
         require_possible(job, outputs)
         with _stages("decontaminate", cluster, common, outputs, run) as stages:
             result = decontamination.decontaminate(job, outputs, stages)
+        run.note_drops(job, [*result.items.counts[: len(job.against)], *result.counts], result.dropped)
         counts = zip(files_among(job.against), decontamination.items_found(result), result.items.counts, strict=False)
         for reader, n_found, n_items in counts:
             run.say(f"{reader.source.name}: found {n_found:,} of {counted(n_items, 'item')}")
@@ -130,6 +135,10 @@ def neighbors(
         job = run.job(open_neighbors_job, inputs, Against(queries, queries_column), search)
         require_distinct_from(job, [output])
         registry.require_fitting_name(output, "csv", [".csv"])
-        found = neighbors_job.find(job, n)
+        found = neighbors_job.find(job, n, fills_up=False)
         n_listed = neighbors_job.write(job, found, output)
-        run.summarise(job.readers, f"Found {counted(n_listed, 'neighbour')} for {counted(len(found.neighbors), 'row')}")
+        run.summarise(
+            job.readers,
+            f"Found {counted(n_listed, 'neighbour')} for {counted(len(found.neighbors), 'row')}",
+            neighbors=n_listed,
+        )

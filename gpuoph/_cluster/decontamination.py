@@ -61,12 +61,13 @@ class Stages(decontamination.Stages):
         sent = _Benchmark(dataclasses.replace(without_readers(job), against=against), decontamination.expected_ids(job))
         shared, packs = delayed(sent, traverse=False), self.workers.partitions_of(files_among(job.inputs))
         results = self.workers.compute(*(delayed(_scan)(delayed(splits, traverse=False), shared) for splits in packs))
-        counts = [0] * len(job.inputs)
+        counts, digests = [0] * len(job.inputs), [0] * len(job.inputs)
         for splits, (scans, notes, checksums) in zip(packs, results, strict=True):
             partitions.note_checksums(files_among(job.inputs), splits, checksums)
             for split, one in zip(splits, scans, strict=True):
                 counts[split.file_number] += one.n_rows
+                digests[split.file_number] += one.digest
             for note in notes:
                 job.options.notify(note)
         whole = decontamination.joined(one for scans, *_ in results for one in scans)
-        return Result(whole.found, items.rows, counts, whole.n_empty)
+        return Result(whole.found, items.rows, counts, digests, whole.n_empty)

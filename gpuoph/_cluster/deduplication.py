@@ -22,7 +22,6 @@ from gpuoph._cluster.partitions import Split
 from gpuoph._cluster.session import Session, without_readers
 from gpuoph._cluster.verifying import Context
 from gpuoph._core.seeds import mix
-from gpuoph._hashing.batch import PRIORITY
 from gpuoph._hashing.shingling import shingled
 from gpuoph._jobs import deduplication
 from gpuoph._jobs.stages import drops
@@ -31,6 +30,7 @@ from gpuoph._jobs.stages.job import Job
 from gpuoph._readers.reader import files_among
 
 FEWEST_IN_A_SLICE = 2000  # rows: for fewer, joining is quicker than sharing out
+_MOST_PARTITIONS_OF_TWINS = 64  # of more, the client gets a sample
 
 
 class _Giant(NamedTuple):
@@ -73,7 +73,7 @@ def linked_rows(kept: linking.Kept, links: HostArray, first_row: int, n_partitio
                 sets = shingled(Sequences(offsets_from(lengths), items, compared.shingling), job.search.backend)
             else:
                 sets = compared[rows]
-        priorities = np.zeros(len(rows), PRIORITY) if facts.priorities is None else facts.priorities[rows]
+        priorities = job.preference.blank(len(rows)) if facts.priorities is None else facts.priorities[rows]
         columns = (
             (mix(links[span, 0].astype(np.uint64)) % n_partitions).astype(np.int64),
             links[span, 0],
@@ -81,14 +81,14 @@ def linked_rows(kept: linking.Kept, links: HostArray, first_row: int, n_partitio
             np.array(job.search.as_bytes(sets), object),
             np.array([b""] * len(rows) if facts.names is None else list(facts.names[rows]), object),
             np.zeros(len(rows), np.uint64) if facts.traits is None else facts.traits[rows],
-            *(priorities[field] for field in PRIORITY.names or ()),
+            np.array([own.tobytes() for own in priorities] if priorities.size else [b""] * len(rows), object),
         )
         pieces.append(columns)
     return frames.frame(verifying.COLUMNS, *pieces)
 
 
 def _ranks_in(rows: Any, giants: list[_Giant]) -> Any:
-    return rows.loc[rows["group"].isin([giant.group for giant in giants]), ["group", "row", *(PRIORITY.names or ())]]
+    return rows.loc[rows["group"].isin([giant.group for giant in giants]), ["group", "row", "priorities"]]
 
 
 def _slices(ranks: list[Any], giants: list[_Giant], context: Context, starts: list[int]) -> list[Any]:
@@ -141,11 +141,15 @@ class Stages(deduplication.Stages):
             self.workers.partitions_of(files_among(job.readers)),
             delayed(without_readers(job), traverse=False),
         )
+        self._one_twin_in = 1 + len(self._packs) // _MOST_PARTITIONS_OF_TWINS
         return self._packs
 
     def sign(self, job: Job, batches: list[list[Split]]) -> list[Any]:
         sent = (delayed(splits, traverse=False) for splits in batches)
-        return [delayed(linking.band_keys, nout=3)(splits, number, self._job) for number, splits in enumerate(sent)]
+        return [
+            delayed(linking.band_keys, nout=3)(splits, number, self._job, self._one_twin_in)
+            for number, splits in enumerate(sent)
+        ]
 
     def link(self, job: Job, signed: list[Any]) -> _Linked:
         session = self.workers
@@ -156,10 +160,11 @@ class Stages(deduplication.Stages):
             delayed(_large_groups)(links, 2 * FEWEST_IN_A_SLICE), *rest
         )
         frames.require_all(sum(summary.n_keys for summary in summaries), arrived)
-        self._counts = [0] * len(job.readers)
+        self._counts, self._digests = [0] * len(job.readers), [0] * len(job.readers)
         for splits, summary in zip(self._packs, summaries, strict=True):
-            for split, count in zip(splits, summary.counts, strict=True):
+            for split, count, digest in zip(splits, summary.counts, summary.digests, strict=True):
                 self._counts[split.file_number] += count
+                self._digests[split.file_number] += digest
             partitions.note_checksums(files_among(job.readers), splits, summary.checksums)
             for note in summary.notes:
                 job.options.notify(note)
@@ -193,4 +198,6 @@ class Stages(deduplication.Stages):
     def choose(self, job: Job, signed: list[Any], verified: tuple[list[Drops], list[PartitionSummary]]) -> Decision:
         found, summaries = verified
         n_empty, has_names = sum(one.n_empty for one in summaries), any(one.has_names for one in summaries)
-        return Decision(self._counts, sum(self._counts[: len(job.against)]), n_empty, has_names, drops.joined(found))
+        n_twins = self._one_twin_in * drops.count_twins([own for one in summaries for own in one.twins])
+        n_against = sum(self._counts[: len(job.against)])
+        return Decision(self._counts, n_against, n_empty, has_names, drops.joined(found), self._digests, n_twins)

@@ -13,6 +13,7 @@ from gpuoph._cluster.partitions import portable
 from gpuoph._cluster.session import Session, places_of
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.hashers import Hashing
+from gpuoph._io import locks
 from gpuoph._io.places import Place, locate, shown
 from gpuoph._io.sources import Source
 from gpuoph._jobs.hashing import write_signatures
@@ -128,10 +129,10 @@ def write_parts(
 ) -> list[Part]:
     """The folder opens as it did before until every new part is there."""
     folder = locate(output).absolute()
-    with session.seeing(places_of(readers), folder, shown(output)):
+    with session.seeing(places_of(readers), folder, shown(output)), locks.owned(folder):
         parts.begin(folder)
         finished = [part for some in session.compute(*tasks(folder)) for part in some]
-    if lost := {part.name for part in finished} - {path.name for path in folder.iterdir()}:
-        raise BackendError(f"a worker wrote {min(lost)} where we cannot see it; all must share {shown(output)}")
-    parts.finish(folder, [part.name for part in finished])
+        if lost := {part.name for part in finished} - {path.name for path in folder.iterdir()}:
+            raise BackendError(f"a worker wrote {min(lost)} where we cannot see it; all must share {shown(output)}")
+        parts.finish(folder, [part.name for part in finished])
     return finished

@@ -5,7 +5,7 @@ A row goes by its address, (partition << 32 | row), which has the order of its n
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dask import delayed
@@ -32,16 +32,19 @@ _KEYS = {"key": np.uint64, "address": np.int64}
 _FAN_IN = 8
 
 
-class PartitionSummary(NamedTuple):
+@dataclasses.dataclass
+class PartitionSummary:
     """All that the client learns of a partition."""
 
     counts: list[int]  # for each split
-    n_empty: int
-    has_names: bool
-    priority_kinds: set[int]
-    stored: list[Drops]  # whose rows count within the partition
-    notes: list[str]
-    checksums: list[Checksums]  # for each split
+    digests: list[int]  # likewise
+    checksums: list[Checksums] = dataclasses.field(default_factory=list)  # likewise
+    n_empty: int = 0
+    has_names: bool = False
+    priority_kinds: set[tuple[int, int]] = dataclasses.field(default_factory=set)
+    stored: list[Drops] = dataclasses.field(default_factory=list)  # whose rows count within the partition
+    twins: list[HostArray] = dataclasses.field(default_factory=list)  # of some of the main texts
+    notes: list[str] = dataclasses.field(default_factory=list)
     n_keys: int = 0
 
 
@@ -66,32 +69,27 @@ def _read(splits: list[Split], job: Job, survey: PartitionSummary) -> Iterator[t
             survey.checksums.append(reader.source.checksums)
 
 
-def band_keys(splits: list[Split], number: int, job: Job) -> tuple[Any, PartitionSummary, Kept]:
-    kept = Kept()
-    survey, pieces, n_rows, n_empty, has_names = (
-        PartitionSummary([0] * len(splits), 0, False, set(), [], [], []),
-        [],
-        0,
-        0,
-        False,
-    )
-    for cut_number, piece, facts in _read(splits, job, survey):
-        kept.append((piece.compared, facts._replace(matches=None)))
+def band_keys(splits: list[Split], number: int, job: Job, one_twin_in: int) -> tuple[Any, PartitionSummary, Kept]:
+    survey, kept, pieces = PartitionSummary([0] * len(splits), [0] * len(splits)), Kept(), []
+    for split_number, piece, facts in _read(splits, job, survey):
+        n_rows = sum(survey.counts)
+        kept.append((piece.compared, facts._replace(matches=None, twins=None)))
         bands, rows = piece.keys.nonzero()
         pieces.append((piece.keys[bands, rows] + mix(bands.astype(np.uint64)), rows + (number << 32 | n_rows)))
         if facts.matches:
             found = drops.from_stored_matches(facts.matches, facts.names)
             survey.stored.append(dataclasses.replace(found, rows=found.rows + n_rows))
         if facts.priorities is not None:
-            survey.priority_kinds.update(deduplication.kinds_in(facts.priorities))
-        survey.counts[cut_number] += facts.n_rows
-        n_rows, n_empty, has_names = (
-            n_rows + facts.n_rows,
-            n_empty + facts.n_empty,
-            has_names or facts.names is not None,
-        )
+            survey.priority_kinds |= job.preference.kinds_in(facts.priorities)
+        if facts.twins is not None:
+            survey.twins.append(facts.twins[facts.twins[:, 0] % one_twin_in == 0])
+        survey.counts[split_number] += facts.n_rows
+        survey.digests[split_number] += facts.digest
+        survey.n_empty += facts.n_empty
+        survey.has_names |= facts.names is not None
     keys = frames.frame(_KEYS, *pieces)
-    return keys, survey._replace(n_empty=n_empty, has_names=has_names, n_keys=len(keys)), kept
+    survey.n_keys = len(keys)
+    return keys, survey, kept
 
 
 def merged_links(*links: HostArray) -> HostArray:

@@ -24,7 +24,7 @@ COLUMNS = {
     "elements": object,
     "name": object,
     "traits": np.uint64,
-    **{field: PRIORITY[field] for field in PRIORITY.names or ()},
+    "priorities": object,
 }
 
 
@@ -36,11 +36,9 @@ class Context(NamedTuple):
 def in_order(rows: Any, context: Context) -> Any:
     """As they are preferred."""
     rows = rows.sort_values("row")
-    if context.job.preference.is_first:
+    if not (criteria := context.job.preference.criteria):
         return rows
-    priorities = np.zeros(len(rows), PRIORITY)
-    for field in PRIORITY.names or ():
-        priorities[field] = rows[field]
+    priorities = np.frombuffer(b"".join(rows["priorities"]), PRIORITY).reshape(len(rows), len(criteria))
     return rows.iloc[context.job.preference.order(priorities, _n_fixed(rows, context))]
 
 
@@ -83,7 +81,9 @@ def _without_matches(rows: Any, kept: Any, context: Context) -> tuple[Any, Drops
     n_fixed = _n_fixed(rows, context)
     both = pd.concat([kept, rows.iloc[n_fixed:]])
     with threads.Limit(1):
-        pairs = pairs_in(corpus := _corpus_of(both, context), candidates_in(corpus, len(kept), across=True), len(kept))
+        pairs = pairs_in(
+            corpus := _corpus_of(both, context), candidates_in(corpus, len(kept), across=True), len(kept)
+        ).whole()
     earliest = np.flatnonzero(np.diff(pairs.left, prepend=-1))
     originals, dropped = Originals(np.arange(len(both)), np.ones(len(both))), pairs.left[earliest]
     originals.rows[len(kept) + dropped] = pairs.right[earliest]

@@ -39,10 +39,13 @@ class Batch:
     labels: Strings | None = None  # as in svmlight: a number, several with commas between, or nothing
     qids: HostArray | None = None
     names: Strings | None = None
-    priorities: HostArray | None = None
+    priorities: HostArray | None = None  # rows x criteria
     traits: HostArray | None = None  # see `_jobs/stages/traits.py`
     equal: Columns | None = None  # only rows with the same values in these are compared
     alike: Columns | None = None  # and with the same words in these
+    main: Strings | None = None  # the longest column alone, if other columns can keep rows apart
+    as_stored: Strings | None = None  # the texts as the stored signatures would have taken them, if that differs
+    stored_share: HostArray | None = None  # how much of each of those is not among the texts
     watched: Strings | None = None  # a label, which a dropped row may not share with the kept one
     parts: HostArray | None = None  # for each row, the name and the text of each of its fields
     extents: HostArray | None = None  # where each record starts and ends in its file, if it can be read again

@@ -20,6 +20,7 @@ _MARKS |= {bytes([0x50 + kind, 0x2A, 0x4D, 0x18]): "zstd" for kind in range(16)}
 _PLAIN_BINARY_MARKS = b"PAR1", b"ARROW1", b"PK\3\4", b"\xff\xff\xff\xff", b"\xff\xfe", b"\xfe\xff"
 LEVELS = {"gzip": (1, 3, 12), "zstd": (1, 3, 22), "bzip2": (1, 9, 9), "xz": (0, 6, 9)}  # lowest, usual and highest
 _CHUNK = 1 << 18
+_MOST_HEADER = 1 << 22
 _MEMBER = 1 << 21
 _MOST_ZSTD_WORKERS = 8  # each holds tens of megabytes
 
@@ -62,12 +63,23 @@ def _decompressor(compression: str) -> Any:
     return zstd().ZstdDecompressor(options={zstd().DecompressionParameter.window_log_max: 31})
 
 
+def _is_whole_gzip_header(start: bytes) -> bool:
+    if len(start) < 12:
+        return False
+    flags, end = start[3], 10
+    end += 2 + int.from_bytes(start[10:12], "little") if flags & 4 else 0
+    for _ in range((flags >> 3 & 1) + (flags >> 4 & 1)):  # a name and a comment
+        if not (end := start.find(b"\0", end) + 1):
+            return False
+    return end + 2 <= len(start)
+
+
 class _Streams(io.RawIOBase):
     """All the streams in a file. Python's own readers take a later one that is damaged for the end of the file."""
 
     def __init__(self, file: Any, compression: str, copy: Any) -> None:
         self._file, self._compression, self._copy = file, compression, copy
-        self._stream, self._unread = _decompressor(compression), b""
+        self._stream, self._unread, self._is_new = _decompressor(compression), b"", True
 
     def readable(self) -> bool:
         return True
@@ -79,11 +91,23 @@ class _Streams(io.RawIOBase):
             if not (chunk := self._file.read(_CHUNK)):
                 return False
             self._unread = chunk.lstrip(b"\0")
-        self._stream = _decompressor(self._compression)
+        self._stream, self._is_new = _decompressor(self._compression), True
         return True
+
+    def _read_header(self) -> None:
+        """ISA-L loses its place in a gzip header that comes in two pieces."""
+        self._is_new = False
+        while (
+            self._compression == "gzip" and len(self._unread) < _MOST_HEADER and not _is_whole_gzip_header(self._unread)
+        ):
+            if not (chunk := self._file.read(_CHUNK)):
+                return
+            self._unread += chunk
 
     def readinto(self, buffer: Any) -> int:
         while not self._stream.eof or self._begin_next():
+            if self._is_new:
+                self._read_header()
             chunk, self._unread = self._unread, b""
             is_starved = not chunk and self._stream.needs_input and not (chunk := self._file.read(_CHUNK))
             try:

@@ -124,6 +124,8 @@ class TextFile:
         n_unfinished, position = 0, offset
         while chunk := file.read(min(BLOCK - (position + len(self.mark)) % BLOCK, end - position)):
             position += len(chunk)
+            if n_unfinished + chunk.find(b"\n") > MAX_RECORD:
+                raise self.error(position - len(chunk), 0, f"the line is over the limit of {MAX_RECORD >> 20} MiB")
             if length := chunk.rfind(b"\n") + 1:
                 block, unfinished = b"".join([*unfinished, memoryview(chunk)[:length]]), []
                 n_unfinished = 0

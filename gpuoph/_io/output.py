@@ -10,7 +10,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from gpuoph._base import stopping
 from gpuoph._base.errors import InputError
+from gpuoph._io import locks
 from gpuoph._io.compression import compressing, named_by
 from gpuoph._io.places import Name, Place, locate, shown
 from gpuoph._io.url import Url
@@ -24,6 +26,7 @@ def require_writable(output: Name) -> None:
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), shown(output))
         return
     require_home(output)
+    remove_stale_drafts(locate(output))
 
 
 def is_existing_folder(output: Name) -> bool:
@@ -101,12 +104,27 @@ def drafts_of(targets: Iterable[Place]) -> Iterator[Place]:
         yield from (path for path in folder.glob(".*.????????.part") if (folder, path.name[:-14]) in stems)
 
 
+def remove_stale_drafts(target: Place) -> None:
+    """A run holds its draft while it lives, so one that nobody holds is a killed run's."""
+    if isinstance(target, Url):
+        return
+    with contextlib.suppress(OSError):
+        for draft in drafts_of([target.resolve()]):
+            descriptor = os.open(str(draft), os.O_RDONLY)
+            try:
+                if locks.hold(descriptor, waits=False):
+                    shutil.rmtree(str(draft)) if draft.is_dir() else draft.unlink()
+            finally:
+                os.close(descriptor)
+
+
 @contextlib.contextmanager
 def _uploaded(url: Url) -> Iterator[BinaryIO]:
     """From a temporary file, so that a dropped connection can be tried again and a failed job sends nothing."""
     with tempfile.TemporaryDirectory(prefix="gpuoph-") as folder:
         with whole_file(copy := os.path.join(folder, "upload")) as file:
             yield file
+        stopping.require_no_signal()
         url.upload(copy)
 
 
@@ -127,15 +145,18 @@ def whole_file(output: Name, durable: bool = False) -> Iterator[BinaryIO]:
             yield stream
         return
     target = place.resolve()
-    draft = _draft_of(target)
+    draft, held = _draft_of(target), None
     try:
         with open(draft, "xb", buffering=1 << 20) as file:
+            locks.hold(file.fileno())
             yield file
             file.flush()
             if target.exists():
                 shutil.copymode(target, draft)
             if durable or target.exists():
                 os.fsync(file.fileno())  # or a power cut could cost the old file as well as the new
+            stopping.require_no_signal()
+            held = os.dup(file.fileno()) if os.name == "posix" else None
         os.replace(draft, target)
     except OSError as error:
         if isinstance(error, FileNotFoundError) and not target.parent.is_dir():
@@ -144,6 +165,8 @@ def whole_file(output: Name, durable: bool = False) -> Iterator[BinaryIO]:
             raise OSError(error.errno, error.strerror, shown(output)) from error
         raise
     finally:
+        if held is not None:
+            os.close(held)
         with contextlib.suppress(OSError):
             draft.unlink()
 

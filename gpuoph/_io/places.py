@@ -7,21 +7,25 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
+from urllib.parse import unquote
 
+from gpuoph._io.remote import CHAIN
 from gpuoph._io.url import Url
 
 Place: TypeAlias = Path | Url
 Name: TypeAlias = str | os.PathLike[str] | Url
 _URL = re.compile(r"([A-Za-z][\w+.-]*::)*[A-Za-z][\w+.-]+://")
+_FILE_URL = re.compile(r"file:(//localhost(?=/)|//|(?=/))", re.IGNORECASE)
 
 
 def locate(name: Name) -> Place:
     if isinstance(name, Url):
         return name
     text = str(name) if _URL.match(str(name)) else os.fspath(name)  # other libraries' paths may stand for URLs
-    if not _URL.match(text) or os.path.exists(text):
-        return Path(text)
-    return Path(text.removeprefix("file://")) if text.startswith("file://") else Url(text)
+    if (local := _FILE_URL.match(text)) and not os.path.exists(text):
+        as_written = text[local.end() :]
+        return Path(as_written if os.path.exists(as_written) else unquote(as_written, errors="surrogateescape"))
+    return Url(text) if _URL.match(text) and not os.path.exists(text) else Path(text)
 
 
 def shown(name: Name) -> str:
@@ -32,7 +36,7 @@ def shown(name: Name) -> str:
 def in_one_tree(name: Name) -> str:
     """An absolute path, in a tree that has a branch for each protocol."""
     if isinstance(place := locate(name), Url):
-        return os.path.abspath("/" + str(place).partition("::")[0].replace("://", "/"))
+        return os.path.abspath("/" + CHAIN.split(str(place))[0].replace("://", "/"))
     return os.path.abspath(place)
 
 

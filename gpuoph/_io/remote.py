@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from gpuoph._base.errors import InputError, without_secrets
 
 Result = TypeVar("Result")
+CHAIN = re.compile(r"::(?=[A-Za-z][\w+.-]*(?:://|::))")  # between two URLs; anywhere else it is part of a name
 PAUSES = 0.1, 0.5, 2.0, 5.0  # seconds between attempts, beyond any that the driver makes itself
 _PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "hf": "huggingface_hub", "az": "adlfs"}
 _PACKAGES |= {"abfs": "adlfs", "http": "aiohttp", "https": "aiohttp", "sftp": "paramiko", "ssh": "paramiko"}
@@ -29,7 +30,11 @@ def driver_for(url: str) -> tuple[Any, str]:
     try:
         import fsspec
 
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)  # type: ignore[no-any-return]
+        if "::" in protocol or CHAIN.search(url) or not re.search(r"://[^/]*/.*::", url):
+            return fsspec.core.url_to_fs(url, use_listings_cache=False)  # type: ignore[no-any-return]
+        stand_in = os.urandom(8).hex()  # fsspec would take the name for a chain
+        store, path = fsspec.core.url_to_fs(url.replace("::", stand_in), use_listings_cache=False)
+        return store, path.replace(stand_in, "::")
     except ImportError as error:
         package = _PACKAGES.get(protocol)
         advice = f"pip install fsspec {package}" if package else f"pip install fsspec, and the driver ({error})"
@@ -117,3 +122,20 @@ def upload_in_parts(store: Any, local: str, path: str) -> None:
             target.discard()
         target.closed = True  # or collecting it would send the rest
         raise
+
+
+def _send_condition(params: dict[str, Any], **more: Any) -> None:
+    for name in ("If-Match", "If-None-Match"):
+        if (value := params["headers"].pop(f"x-amz-meta-gpuoph-{name.lower()}", None)) is not None:
+            params["headers"][name] = value
+
+
+def put_if(store: Any, path: str, content: bytes, version: str | None) -> None:
+    """On S3, if the object has that version, or with None does not exist.
+
+    s3fs drops in silence any argument that its botocore does not know. So the condition goes as metadata too, which
+    every version knows, and becomes a header on its way out.
+    """
+    store.s3.meta.events.register("before-call.s3.PutObject", _send_condition, unique_id="gpuoph-condition")
+    argument, header, value = ("IfMatch", "if-match", version) if version else ("IfNoneMatch", "if-none-match", "*")
+    store.pipe_file(path, content, Metadata={f"gpuoph-{header}": value}, **{argument: value})

@@ -6,11 +6,13 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from isal.isal_zlib import crc32
 
+from gpuoph._base import stopping
 from gpuoph._base.errors import FormatError
 from gpuoph._io.output import drafts_of, nearest_folder, probe_in, whole_file
 from gpuoph._io.places import Place, locate, shown
@@ -51,9 +53,45 @@ def checksum_of(file: BinaryIO) -> list[int]:
     return summed.checksum
 
 
-def require_finished(folder: Place) -> None:
-    if (folder / LEDGER).is_dir() and not (folder / FINISHED).exists():
-        raise FormatError(f"{folder}: the job that writes this folder has not finished; rerun it")
+class Listing(NamedTuple):
+    """What a finished folder of ours consists of."""
+
+    folder: Place
+    text: bytes
+    names: frozenset[str]
+
+    def require_unchanged(self) -> None:
+        if listing_of(self.folder) != self:
+            raise FormatError(f"{self.folder}: another run wrote this folder while it was being opened; try again")
+
+
+def listing_of(folder: Place) -> Listing | None:
+    """None for a folder that is not ours. Other programs' _SUCCESS is empty, or has no list of files."""
+    is_ours = (folder / LEDGER).is_dir()
+    try:
+        text = (folder / FINISHED).read_bytes()
+        fields = json.loads(text)
+        version, names = fields["format"], frozenset(map(str, fields["files"]))
+    except FileNotFoundError:
+        if is_ours:
+            raise FormatError(f"{folder}: the job that writes this folder has not finished; rerun it") from None
+        return None
+    except (ValueError, LookupError, TypeError, IsADirectoryError):
+        if is_ours:
+            raise FormatError(f"{folder / FINISHED}: the list of files is damaged; rerun the job") from None
+        return None
+    if version != _FORMAT:
+        raise FormatError(f"{folder}: format version {version} is newer than this release reads; upgrade gpuoph")
+    return Listing(folder, text, names)
+
+
+class Written(NamedTuple):
+    """What became of one output."""
+
+    name: str
+    recipe: str  # empty if this run has decided against the file
+    is_reused: bool = False
+    staged: list[int] | None = None  # its checksum, if it waits in the ledger to take its place
 
 
 def size_of(place: Any) -> int | None:
@@ -61,10 +99,14 @@ def size_of(place: Any) -> int | None:
 
 
 class ShardFolder:
-    """Names are relative to the folder, with forward slashes."""
+    """Names are relative to the folder, with forward slashes. A run must own the folder from `begin` to `finish`.
+
+    If the folder is finished, new files wait in the ledger until all are written, so that an error leaves it whole.
+    """
 
     def __init__(self, folder: str) -> None:
         self._shown, self._path = shown(folder), locate(folder).absolute()
+        self._stages = False
 
     def _record_path(self, name: str) -> Place:
         return self._path / LEDGER / hashlib.sha256(os.fsencode(name)).hexdigest()[:32]
@@ -120,50 +162,78 @@ class ShardFolder:
 
     def begin(self, names: list[str]) -> None:
         self.require_room(names)
-        (self._path / LEDGER).mkdir(parents=True, exist_ok=True)
-        self._note(_Record(FINISHED, "", None))  # an object store has no empty folders
-        if (self._path / FINISHED).exists():
-            (self._path / FINISHED).unlink(missing_ok=True)
+        self._stages = (self._path / FINISHED).exists()
+        if not self._stages:
+            (self._path / LEDGER).mkdir(parents=True, exist_ok=True)
+            self._note(_Record(FINISHED, "", None))  # an object store has no empty folders
 
-    def write(self, name: str, recipe: str, write: Callable[[Any], None]) -> bool:
-        """Write the file, unless it is whole and was made by the same recipe. Says whether it had to."""
-        record, target = self._read(self._record_path(name)), self._path / name
-        found = self._checksum(name) if record else None
-        if record and found and record.checksum == found and record.recipe == recipe:
-            return False
-        if record and found and record.checksum not in (None, found):
+    def _staged_path(self, name: str) -> Place:
+        return self._path / LEDGER / f"{self._record_path(name).name}.new"
+
+    def _make_way(self, name: str, recipe: str) -> None:
+        record = self._read(self._record_path(name))
+        if record and record.checksum and (found := self._checksum(name)) and found != record.checksum:
             aside: Any = self._path / LEDGER / f"{self._record_path(name).name}.changed-{found[1]:08x}"
-            target.replace(aside)  # someone may want their edit back
+            (self._path / name).replace(aside)  # someone may want their edit back
         self._note(_Record(name, recipe, None))
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with whole_file(target) as file:
+        (self._path / name).parent.mkdir(parents=True, exist_ok=True)
+
+    def write(self, name: str, recipe: str, write: Callable[[Any], None]) -> Written:
+        """Write the file, unless it is whole and was made by the same recipe."""
+        record = self._read(self._record_path(name))
+        if record and record.recipe == recipe and record.checksum and record.checksum == self._checksum(name):
+            return Written(name, recipe, is_reused=True)
+        if not self._stages:
+            self._make_way(name, recipe)
+        with whole_file(self._staged_path(name) if self._stages else self._path / name, self._stages) as file:
             write(summed := _Summed(file.write))
-        self._note(_Record(name, recipe, summed.checksum))
-        return True
+        if not self._stages:
+            self._note(_Record(name, recipe, summed.checksum))
+        return Written(name, recipe, staged=summed.checksum if self._stages else None)
 
-    def write_bytes(self, name: str, content: bytes) -> None:
-        self.write(name, hashlib.sha256(content).hexdigest(), lambda file: file.write(content))
+    def write_bytes(self, name: str, content: bytes) -> Written:
+        return self.write(name, hashlib.sha256(content).hexdigest(), lambda file: file.write(content))
 
-    def withdraw(self, name: str) -> None:
-        """Remove an earlier run's file, which this run has decided against."""
+    def _withdraw(self, name: str) -> None:
         if record := self._read(self._record_path(name)):
             if record.checksum in (None, self._checksum(name)):
                 (self._path / name).unlink(missing_ok=True)
             self._record_path(name).unlink()
 
-    def finish(self, names: list[str]) -> list[str]:
-        """Returns the files that earlier runs wrote for other inputs. They stay, since they may be the only copy."""
-        of_other_runs = set(self._record_paths()) - set(map(self._record_path, [*names, FINISHED]))
-        others = [record.name for path in of_other_runs if (record := self._read(path))]
-        every = [*names, *others, FINISHED]
-        for draft in drafts_of([*(self._path / name for name in every), *map(self._record_path, every)]):
-            draft.unlink(missing_ok=True)
-        listing = json.dumps({"format": _FORMAT, "files": names}, indent=1).encode()
-        self.write_bytes(FINISHED, listing)
-        return sorted(self._taken(others))
+    def of_other_runs(self, names: Sequence[str]) -> list[str]:
+        """The files that earlier runs wrote for other inputs. They stay, since they may be the only copy."""
+        paths = set(self._record_paths()) - set(map(self._record_path, [*names, FINISHED]))
+        return sorted(self._taken([record.name for path in paths if (record := self._read(path))]))
 
-    def altered(self) -> list[str]:
-        """The outputs that are missing, or no longer have the size that they were written with."""
-        records = [record for path in self._record_paths() if (record := self._read(path)) and record.checksum]
+    def finish(self, outputs: Sequence[Written]) -> None:
+        names = [one.name for one in outputs if one.recipe]
+        digest = hashlib.sha256("".join(one.recipe for one in outputs).encode()).hexdigest()[:32]
+        listing = json.dumps({"format": _FORMAT, "files": names, "run": digest}, indent=1).encode()
+        stopping.require_no_signal()
+        if self._stages and not all(one.is_reused for one in outputs):
+            (self._path / FINISHED).unlink(missing_ok=True)
+        for name, recipe, _, checksum in outputs:
+            if not recipe:
+                self._withdraw(name)
+            elif checksum:
+                self._make_way(name, recipe)
+                target: Any = self._path / name
+                if isinstance(target, Path) and target.exists():
+                    shutil.copymode(target, str(self._staged_path(name)))
+                self._staged_path(name).replace(target)
+                self._note(_Record(name, recipe, checksum))
+        self._stages = False
+        self.tidy([*names, *self.of_other_runs(names), FINISHED])
+        self.write_bytes(FINISHED, listing)
+
+    def tidy(self, names: Sequence[str]) -> None:
+        """Removes what failed and killed runs have left of these files."""
+        ledger = self._path / LEDGER
+        for path in {*drafts_of(self._path / name for name in names), *ledger.glob("*.new"), *ledger.glob(".*.part")}:
+            path.unlink(missing_ok=True)
+
+    def altered(self, names: frozenset[str]) -> list[str]:
+        """Those of the outputs that no longer have the size that they were written with."""
+        records = [record for path in self._record_paths() if (record := self._read(path)) and record.name in names]
         sizes = {one.name: size_of(self._path / one.name) for one in records}
-        return sorted(one.name for one in records if one.checksum and sizes[one.name] != one.checksum[0])
+        return sorted(one.name for one in records if one.checksum and sizes[one.name] not in (None, one.checksum[0]))

@@ -56,6 +56,7 @@ class Source:
     root: Place | None = None  # the folder that the user named, or else the file's own; None for a pipe
     was_listed: bool = False  # whether it was found in a folder
     is_named: bool = True  # by the user, and not by a folder or a pattern
+    is_ours: bool = False  # whether a folder that we wrote lists it
     data_set: Place | None = None  # its folder, if that is a saved data set with a description
 
     def __post_init__(self) -> None:

@@ -54,7 +54,7 @@ class Url:
     def __init__(self, text: str, info: _Info | None = None) -> None:
         self.protocol, _, rest = text.partition("://")
         self.is_web = self.protocol in _WEB
-        path, *_ = re.split(r"[?#]" if self.is_web else "::", rest, maxsplit=1)
+        path, *_ = re.split(r"[?#]" if self.is_web else remote.CHAIN, rest, maxsplit=1)
         self._path, self._tail = path if self.is_web else path.rstrip("/"), rest[len(path) :]
         self._is_prefix, self._is_listed = path.endswith("/"), False
         self._text, self._info = f"{self.protocol}://{self._path}{self._tail}", info
@@ -259,10 +259,10 @@ class Url:
         before = self._info and self._info[1:4]
         if ((now := Url(self._text)._found()) and now[1:4]) != before:  # noqa: SLF001
             return False
-        condition = {"IfMatch": self._info.version} if self._info else {"IfNoneMatch": "*"}
+        version = self._info.version if self._info else None
         if self.protocol in _S3:
             with contextlib.suppress(FileExistsError):  # as a second try also gets, if the first one's answer was lost
-                self._call(lambda store, path: store.pipe_file(path, content, **condition))
+                self._call(lambda store, path: remote.put_if(store, path, content, version))
         else:
             with tempfile.NamedTemporaryFile(prefix="gpuoph-") as file:
                 file.write(content)

@@ -11,7 +11,7 @@ from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings
 from gpuoph._hashing.batch import Batch
-from gpuoph._jobs.stages import doubts, origins, verdicts
+from gpuoph._jobs.stages import doubts, origins, retries, verdicts
 from gpuoph._jobs.stages.collect import Rows
 from gpuoph._jobs.stages.drops import Cleaned
 from gpuoph._jobs.stages.items import Sought, read_items
@@ -21,8 +21,9 @@ from gpuoph._jobs.stages.sign import SETS, sign
 from gpuoph._jobs.stages.workers import Workers
 from gpuoph._jobs.stages.write import Outputs, Writer, write
 from gpuoph._readers.reader import files_among
+from gpuoph._readers.values import quoted
 from gpuoph._search.containment import Items
-from gpuoph._search.joins import Pairs
+from gpuoph._search.copies import Pairs
 from gpuoph._writers import report_file
 
 _UNKNOWN_IDS = 10**8
@@ -46,11 +47,17 @@ class Scan(NamedTuple):
     found: Found
     n_rows: int
     n_empty: int
+    digest: int  # a sum over the documents
 
 
 def expected_ids(job: Job) -> int:
     sizes = [reader.estimated_ids() for reader in job.inputs]
     return sum(_UNKNOWN_IDS if size is None else size for size in sizes)
+
+
+def _add_quoted_texts(batch: Batch) -> None:
+    if batch.texts is not None:
+        batch.texts = quoted.with_strings_of_json(batch.texts)
 
 
 def scans(job: Job, items: Items) -> Iterator[tuple[int, Scan]]:
@@ -62,33 +69,41 @@ def scans(job: Job, items: Items) -> Iterator[tuple[int, Scan]]:
         found = Found(
             pairs.right, pairs.left, pairs.similarity, None if batch.names is None else batch.names[pairs.left]
         )
-        return Scan(found, len(batch), int(np.count_nonzero(np.diff(batch.sets.indptr) == 0)))
+        digest = int(batch.sets.unsigned_ids.sum(dtype=np.uint64))
+        return Scan(found, len(batch), int(np.count_nonzero(np.diff(batch.sets.indptr) == 0)), digest)
 
-    return sign(Batches(job.inputs), job.hashing, finish, SETS)
+    return sign(Batches(job.inputs), job.hashing, finish, SETS, _add_quoted_texts)
 
 
 def joined(scanned: Iterator[Scan]) -> Scan:
     """Only what was found is kept, so memory does not grow with the documents."""
     parts, n_rows, n_empty = [Found(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), None)], 0, 0
-    for found, own_rows, own_empty in scanned:
+    digest = 0
+    for found, own_rows, own_empty, own_digest in scanned:
+        digest += own_digest
         if len(found.item):
             parts.append(found._replace(document=found.document + n_rows))
         n_rows, n_empty = n_rows + own_rows, n_empty + own_empty
     item, document, containment = (np.concatenate([part[field] for part in parts]) for field in range(3))
     names = strings.joined([part.document_names or strings.blank(len(part.item)) for part in parts])
-    return Scan(Found(item, document, containment, names), n_rows, n_empty)
+    return Scan(Found(item, document, containment, names), n_rows, n_empty, digest)
 
 
 class Result(NamedTuple):
     found: Found
     items: Rows
     counts: list[int]  # of each input's rows
+    digests: list[int]  # likewise
     n_empty: int
     fields: Strings | None = None  # for each that was found, the item's field
 
     @property
+    def dropped(self) -> HostArray:
+        return np.unique(self.found.document)
+
+    @property
     def cleaned(self) -> Cleaned:
-        return Cleaned(sum(self.counts), sum(self.counts) - (count := len(np.unique(self.found.document))), count)
+        return Cleaned(sum(self.counts), sum(self.counts) - len(self.dropped), len(self.dropped))
 
 
 class Stages:
@@ -98,15 +113,17 @@ class Stages:
 
     def scan(self, job: Job, items: Sought) -> Result:
         """The documents are read and shingled, and stream past an index of the items."""
-        index, counts = Items(items.corpus, expected_ids(job)), [0] * len(job.inputs)
+        index = Items(items.corpus, expected_ids(job))
+        counts, digests = [0] * len(job.inputs), [0] * len(job.inputs)
 
         def counting() -> Iterator[Scan]:
             for number, one in scans(job, index):
                 counts[number] += one.n_rows
+                digests[number] += one.digest
                 yield one
 
         whole = joined(counting())
-        return Result(whole.found, items.rows, counts, whole.n_empty)
+        return Result(whole.found, items.rows, counts, digests, whole.n_empty)
 
 
 def _by_item(result: Result, items: Sought) -> Result:
@@ -129,15 +146,14 @@ def decontaminate(job: Job, outputs: Outputs | None = None, stages: Stages | Non
             beside: dict[str, Writer] = {}
             if outputs.report:
                 beside[outputs.report] = functools.partial(report_file.write, columns=report(job, result))
-            shares = verdicts.shares(np.unique(result.found.document), result.counts)
-            write(job, shares, outputs, beside, stages.workers)
+            shares = verdicts.shares(result.dropped, result.counts)
+            write(job, shares, retries.tallies(shares, result.digests), outputs, beside, stages.workers)
     return result
 
 
 def check(job: Job, result: Result) -> None:
     doubts.check_rows(job, result.n_empty, sum(result.counts))
-    n_dropped = len(np.unique(result.found.document))
-    doubts.check_contained(job, result.found.item, n_dropped, sum(result.counts))
+    doubts.check_contained(job, result.found.item, len(result.dropped), sum(result.counts))
 
 
 def report(job: Job, result: Result) -> report_file.Columns:

@@ -9,8 +9,8 @@ import numpy as np
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import InputError
-from gpuoph._hashing.batch import PRIORITY, Batch
-from gpuoph._jobs.stages import doubts, drops, origins, reruns, review, traits, verdicts
+from gpuoph._hashing.batch import Batch
+from gpuoph._jobs.stages import doubts, drops, origins, reruns, retries, review, traits, verdicts
 from gpuoph._jobs.stages.collect import Rows, collect
 from gpuoph._jobs.stages.drops import Decision, Known
 from gpuoph._jobs.stages.job import Job
@@ -33,20 +33,16 @@ def inspection(job: Job) -> Inspection:
     return inspect
 
 
-def kinds_in(priorities: HostArray) -> set[int]:
-    return set(np.flatnonzero(np.bincount(priorities["kind"])).tolist())
-
-
 def _order(preference: Preference, rows: Rows) -> HostArray | None:
-    if preference.is_first:
+    if not preference.criteria:
         return None
     if (given := preference.given) is None:
         values = rows.priorities()
     elif len(given) != sum(rows.input_counts):
         raise InputError(f"priority has {len(given):,} values for {sum(rows.input_counts):,} rows")
     else:
-        values = np.concatenate([np.zeros(rows.n_against, PRIORITY), given])
-    preference.require_comparable(kinds_in(values[rows.n_against :]))
+        values = np.concatenate([preference.blank(rows.n_against), given])
+    preference.require_comparable(preference.kinds_in(values[rows.n_against :]))
     return preference.order(values, rows.n_against)
 
 
@@ -76,7 +72,15 @@ class Stages:
         dropped = drops.from_originals(verified, Known(None, names, rows.traits()), rows.n_against)
         if job.stored:
             dropped = drops.joined([dropped, drops.from_stored_matches(rows.matches(), names)])
-        return Decision(rows.counts, rows.n_against, rows.n_empty, names is not None, dropped)
+        return Decision(
+            rows.counts,
+            rows.n_against,
+            rows.n_empty,
+            names is not None,
+            dropped,
+            rows.digests,
+            drops.count_twins(rows.twins()),
+        )
 
 
 def deduplicate(job: Job, outputs: Outputs | None = None, stages: Stages | None = None) -> Decision:
@@ -108,13 +112,15 @@ def _write(job: Job, decision: Decision, outputs: Outputs, workers: Workers) -> 
     if outputs.review:
         page = review.page(job, decision, list(outputs.notes), workers)
         beside[outputs.review] = functools.partial(review_page.write, page=page)
-    write(job, shares, outputs, beside, workers)
+    matched = verdicts.shares(decision.drops.rows[decision.drops.in_against], decision.counts[len(job.against) :])
+    tallies = retries.tallies(matched, decision.digests[len(job.against) :])
+    write(job, shares, tallies, outputs, beside, workers)
 
 
 def check(job: Job, decision: Decision) -> None:
     doubts.check_rows(job, decision.n_empty, sum(decision.counts))
     doubts.check_symbols(job, int(decision.drops.lost_symbols.sum()), len(decision.drops))
-
+    doubts.check_twins(job, decision.n_twins)
     doubts.check_other_columns(job, decision.drops)
     doubts.check_drops(job, decision.drops, decision.n_rows)
 

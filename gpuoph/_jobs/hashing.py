@@ -97,7 +97,7 @@ def write_features(readers: Sequence[Reader], hashing: Hashing, output: str, b: 
         for _, (count, unlabelled, text) in sign(Batches(readers), hashing, finish):
             file.write(text)
             n_rows, n_unlabelled = n_rows + count, n_unlabelled + unlabelled
-    if n_unlabelled:
-        way_out = "--label-column names a table's column of labels"
-        readers[0].options.notify(f"{n_unlabelled:,} rows have no label and were given 0; {way_out}")
+        if n_unlabelled:
+            way_out = "--label-column names a table's column of labels"
+            readers[0].options.notify(f"{n_unlabelled:,} rows have no label and were given 0; {way_out}")
     return n_rows

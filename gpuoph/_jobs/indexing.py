@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuoph._base import strings
-from gpuoph._base.errors import InputError, counted
+from gpuoph._base.errors import InputError, Remark, counted
 from gpuoph._base.strings import Strings
 from gpuoph._core.scheme import require_same
 from gpuoph._core.text_rules import takes_texts
@@ -70,7 +70,9 @@ def extend(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, use_nam
                 "a time with its own --id-prefix, such as day2/; or number the rows with --no-ids"
             ) from None
     if n_known:
-        readers[0].options.notify(f"{counted(n_known, 'row')} already in the index, with the same id, not added again")
+        readers[0].options.notify(
+            Remark(f"{counted(n_known, 'row')} already in the index, with the same id, not added again")
+        )
 
 
 class Wanted(NamedTuple):

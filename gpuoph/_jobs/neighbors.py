@@ -23,7 +23,7 @@ class Found(NamedTuple):
     rows: Rows
 
 
-def _by_signatures(job: Job, n: int) -> Found:
+def _by_signatures(job: Job, n: int, fills_up: bool) -> Found:
     rows = Rows(job)
     sides: tuple[list[Any], list[Any]] = [], []
     for number, batch in sign(Batches(job.readers), job.hashing, lambda batch: batch, Needs(takes_device_arrays=True)):
@@ -31,16 +31,18 @@ def _by_signatures(job: Job, n: int) -> Found:
         sides[number >= len(job.against)].append(batch.signatures)
     indexed, own = (concatenate(side or [template_of(job.readers, job.hashing)]) for side in sides)
     searched, queries = (indexed, own) if job.against else (own, None)
+    n = n if fills_up else max(1, min(n, len(searched)))
     return Found(*estimated.nearest(searched, queries, n, job.search.backend), rows)
 
 
-def find(job: Job, n: int) -> Found:
-    """Among the rows of `against` if there is one, and otherwise among the other inputs."""
+def find(job: Job, n: int, fills_up: bool = True) -> Found:
+    """Among the rows of `against`, or else the other inputs. Unless it `fills_up`, a list is no longer than those."""
     if job.search.estimate:
-        return _by_signatures(job, n)
+        return _by_signatures(job, n, fills_up)
     corpus, rows = collect(job, Batches(job.readers))
     doubts.check_rows(job, rows.n_empty, len(corpus))
     n_indexed = rows.n_against if job.against else len(corpus)
+    n = n if fills_up else max(1, min(n, n_indexed))
     return Found(*nearest(corpus.sets(), n_indexed, bool(job.against), n, job.search.backend), rows)
 
 

@@ -1,10 +1,12 @@
 """Which rows resemble each other?"""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuoph._base import strings
+from gpuoph._base.errors import Remark
 from gpuoph._base.strings import Strings
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.output import whole_compressed_file
@@ -14,14 +16,17 @@ from gpuoph._jobs.stages.job import Job
 from gpuoph._jobs.stages.read import Batches
 from gpuoph._jobs.stages.sign import SETS, sign
 from gpuoph._jobs.stages.stored import StoredMatches, StoredRows
-from gpuoph._search.joins import Pairs, candidates_in, pairs_in
+from gpuoph._search.copies import AllPairs, Pairs
+from gpuoph._search.joins import candidates_in, pairs_in
 from gpuoph._writers import report_file
+
+_MANY_PAIRS = 10**7
 
 
 class Found(NamedTuple):
-    pairs: Pairs
+    pairs: AllPairs
     n_rows: int
-    more_columns: report_file.Columns
+    more_columns: Callable[[Pairs], report_file.Columns]  # of a piece of them
 
 
 def _with_stored(job: Job, known: StoredRows) -> Found:
@@ -41,7 +46,8 @@ def _with_stored(job: Job, known: StoredRows) -> Found:
         columns |= {"left_id": (strings.joined(names), every), "right_id": (whole.names, every)}
     if origins.are_wanted(job):
         columns |= origins.columns(job, batches.counts, whole.rows, "left_")
-    return Found(Pairs(whole.rows, whole.numbers, whole.similarity), n_rows, columns)
+    pairs = AllPairs(Pairs(whole.rows, whole.numbers, whole.similarity), every[:0], every[:0], None)
+    return Found(pairs, n_rows, lambda piece: columns)
 
 
 def find(job: Job) -> Found:
@@ -51,16 +57,24 @@ def find(job: Job) -> Found:
     doubts.check_rows(job, rows.n_empty, sum(rows.counts))
     candidates = candidates_in(corpus, rows.n_against, across=bool(job.against))
     pairs = pairs_in(corpus, candidates, rows.n_against if job.against else None)
-    left, columns = pairs.left + rows.n_against, report_file.Columns()
-    if (names := rows.names()) is not None:
-        columns |= {"left_id": (names, left), "right_id": (names, pairs.right)}
-    if origins.are_wanted(job):
-        columns |= origins.columns(job, rows.counts, left, "left_") | origins.columns(
-            job, rows.counts, pairs.right, "right_"
-        )
-    return Found(pairs, len(corpus), columns)
+    names = rows.names()
+
+    def more_columns(piece: Pairs) -> report_file.Columns:
+        left, columns = piece.left + rows.n_against, report_file.Columns()
+        if names is not None:
+            columns |= {"left_id": (names, left), "right_id": (names, piece.right)}
+        if origins.are_wanted(job):
+            columns |= origins.columns(job, rows.counts, left, "left_")
+            columns |= origins.columns(job, rows.counts, piece.right, "right_")
+        return columns
+
+    return Found(pairs, len(corpus), more_columns)
 
 
-def write(found: Found, output: str) -> None:
+def write(job: Job, found: Found, output: str) -> None:
+    if found.pairs.count >= _MANY_PAIRS:
+        way_out = "if many rows are copies, `gpuoph dedup --report` lists each once"
+        job.options.notify(Remark(f"there are {found.pairs.count:,} pairs to write; {way_out}"))
     with whole_compressed_file(output) as file:
-        report_file.write(file, dict(found.pairs._asdict()) | found.more_columns)
+        for number, piece in enumerate(found.pairs):
+            report_file.write(file, dict(piece._asdict()) | found.more_columns(piece), header=not number)

@@ -119,7 +119,7 @@ def open_data(data: Any, options: ReadOptions) -> list[Reader]:
         if options.wants == "sets":
             raise InputTypeError("these are texts, and not sets or token ids: call hash_text, with a unit of text")
         return [sequences.DeviceTextsReader(resident, options)]
-    if is_table(data, options) or (options.priority_column and tables.is_table(data)):
+    if is_table(data, options) or (options.priority_columns and tables.is_table(data)):
         return [tables.open_table(data, options)]
     if strings.is_arrow_like(data) and not rows.holds_objects(data) and _holds_records(strings.as_arrow(data), options):
         return [tables.open_nested_column(strings.as_arrow(data), options)]

@@ -61,6 +61,7 @@ class ReadOptions:
     quotes: bool = True
     one_based: bool = False
     on_error: str = "stop"
+    tie_columns: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # which follow the priority column
     read_as: str | None = dataclasses.field(default=None, repr=False)
     group_by: str | None = dataclasses.field(default=None, repr=False)
     against_column: tuple[str, ...] = dataclasses.field(default=(), repr=False)
@@ -78,6 +79,8 @@ class ReadOptions:
 
     read_as_is_optional: bool = dataclasses.field(default=False, repr=False)  # it and group_by hold where they fit
     may_wait: bool = dataclasses.field(default=True, repr=False)  # for a GPU, to look at rows there
+    has_other_files: bool = dataclasses.field(default=False, repr=False)  # which may have the columns that it lacks
+    threshold: float = dataclasses.field(default=0.8, repr=False)
     role: str = dataclasses.field(default="rows", repr=False)  # or, in containment, "documents" or "items"
     identical: bool = dataclasses.field(default=False, repr=False)
     needs_host_texts: bool = dataclasses.field(default=False, repr=False)
@@ -98,6 +101,10 @@ class ReadOptions:
         arguments.choice(self.spelled("on_error").removesuffix("="), self.on_error, ("stop", "keep", "drop"))
         if self.read_as is not None:
             arguments.choice(self.spelled("read_as").removesuffix("="), self.read_as, READINGS)
+
+    @property
+    def priority_columns(self) -> tuple[str, ...]:
+        return (self.priority_column, *self.tie_columns) if self.priority_column else ()
 
     @property
     def sought(self) -> str | None:
@@ -146,6 +153,7 @@ class Reader:
     template: Any = None  # if it holds signatures: none, but in their scheme
     selection = WHOLE_RECORD
     has_names = False
+    n_rows: int | None = None  # once it has been read
     remembered: Content | None = None  # if it holds signatures: the columns that they were made from
 
     def __init__(self, options: ReadOptions) -> None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuoph._base.errors import InputError, InputTypeError
-from gpuoph._base.strings import Strings, from_tokens, is_missing
+from gpuoph._base.strings import Strings, from_tokens, is_missing, is_utf8
 from gpuoph._core.sets import SetBatch
 
 Path = tuple[str, ...]  # keys, from the record down; a list on the way stands for each of its items
@@ -130,12 +130,13 @@ def is_object(value: Any) -> bool:
     return type(value) is dict or isinstance(value, Mapping)
 
 
-def value_at(record: Any, path: Path) -> Any:
+def value_at(record: Any, path: Path, skips_system: bool = False) -> Any:
     """Keys match in any letter case. Through a list, the result is a list."""
     for depth, key in enumerate(path):
         if not is_object(record):
             if isinstance(record, LISTS):
-                return [value for item in record if (value := value_at(item, path[depth:])) is not ABSENT]
+                items = (item for item in record if not (skips_system and is_object(item) and is_system_turn(item)))
+                return [value for item in items if (value := value_at(item, path[depth:], skips_system)) is not ABSENT]
             return None if is_missing(record) else ABSENT
         if key in record:
             record = record[key]
@@ -237,14 +238,28 @@ def content_of(record: Any, content: Content) -> Any:
     """A record that is no object is its own content. ABSENT if it has none of the columns."""
     if not is_object(record) and (content.paths == ((),) or not isinstance(record, LISTS) or content.holds == "sets"):
         return record
-    values = [(collection_at if content.holds == "sets" else value_at)(record, path) for path in content.paths]
+    if content.holds == "sets":
+        values = [collection_at(record, path) for path in content.paths]
+    else:
+        values = [value_at(record, path, content.skips_system) for path in content.paths]
     if len(values) == 1 and content.reading.form == "value":
         return values[0]
     return ABSENT if all(value is ABSENT for value in values) else [None if one is ABSENT else one for one in values]
 
 
+def texts_of(rows: Iterable[Any], content: Content) -> Strings:
+    """A record that lacks the columns has none."""
+    values = (content_of(row, content) for row in rows)
+    return from_tokens(text_of(value, content.skips_system, content.passed_over) for value in values)
+
+
+def _spelled(name: Any) -> str:
+    is_binary = isinstance(name, bytes) and not (is_utf8(name) and name.decode().isprintable())
+    return name.hex() if is_binary else as_text(name)
+
+
 def as_names(values: Iterable[Any]) -> Strings:
-    return from_tokens(as_text(value).encode("utf-8", "replace") for value in values)
+    return from_tokens(_spelled(value).encode("utf-8", "replace") for value in values)
 
 
 def as_labels(values: Iterable[Any]) -> Strings:
@@ -259,7 +274,8 @@ class Selection(NamedTuple):
     content: Content
     name: Path | None = None
     label: Path | None = None
-    priority: Path | None = None
+    priorities: tuple[Path, ...] = ()
+    absent: tuple[str, ...] = ()  # the columns that the user named, and that are not in this table
     not_hashed: tuple[str, ...] = ()
     is_nested: bool = False  # whether lists and objects are expected in the content of a text
     is_guess: bool = False
@@ -267,6 +283,12 @@ class Selection(NamedTuple):
 
     within: tuple[Path, ...] = ()  # rows are compared only if they have equal values here
     alike: tuple[Path, ...] = ()  # and the same words here
+    weighed: tuple[
+        Path, ...
+    ] = ()  # and here too, in a row in which the column is too short to count; the longest first
+    least_share: float = 0.2  # of a row's text: a column with less could differ wholly, and the rows still be similar
+    compares_system: bool = False  # whether rows must have the same words in their system turns
+    stores_system: bool = False  # whether the signatures that they meet were made with those turns
     is_exact: bool = False  # whether the content is the columns' values, and not their text
     apart: tuple[Path, ...] = ()  # whose texts are also looked for one by one
     watched: Path | None = None  # a label
@@ -275,9 +297,11 @@ class Selection(NamedTuple):
     def __str__(self) -> str:
         names = [dotted(path) for path in self.content.paths if path]
         parts = [f"column{'s' if len(names) > 1 else ''} {listing(names)}"] if names else []
-        parts += ["without the shared system turn"] if self.content.skips_system else []
+        parts += ["without system turns"] if self.content.skips_system and not self.compares_system else []
         parts += [f"grouped by {self.content.group_by!r}"] if self.content.group_by else []
         parts += [f"with the same words in {listing(map(dotted, self.alike))}"] if self.alike else []
+        parts += ["with the same system turns"] if self.compares_system else []
+        parts += ["with the same words in a column that is short"] if len(self.weighed) > 1 else []
         parts += [f"within equal {listing(map(dotted, self.within))}"] if self.within else []
         return ", ".join(parts + ([f"not hashed: {listing(self.not_hashed)}"] if self.not_hashed else []))
 
@@ -294,12 +318,12 @@ class Selection(NamedTuple):
     def field_paths(self) -> tuple[Path, ...]:
         """Those that `columns/fields.py` asks for."""
         exact = self.content.paths if self.is_exact else ()
-        return tuple(dict.fromkeys([*exact, *self.within, *self.alike, *self.apart, *filter(None, [self.watched])]))
+        return tuple(dict.fromkeys([*exact, *self.within, *self.apart, *filter(None, [self.watched])]))
 
     @property
     def top_names(self) -> list[str]:
         """Of the table's own columns that are needed."""
-        paths = *self.content.paths, self.name, self.label, self.priority, *self.field_paths
+        paths = *self.content.paths, self.name, self.label, *self.priorities, *self.alike, *self.field_paths
         return list(dict.fromkeys(path[0] for path in paths if path))
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from gpuoph._backends import dispatch
 from gpuoph._core.sets import SetBatch
+from gpuoph._search.copies import Pairs, sorted_pairs
 from gpuoph._search.corpus import Corpus
-from gpuoph._search.joins import Pairs, sorted_pairs
 
 _PYTHON_NS_PER_ID = 1000
 

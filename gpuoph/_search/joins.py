@@ -12,6 +12,7 @@ from gpuoph._backends import dispatch
 from gpuoph._backends.contract import GpuBackend, HostBackend, Join
 from gpuoph._base.arrays import HostArray, on_device
 from gpuoph._search import small_groups
+from gpuoph._search.copies import AllPairs, first_copies, sorted_pairs
 from gpuoph._search.corpus import Corpus
 from gpuoph._search.small_groups import Candidates
 
@@ -25,28 +26,6 @@ class Originals(NamedTuple):
 
     rows: HostArray
     similarity: HostArray
-
-
-class Pairs(NamedTuple):
-    left: HostArray
-    right: HostArray
-    similarity: HostArray
-
-
-def sorted_pairs(left: HostArray, right: HostArray, similarity: HostArray) -> Pairs:
-    """Sorting values is several times as fast as argsort, so where there is room a pair's position rides along."""
-    right_bits, position_bits = int(right.max(initial=0)).bit_length(), len(left).bit_length()
-    keys = left.astype(np.int64) << right_bits | right
-    if int(keys.max(initial=0)).bit_length() + position_bits < 64:
-        keys <<= position_bits
-        keys |= np.arange(len(keys))
-        keys.sort()
-        order = keys & (2**position_bits - 1)
-        keys >>= position_bits
-    else:
-        order = keys.argsort()
-        keys = keys[order]
-    return Pairs(keys >> right_bits, keys & (2**right_bits - 1), similarity[order])
 
 
 def _linked_on_gpu(corpus: Corpus, cuda: GpuBackend) -> HostArray:
@@ -91,18 +70,22 @@ def backend_for(join: Join, name: str) -> HostBackend:
     return dispatch.for_host(name, int(worst))
 
 
-def pairs_in(corpus: Corpus, candidates: Candidates, n_against: int | None = None) -> Pairs:
+def pairs_in(corpus: Corpus, candidates: Candidates, n_against: int | None = None) -> AllPairs:
     """With `n_against`, only the pairs of a later row, on the left, with one of that many first rows."""
     across = n_against is not None
     settle = functools.partial(small_groups.similar_pairs, across=across)
     found, rest = small_groups.on_gpu(corpus, candidates, settle)
     join = corpus.join(*rest)
+    firsts = first_copies(join)
+    is_first = firsts == np.arange(len(firsts))
+    copies, originals = rest.rows[~is_first], rest.rows[firsts[~is_first]]
+    rest = Candidates(*(column[is_first] for column in rest))
+    join = join._replace(rows=rest.rows, groups=rest.groups, is_fixed=rest.is_fixed)
     found.append((rest, backend_for(join, corpus.search.backend).similar_pairs(join, across)))
     by_row = [(places.rows[earlier], places.rows[later], similarity) for places, (earlier, later, similarity) in found]
     earlier, later, similarity = by_row[0] if len(by_row) == 1 else map(np.concatenate, zip(*by_row, strict=True))
-    if n_against is None:
-        return sorted_pairs(earlier, later, similarity)
-    return sorted_pairs(later - n_against, earlier, similarity)
+    pairs = sorted_pairs(later, earlier, similarity) if across else sorted_pairs(earlier, later, similarity)
+    return AllPairs(pairs, copies, originals, n_against)
 
 
 def originals_in(corpus: Corpus, candidates: Candidates) -> Originals:

@@ -1,7 +1,6 @@
 """A saved index: a folder of segments that never change, and a head that lists them. See docs/formats.md."""
 
 import contextlib
-import contextvars
 import dataclasses
 import errno
 import hashlib
@@ -23,7 +22,8 @@ import numpy as np
 from gpuoph._base.arrays import HostArray, dense
 from gpuoph._base.errors import FormatError
 from gpuoph._core.scheme import Scheme, as_stored
-from gpuoph._io.output import nearest_folder, probe_in, whole_file, whole_folder
+from gpuoph._io.locks import locked
+from gpuoph._io.output import nearest_folder, probe_in, remove_stale_drafts, whole_file, whole_folder
 from gpuoph._io.places import Place, locate, open_locally, shown
 from gpuoph._io.url import Url
 
@@ -35,7 +35,6 @@ _ALIGNMENT = 64
 _SEGMENT_NAME = re.compile(r"segment-[0-9a-f]{16}\.gpuoph")
 _LEFT_OVER = re.compile(rf"{_SEGMENT_NAME.pattern}|\.({_SEGMENT_NAME.pattern}|index\.gpuoph)\.[0-9a-f]{{8}}\.part")
 _saved_by_thread = threading.local()  # for each folder, the last head
-_locked: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("gpuoph_locked", default=())
 
 
 class Home(NamedTuple):
@@ -189,6 +188,7 @@ def write(path: str | os.PathLike[str], stored: Stored, history: History) -> lis
     """Only the segments that are not there yet are written. Replacing the head then changes the index at once."""
     with locked(path) as has_turn:
         require_place(path)
+        remove_stale_drafts(locate(path))
         with whole_folder(locate(path)) as folder:
             place = folder / FILE_NAME
             place = place.as_it_is_now() if isinstance(place, Url) else place
@@ -309,43 +309,3 @@ def read(path: str | os.PathLike[str], verify: bool, to_extend: bool = False) ->
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             cause = error if isinstance(error, FormatError) else f"the index is damaged ({error!r})"
             raise FormatError(f"{name}: {cause}") from None
-
-
-def _lock(path: str, flags: int) -> int | None:
-    """A descriptor that holds the lock, or None if the path is gone by the time that it is our turn."""
-    import fcntl
-
-    descriptor = os.open(path, flags, 0o666)
-    try:
-        with contextlib.suppress(OSError):  # some network file systems have no locks
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        with contextlib.suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                return os.dup(descriptor)
-        return None
-    finally:
-        os.close(descriptor)
-
-
-@contextlib.contextmanager
-def locked(path: str | os.PathLike[str]) -> Iterator[bool]:
-    """Makes writers of one index take turns, and says whether it could. A hidden file stands in for a new folder."""
-    folder = locate(path).resolve()
-    if os.name != "posix" or isinstance(folder, Url) or not folder.parent.is_dir() or str(folder) in _locked.get():
-        yield str(folder) in _locked.get()
-        return
-    with contextlib.ExitStack() as stack:
-        stand_in, is_ours = folder.with_name(f".{folder.name[:200]}.lock"), False
-        while not is_ours:
-            is_new = not folder.is_dir()
-            try:
-                descriptor = _lock(str(stand_in), os.O_RDWR | os.O_CREAT) if is_new else _lock(str(folder), os.O_RDONLY)
-            except OSError as error:
-                raise OSError(error.errno, error.strerror, shown(path)) from None
-            if descriptor is not None:
-                stack.callback(os.close, descriptor)
-                if is_new:
-                    stack.callback(stand_in.unlink, missing_ok=True)
-                is_ours = not (is_new and folder.is_dir())
-        stack.callback(_locked.reset, _locked.set((*_locked.get(), str(folder))))
-        yield True

@@ -7,6 +7,8 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import time
 import traceback
 import zipfile
 from pathlib import Path
@@ -22,7 +24,7 @@ from moto.server import ThreadedMotoServer
 
 import gpuoph
 from gpuoph._base.errors import without_secrets
-from gpuoph._io import remote
+from gpuoph._io import locks, remote
 from gpuoph.dask import hash_files
 from tests.helpers import GPUOPH, documents, files_in, jsonl, sentence, write_files, write_jsonl
 from tests.io import stores
@@ -380,3 +382,43 @@ def test_the_nth_request_that_changes_the_store_fails(cli, s3, relay, bucket, mo
         if len(seen) < n:
             break
     assert n > 3
+
+
+def test_a_key_with_two_colons(cli, s3, bucket):
+    s3.call_s3("put_object", Bucket=bucket[5:], Key="in/a::b.jsonl", Body=jsonl([sentence(0)] * 2))
+    for given in ("in/a::b.jsonl", "in"):
+        assert "Kept 1 of 2" in cli("dedup", f"{bucket}/{given}", "-o", f"{bucket}/out/").err
+    assert "Hashed 1 row" in cli("hash", f"{bucket}/out/a::b.jsonl", "-o", "sig.parquet").err
+
+
+def test_a_conditional_write_with_a_botocore_that_knows_no_conditions(s3, bucket, monkeypatch):
+    pipe = s3fs.S3FileSystem._pipe_file
+
+    def forgetful(store, *arguments, IfMatch=None, IfNoneMatch=None, **more):
+        return fsspec.asyn.sync(store.loop, pipe, store, *arguments, **more)
+
+    store, path = remote.driver_for(f"{bucket}/head")
+    monkeypatch.setattr(store, "pipe_file", lambda *arguments, **more: forgetful(store, *arguments, **more))
+    remote.put_if(store, path, b"first", None)
+    version = s3.info(path)["ETag"]
+    remote.put_if(store, path, b"second", version)
+    for stale in (version, None):
+        with pytest.raises(OSError, match="(?i)pre-?condition|exist|head"):
+            remote.put_if(store, path, b"third", stale)
+    assert s3.cat_file(path) == b"second"
+
+
+def test_writers_of_a_folder_in_a_store_take_turns(bucket, monkeypatch):
+    monkeypatch.setattr(locks, "SECONDS_OF_A_LEASE", 0.6)
+    events = []
+
+    def second():
+        with locks.owned(f"{bucket}/out/"):
+            events.append("second")
+
+    with locks.owned(f"{bucket}/out/") as lease:
+        (other := threading.Thread(target=second)).start()
+        time.sleep(1.5)
+        events.append(lease.is_held())
+    other.join()
+    assert events == [True, "second"]

@@ -3,19 +3,19 @@
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuoph._backends import dispatch
 from gpuoph._backends.contract import Sequences
 from gpuoph._base import strings
-from gpuoph._base.arrays import Array, HostArray, to_host
+from gpuoph._base.arrays import HostArray, on_device, to_host
 from gpuoph._base.strings import Strings
 from gpuoph._core.seeds import mix
 from gpuoph._core.text_rules import Shingling
 from gpuoph._core.weights import for_comparing
-from gpuoph._hashing.batch import PRIORITY, Batch
+from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.shingling import digests, word_digests
 from gpuoph._hashing.signatures import PackedSignatures
 from gpuoph._jobs.stages import stored
@@ -43,13 +43,16 @@ class RowFacts(NamedTuple):
     priorities: HostArray | None
     matches: StoredMatches | None
     parts: HostArray | None
+    digest: int = 0  # a sum over the rows
+    twins: HostArray | None = None  # see `_twins`
 
 
 class Rows:
     """The facts about all rows, and how many each reader has."""
 
     def __init__(self, job: Job) -> None:
-        self.counts = [0] * len(job.readers)
+        self.counts, self.digests = [0] * len(job.readers), [0] * len(job.readers)
+        self._preference = job.preference
         self._n_against_readers = len(job.against)
         self._facts: list[RowFacts] = []
         self._stored_matches: list[StoredMatches] = []
@@ -60,6 +63,7 @@ class Rows:
             self._stored_matches.append(facts.matches.after(self._n_rows))
         self._n_rows += facts.n_rows
         self.counts[reader_number] += facts.n_rows
+        self.digests[reader_number] += facts.digest
         self.n_empty += facts.n_empty
         self._facts.append(facts)
 
@@ -84,8 +88,11 @@ class Rows:
         )
 
     def priorities(self) -> HostArray:
-        own = (np.zeros(one.n_rows, PRIORITY) if one.priorities is None else one.priorities for one in self._facts)
-        return np.concatenate([np.zeros(0, PRIORITY), *own])
+        own = (self._preference.blank(one.n_rows) if one.priorities is None else one.priorities for one in self._facts)
+        return np.concatenate([self._preference.blank(0), *own])
+
+    def twins(self) -> list[HostArray]:
+        return [facts.twins for facts in self._facts if facts.twins is not None]
 
     def matches(self) -> StoredMatches:
         return stored.joined(self._stored_matches)
@@ -105,17 +112,39 @@ def _has_room_to_unpack(readers: Sequence[FileReader]) -> bool:
     return size > _WORTH_UNPACKING and shutil.disk_usage(tempfile.gettempdir()).free > _MOST_EXPANSION * size
 
 
-def _within(keys: Array, batch: Batch, job: Job) -> Array:
-    """Keys that only rows with the same values in some columns can share. A missing value adds nothing."""
+def _classes(columns: dict[str, HostArray]) -> Any:
+    """From each column's digests. A missing value adds nothing."""
+    names = digests(strings.from_tokens(map(folded, columns)), "numpy")
+    return sum(
+        (np.where(own, mix(own ^ name), 0) for name, own in zip(names, columns.values(), strict=True)), np.uint64(0)
+    )
+
+
+def _classes_of(batch: Batch, job: Job) -> tuple[Any, Any]:
+    """What the rows have in the columns that must be equal, and in those that must have the same words."""
     if not batch.equal and not batch.alike:
-        return keys
+        return np.uint64(0), np.uint64(0)
     backend, shingling = job.hashing.backend, job.hashing.shingling
     shingling = Shingling() if shingling.unit == "token" else shingling
-    columns = {name: digests(values, backend) for name, values in (batch.equal or {}).items()}
-    columns |= {f"{name} ": word_digests(texts, shingling, backend) for name, texts in (batch.alike or {}).items()}
-    names = digests(strings.from_tokens(map(folded, columns)), "numpy")
-    classes = sum(np.where(own, mix(own ^ name), 0) for name, own in zip(names, columns.values(), strict=True))
-    return np.where((keys != 0) & (classes != 0), mix(keys ^ classes) | 1, keys)
+    equal = {name: digests(values, backend) for name, values in (batch.equal or {}).items()}
+    alike = {f"{name}.": word_digests(texts, shingling, backend) for name, texts in (batch.alike or {}).items()}
+    return _classes(equal), _classes(alike)
+
+
+def _twins(batch: Batch, equal: Any, alike: Any, job: Job, watches: bool) -> HostArray | None:
+    """For each row, what its main text is and what else it has, to count the copies that a short column keeps apart."""
+    if batch.main is None or not watches:
+        return None
+    main = digests(batch.main, job.hashing.backend)
+    return np.column_stack([mix(main + equal), np.broadcast_to(alike, len(main))]).compress(main != 0, axis=0)
+
+
+def _digest_of(signed: Signed) -> int:
+    """The keys of an exhaustive search say nothing about a row."""
+    if on_device(signed.keys) or on_device(signed.compared.ids):
+        return 0
+    has_bands = len(signed.keys) > 1 or isinstance(signed.compared, Sequences)
+    return int((signed.keys if has_bands else signed.compared.unsigned_ids).sum(dtype=np.uint64))
 
 
 def signed_batches(
@@ -139,12 +168,16 @@ def signed_batches(
             and isinstance(texts := signed.compared, Sequences)
         ):
             signed = signed._replace(compared=InFile(texts.indptr, texts.shingling, batch.extents, batch.reread))
-        signed = signed._replace(keys=_within(signed.keys, batch, job))
+        digest, (equal, alike) = _digest_of(signed) if job.against_names else 0, _classes_of(batch, job)
+        if batch.equal or batch.alike:  # so that only rows of one class share a key
+            keys, classes = signed.keys, equal + alike
+            signed = signed._replace(keys=np.where((keys != 0) & (classes != 0), mix(keys ^ classes) | 1, keys))
         n_empty = int(np.count_nonzero(to_host(signed.keys[0] == 0)))
         matches = job.stored.matches(batch, only_first=True) if job.stored else None
         if matches:
             signed.keys[:, matches.rows] = 0  # these are dropped, so they can stand for no other row
-        return signed, RowFacts(len(batch), n_empty, batch.names, batch.traits, batch.priorities, matches, batch.parts)
+        facts = RowFacts(len(batch), n_empty, batch.names, batch.traits, batch.priorities, matches, batch.parts)
+        return signed, facts._replace(digest=digest, twins=_twins(batch, equal, alike, job, inspect is not None))
 
     needs = Needs(
         signatures=search.estimate,

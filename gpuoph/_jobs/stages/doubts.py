@@ -6,7 +6,8 @@ from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import counted
 from gpuoph._jobs.stages.drops import Drops
 from gpuoph._jobs.stages.job import Job
-from gpuoph._readers.records import dotted, listing
+from gpuoph._readers.columns.guessing import is_exchange_name
+from gpuoph._readers.records import dotted, folded, listing
 from gpuoph._readers.values.doubts import of_lost_values
 
 _FEW_SYMBOL_ROWS = 0.05  # of the dropped rows: prose has a stray > or * in about one in 400
@@ -43,6 +44,17 @@ def check_symbols(job: Job, n_differing: int, n_dropped: int) -> None:
         job.options.notify(
             f"{rows} from the kept one in symbols such as + or #, or in letter case, which words leave out; for source "
             f"code, formulas and mathematics, pass {code}; for addresses and names, {identical}"
+        )
+
+
+def check_twins(job: Job, count: int) -> None:
+    selection = job.inputs[0].selection
+    main, *others = map(dotted, (*(selection.weighed or selection.content.paths), *selection.alike))
+    if count and others and not is_exchange_name(folded(main)):  # many questions may well be on one passage
+        rows = counted(count, "row") + (" has" if count == 1 else " have")
+        job.options.notify(
+            f"{rows} the same {main!r} as another, and stayed for differing in {listing(others)}; to go by {main!r} "
+            f"alone, pass {job.options.spelled('column', main)}"
         )
 
 

@@ -152,6 +152,8 @@ class Decision(NamedTuple):
     n_empty: int
     has_names: bool
     drops: Drops
+    digests: list[int]  # of each reader's rows
+    n_twins: int  # rows that have another's main text, and were not compared with it
 
     @property
     def n_rows(self) -> int:
@@ -160,3 +162,11 @@ class Decision(NamedTuple):
     @property
     def cleaned(self) -> Cleaned:
         return Cleaned(self.n_rows, self.n_rows - len(self.drops), len(self.drops))
+
+
+def count_twins(parts: Sequence[HostArray]) -> int:
+    """From pairs of a main text's digest and a class."""
+    if not parts:
+        return 0
+    mains, classes = np.concatenate(parts).T
+    return len(np.unique(mains + classes)) - len(np.unique(mains))

@@ -9,10 +9,12 @@ from gpuoph._core.scheme import WEIGHTED, require_same
 from gpuoph._core.text_rules import Shingling, takes_texts
 from gpuoph._hashing.hashers import Hashing, hashing_for
 from gpuoph._hashing.signatures import Signatures
+from gpuoph._io.places import locate
 from gpuoph._jobs.stages import sides
 from gpuoph._jobs.stages.preference import Preference
 from gpuoph._jobs.stages.read import template_of
 from gpuoph._jobs.stages.stored import Store, StoredRows
+from gpuoph._readers.files import as_files
 from gpuoph._readers.opening import open_data
 from gpuoph._readers.reader import Reader, ReadOptions, held_by
 from gpuoph._search.index import LSHIndex
@@ -29,6 +31,7 @@ class Job:
     search: SearchOptions
     preference: Preference = dataclasses.field(default_factory=Preference)
     stored: StoredRows | None = None  # in place of `against`
+    against_names: tuple[str, ...] = ()  # the files, folders and patterns of either, as the user gave them
 
     @property
     def readers(self) -> list[Reader]:
@@ -97,9 +100,15 @@ def _planned(others: Sequence[Store], inputs: Sequence[Reader], search: SearchOp
     return Job(against, inputs, hashing, search)
 
 
+def _names_of(against: Any) -> tuple[str, ...]:
+    """The same from any working folder."""
+    named = as_files(against)
+    return tuple(str(locate(name).resolve()) for name in named.paths) if named else ()
+
+
 def _for_search(options: ReadOptions, search: SearchOptions) -> ReadOptions:
     own = dataclasses.replace(options, backend=search.backend, weighted=search.weighted, identical=search.identical)
-    return own.for_unit(search.unit)
+    return dataclasses.replace(own, threshold=search.threshold).for_unit(search.unit)
 
 
 def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOptions, priority: Any = None) -> Job:
@@ -107,8 +116,9 @@ def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOption
     if data is None:
         raise InputTypeError("data must be texts, sets or signatures, got None")
     preference = Preference.of(priority)
-    options = dataclasses.replace(_for_search(options, search), priority_column=preference.column)
-    options = dataclasses.replace(options, needs_host_texts=preference.longest or search.identical)
+    first, ties = next(iter(preference.columns), None), preference.columns[1:]
+    options = dataclasses.replace(_for_search(options, search), priority_column=first, tie_columns=ties)
+    options = dataclasses.replace(options, needs_host_texts=preference.needs_lengths or search.identical)
     others = sides.open_against(against, options.for_against())
     options = sides.for_data(options, others)
     if options.meets_signatures and (options.within or search.identical):
@@ -118,11 +128,11 @@ def open_job(data: Any, against: Any, search: SearchOptions, options: ReadOption
     sides.agree(inputs, others)
     job = _planned(others, inputs, search, search.shingling)
     for reader in job.inputs:
-        if preference.column and reader.holds and not reader.selection.priority:
+        if preference.columns and reader.holds and not reader.selection.priorities:
             raise InputError(
-                f"{reader.title} has no columns, so {preference.column!r} cannot decide which rows to keep"
+                f"{reader.title} has no columns, so {preference.columns[0]!r} cannot decide which rows to keep"
             )
-    return dataclasses.replace(job, preference=preference)
+    return dataclasses.replace(job, preference=preference, against_names=_names_of(against))
 
 
 def open_exact_job(
@@ -147,7 +157,8 @@ def open_exact_job(
         raise InputTypeError(f"this needs the texts or sets themselves, not their signatures{way_out}")
     sides.agree(readers, others)
     held_by([*others, *readers])
-    return Job(others, readers, hashing_for(search.scheme, search.backend).for_texts(search.shingling), search)
+    hashing = hashing_for(search.scheme, search.backend).for_texts(search.shingling)
+    return Job(others, readers, hashing, search, against_names=_names_of(against))
 
 
 def open_neighbors_job(data: Any, queries: Any, search: SearchOptions, options: ReadOptions) -> Job:

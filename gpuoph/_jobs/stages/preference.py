@@ -1,7 +1,9 @@
 """Which of several duplicates survives."""
 
 import dataclasses
-from typing import Any, Self
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, on_device, to_host
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._core.sets import SetBatch
-from gpuoph._hashing.batch import DATE, MISSING, NUMBER, Batch
+from gpuoph._hashing.batch import DATE, MISSING, NUMBER, PRIORITY, Batch
 from gpuoph._readers.columns import priorities
 
 
@@ -25,19 +27,36 @@ def _lengths(batch: Batch, in_order: bool) -> HostArray:
     return np.asarray(np.diff((sets if in_order else sets.in_order_of_id()).indptr))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Preference:
-    """By length, by a column or by given values. With none of them, the earlier row."""
+class Criterion(NamedTuple):
+    """By length, by a column, or with neither by given values."""
 
     longest: bool = False
     column: str | None = None
-    given: HostArray | None = None
     lowest: bool = False
+
+
+def _criterion(rule: str) -> Criterion:
+    end, _, column = rule.partition(":")
+    if end in ("min", "max") and column:
+        return Criterion(column=column, lowest=end == "min")
+    return Criterion(longest=True) if rule == "longest" else Criterion(column=rule)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Preference:
+    """Each criterion breaks the ties of those before it, and the earlier row wins at last."""
+
+    criteria: tuple[Criterion, ...] = ()
+    given: HostArray | None = None
+
+    @classmethod
+    def of_rules(cls, rules: Iterable[str]) -> Self:
+        return cls(tuple(map(_criterion, itertools.takewhile(lambda rule: rule != "first", rules))))
 
     @classmethod
     def of(cls, priority: Any) -> Self:
-        if priority is None:
-            return cls()
+        if priority is None or isinstance(priority, cls):
+            return priority or cls()
         if not isinstance(priority, str):
             if strings.is_arrow_like(priority):
                 priority = strings.as_arrow(priority).to_pylist()
@@ -47,28 +66,47 @@ class Preference:
                 priority = np.asarray(priority)
             if getattr(priority, "ndim", 1) != 1 or not hasattr(priority, "__iter__") or isinstance(priority, dict):
                 raise InputTypeError("priority must be 'longest', a column's name, or one number or date for each row")
-            return cls(given=priorities.from_values(priority.tolist() if np.ma.isMaskedArray(priority) else priority))
-        if priority in ("first", "longest"):
-            return cls(longest=priority == "longest")
-        end, _, column = priority.partition(":")
-        return cls(column=column, lowest=end == "min") if end in ("min", "max") and column else cls(column=priority)
+            given = priorities.from_values(priority.tolist() if np.ma.isMaskedArray(priority) else priority)
+            return cls((Criterion(),), given[:, None])
+        return cls.of_rules([priority])
 
     @property
-    def is_first(self) -> bool:
-        return not self.longest and self.column is None and self.given is None
+    def columns(self) -> tuple[str, ...]:
+        return tuple(one.column for one in self.criteria if one.column)
+
+    @property
+    def needs_lengths(self) -> bool:
+        return any(one.longest for one in self.criteria)
+
+    def blank(self, n_rows: int) -> HostArray:
+        return np.zeros((n_rows, len(self.criteria)), PRIORITY)
 
     def measure(self, batch: Batch, in_order: bool) -> None:
-        if self.longest:
-            batch.priorities = priorities.from_values(_lengths(batch, in_order))
+        """A reader gives the values of the columns alone."""
+        if self.needs_lengths:
+            of_columns, batch.priorities = batch.priorities, self.blank(len(batch))
+            is_length = np.array([one.longest for one in self.criteria])
+            batch.priorities[:, is_length] = priorities.from_values(_lengths(batch, in_order))[:, None]
+            if of_columns is not None:
+                batch.priorities[:, ~is_length] = of_columns
 
-    def require_comparable(self, kinds: set[int]) -> None:
-        if {NUMBER, DATE} <= kinds:
-            raise InputError("the priorities mix numbers and dates, which cannot be compared")
-        if self.column and kinds == {MISSING}:
-            raise InputError(f"no row has a value in {self.column!r}, so it cannot decide which to keep")
+    def kinds_in(self, values: HostArray) -> set[tuple[int, int]]:
+        """Each with its criterion's number."""
+        kinds = enumerate(values["kind"].T)
+        return {(number, kind) for number, own in kinds for kind in np.flatnonzero(np.bincount(own)).tolist()}
+
+    def require_comparable(self, found: set[tuple[int, int]]) -> None:
+        for number, criterion in enumerate(self.criteria):
+            kinds = {kind for own, kind in found if own == number}
+            if {NUMBER, DATE} <= kinds:
+                raise InputError("the priorities mix numbers and dates, which cannot be compared")
+            if criterion.column and kinds == {MISSING}:
+                raise InputError(f"no row has a value in {criterion.column!r}, so it cannot decide which to keep")
 
     def order(self, values: HostArray, n_against: int) -> HostArray:
         """The rows of `against`, then the best first, with missing values last and ties to the earlier."""
-        sign, own = 1 if self.lowest else -1, values[n_against:]
-        best_first = np.lexsort((sign * own["fine"], sign * own["coarse"], own["kind"] == MISSING))
-        return np.concatenate([np.arange(n_against), n_against + best_first])
+        keys = []
+        for criterion, own in zip(self.criteria, values[n_against:].T, strict=True):
+            sign = 1 if criterion.lowest else -1
+            keys += [own["kind"] == MISSING, sign * own["coarse"], sign * own["fine"]]
+        return np.concatenate([np.arange(n_against), n_against + np.lexsort(keys[::-1])])

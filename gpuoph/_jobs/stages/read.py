@@ -41,5 +41,6 @@ class Batches:
         blank = files_among([reader for reader, count in zip(self.readers, self.counts, strict=True) if not count])
         if names := [reader.source.name for reader in blank if not reader.source.span]:
             blank[0].options.notify(f"{some_of(names)} {'has' if len(names) == 1 else 'have'} no rows")
-        for reader in self.readers:
+        for reader, count in zip(self.readers, self.counts, strict=True):
+            reader.n_rows = count
             reader.finish()

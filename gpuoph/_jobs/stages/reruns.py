@@ -1,7 +1,8 @@
 """Running `dedup` again after its output was added to the index that it compares with.
 
 Each kept row would then find itself there. So if all the rows of the output that we are about to replace are in the
-index, and in the input too, the index's copies of them are left out of the comparison.
+index, and in the input too, the index's copies of them are left out of the comparison. Where the rows have come there
+by another route, `retries.py` refuses the run.
 """
 
 import dataclasses
@@ -10,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpuoph._base.arrays import HostArray
-from gpuoph._base.errors import FormatError, InputError, counted
+from gpuoph._base.errors import FormatError, InputError, Remark, counted
 from gpuoph._core.scheme import EMPTY
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.output import is_stream
@@ -22,6 +23,7 @@ from gpuoph._jobs.stages.sign import SETS, sign
 from gpuoph._readers import finding
 from gpuoph._readers.formats import registry
 from gpuoph._readers.reader import FileReader, files_among, ignore
+from gpuoph._readers.records import dotted
 
 _MOSTLY = 0.9
 
@@ -49,7 +51,7 @@ def _numbers_in_index(job: Job, old: Place, like: FileReader, side_mark: str | N
     options = dataclasses.replace(options, priority_column=None, choices={})
     numbers, first, n_rows = [], None, 0
     try:
-        named = [name for name in like.column.split(", ") if name]
+        named = [dotted(path) for path in like.selection.content.paths if path]
         (reader,) = registry.open_all(finding.find([old]), options if options.column else options.with_columns(named))
         if reader.holds != like.holds:
             return None
@@ -94,9 +96,8 @@ def without_own_output(job: Job, output: str, mark_names: dict[str, str] | None)
     if not own:
         return job
     left_out = np.unique(np.concatenate(own))
-    job.options.notify(
-        f"{shown(output)} is already in the index, so its {counted(len(left_out), 'row')} there were not compared with"
-    )
+    n_rows = counted(len(left_out), "row")
+    job.options.notify(Remark(f"{shown(output)} is already in the index, so its {n_rows} there were not compared with"))
     return dataclasses.replace(job, stored=known.without(left_out))
 
 

@@ -63,7 +63,7 @@ def _steps(rising: HostArray, threshold: float) -> list[tuple[float, int]]:
 
 def _what_was_hashed(job: Job) -> list[str]:
     shingling, readers = job.hashing.shingling, files_among(job.inputs)
-    kinds = dict.fromkeys(", ".join(filter(None, (one.FORMAT, one.within, str(one.selection)))) for one in readers)
+    kinds = dict.fromkeys(one.described for one in readers)
     has_shingles = shingling.unit == "token" or any(reader.holds == "texts" for reader in readers)
     shingles = f"Shingles of {shingling.size}, by {shingling.unit}, under text rule {shingling.rule}"
     return [*(f"Read as {kind}" for kind in list(kinds)[:5]), *[shingles] * has_shingles]

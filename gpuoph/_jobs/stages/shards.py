@@ -6,13 +6,13 @@ import os
 import posixpath
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import InputError
 from gpuoph._io.output import compressed, is_existing_folder
 from gpuoph._io.places import in_one_tree, locate, shown
-from gpuoph._io.shard_folder import ShardFolder
+from gpuoph._io.shard_folder import ShardFolder, Written
 from gpuoph._io.sources import Source
 from gpuoph._jobs.stages.verdicts import ShardVerdicts, copy_records
 from gpuoph._readers.formats import registry
@@ -69,11 +69,6 @@ def companions(
     return {name: content for name, content in found.items() if not name.startswith("../")}
 
 
-class Outcome(NamedTuple):
-    recipe: str  # empty if the file is left out
-    is_reused: bool
-
-
 def _content_of(source: Source) -> object:
     """A store's own version of an object spares a download."""
     return (source.name, source.stamp[:2]) if source.version else source.checksum()
@@ -93,7 +88,7 @@ def _recipe(reader: FileReader, verdicts: Verdicts) -> str:
     return digest.hexdigest()
 
 
-def write(readers: Sequence[FileReader], folder: ShardFolder, name: str, share: ShardVerdicts) -> Outcome:
+def write(readers: Sequence[FileReader], folder: ShardFolder, name: str, share: ShardVerdicts) -> Written:
     (reader,), verdicts = readers, share.verdicts()
 
     def write_to(file: Any) -> None:
@@ -103,8 +98,6 @@ def write(readers: Sequence[FileReader], folder: ShardFolder, name: str, share: 
             copy_records(readers, [share], stream)
 
     if reader.IS_ONE_RECORD and not verdicts.keep.any():
-        folder.withdraw(name)
-        return Outcome("", False)
+        return Written(name, "")
     reader.source.original.require_unchanged()
-    recipe = _recipe(reader, verdicts)
-    return Outcome(recipe, not folder.write(name, recipe, write_to))
+    return folder.write(name, _recipe(reader, verdicts), write_to)

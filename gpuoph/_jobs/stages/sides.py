@@ -88,14 +88,18 @@ def agree(inputs: Sequence[Reader], others: Sequence[Store]) -> None:
             option = options.spelled("identical", True)
             raise InputError(f"{option} needs texts or columns, not {reader.holds}; equal sets have a threshold of 1")
     ours, theirs = _compared(inputs), _compared(against)
-    alike = {folded(dotted(path)) for one in (*inputs, *against) for path in one.selection.alike}
-    if against and (one_sided := alike & (ours ^ theirs)):
+    if against and (one_sided := ours ^ theirs):
+        lost = set()
         for reader in (*inputs, *against):
-            shared = tuple(path for path in reader.selection.alike if folded(dotted(path)) not in one_sided)
-            reader.select(reader.selection._replace(alike=shared))
-        inputs[0].options.notify(
-            f"only one of the two data sets has {listing(sorted(one_sided))}, so rows that differ there can match"
-        )
+            alike, weighed = reader.selection.alike, reader.selection.weighed
+            lost |= one_sided & {folded(dotted(path)) for path in (*alike, *weighed[1:])}
+            alike, weighed = (
+                tuple(one for one in own if folded(dotted(one)) not in one_sided) for own in (alike, weighed)
+            )
+            reader.select(reader.selection._replace(alike=alike, weighed=weighed))
+        if lost:
+            names = listing(sorted(lost))
+            inputs[0].options.notify(f"only one of the two data sets has {names}, so rows that differ there can match")
     if inputs and inputs[0].options.identical and any(one.selection.is_exact for one in (*inputs, *against)):
         for reader in (*inputs, *against):
             if all(reader.selection.content.paths):

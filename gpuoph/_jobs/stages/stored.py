@@ -15,6 +15,7 @@ from gpuoph._base.strings import Strings
 from gpuoph._core.scheme import Scheme, require_same
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.hashers import Hashing, hashing_for
+from gpuoph._hashing.shingling import shingle_sets
 from gpuoph._hashing.signatures import Signatures
 from gpuoph._jobs.stages.read import Batches
 from gpuoph._jobs.stages.sign import sign
@@ -164,19 +165,24 @@ class StoredRows:
         if self.scheme is None:
             return joined([])
         signatures: Any = batch.signatures
-        if batch.sets is not None:
+        sets = batch.sets
+        if batch.as_stored is not None:
+            sets = shingle_sets(batch.as_stored, self._hashing.shingling, self.backend)
+        if sets is not None:
             signatures = Signatures(
-                self._hashing.signer().values(batch.sets), dataclasses.replace(self.scheme, densified=False)
+                self._hashing.signer().values(sets), dataclasses.replace(self.scheme, densified=False)
             )
             signatures = signatures.densify() if self.scheme.densified else signatures
-        return joined(
-            [
-                self._in_span(signatures[span], only_first).after(span.start)
-                for span in row_slices(len(batch), 1, _QUERIES_AT_ONCE)
-            ]
-        )
+        least = self._least(np.zeros(len(batch)) if batch.stored_share is None else batch.stored_share)
+        spans = row_slices(len(batch), 1, _QUERIES_AT_ONCE)
+        return joined([self._in_span(signatures[span], least[span], only_first).after(span.start) for span in spans])
 
-    def _in_span(self, signatures: Signatures, only_first: bool) -> StoredMatches:
+    def _least(self, share: HostArray) -> HostArray:
+        """The similarity of two rows that have that share in common, such as a system turn, if the rest is similar."""
+        union = 2 * (1 - share) / (1 + self.threshold)
+        return np.where(share > 0, (share + self.threshold * union) / (share + union), 0)
+
+    def _in_span(self, signatures: Signatures, least: HostArray, only_first: bool) -> StoredMatches:
         parts = []
         for (index, names), start in zip(self._indexes, self._starts, strict=False):
             rows, keys, similarity = index.query(signatures, self.threshold)
@@ -186,6 +192,8 @@ class StoredRows:
                 )
             )
         found = joined(parts)
+        if least.any():
+            found = found.at(np.flatnonzero(found.similarity >= least[found.rows]))
         if self.left_out is not None:
             nearest = self.left_out.take(self.left_out.searchsorted(found.numbers), mode="clip")
             found = found.at(np.flatnonzero(nearest != found.numbers))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._base.errors import Remark
 from gpuoph._jobs.stages.drops import Drops
 from gpuoph._readers.reader import FileReader, Verdicts
 from gpuoph._readers.records import folded
@@ -25,7 +26,7 @@ def names_for(inputs: Sequence[FileReader], marks: Sequence[str]) -> dict[str, s
         while names[mark] in taken:
             names[mark] = _PREFIX + names[mark]
         if names[mark] != mark:
-            inputs[0].options.notify(f"the input has a field {mark!r}, so that mark is named {names[mark]!r}")
+            inputs[0].options.notify(Remark(f"the input has a field {mark!r}, so that mark is named {names[mark]!r}"))
     return names
 
 

@@ -1,18 +1,21 @@
 """Copying the records that a job keeps, to one file or to a folder."""
 
 import contextlib
+import errno
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
-from gpuoph._base.errors import FormatError, InputError, counted
-from gpuoph._io import compression
+from gpuoph._base.errors import FormatError, InputError, Remark, counted
+from gpuoph._io import compression, locks
 from gpuoph._io.compression import plain_suffix
+from gpuoph._io.locks import Lease
 from gpuoph._io.output import is_stream, require_distinct, require_writable, whole_compressed_file
 from gpuoph._io.places import Name, locate, shown
-from gpuoph._io.shard_folder import ShardFolder
-from gpuoph._jobs.stages import shards, verdicts
+from gpuoph._io.shard_folder import ShardFolder, Written
+from gpuoph._jobs.stages import retries, shards, verdicts
 from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.retries import Tally
 from gpuoph._jobs.stages.verdicts import ShardVerdicts, copy_records
 from gpuoph._jobs.stages.workers import Task, Workers
 from gpuoph._readers.formats import registry
@@ -132,21 +135,32 @@ def _require_room(inputs: Sequence[FileReader], against: Sequence[FileReader], o
         first.options.notify("one file of this format cannot keep what folders such as key=value say; -o DIR/ does")
 
 
-def _write_folder(inputs: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: str, workers: Workers) -> None:
-    folder, names = ShardFolder(output), shards.names_for(inputs, output)
+def _write_folder(
+    inputs: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: str, workers: Workers, lease: Lease | None
+) -> Generator[None, None, None]:
+    """Pauses once all is written, and before anything is replaced."""
+    folder, names, notify = ShardFolder(output), shards.names_for(inputs, output), inputs[0].options.notify
     folder.begin(names)
-    tasks = [Task(shards.write, [reader], (folder, *own)) for reader, *own in zip(inputs, names, shares, strict=True)]
-    outcomes: list[shards.Outcome] = workers.run(tasks)
-    digest = hashlib.sha256("".join(outcome.recipe for outcome in outcomes).encode()).hexdigest()
-    companions = shards.companions(inputs, names, shares[0].verdicts().marks, digest)
-    for name, content in companions.items():
-        folder.write_bytes(name, content)
-    others = folder.finish([*(name for name, one in zip(names, outcomes, strict=True) if one.recipe), *companions])
-    notify = inputs[0].options.notify
-    if n_reused := sum(outcome.is_reused for outcome in outcomes):
-        notify(f"{n_reused:,} of {counted(len(names), 'output')} in {output} were already right")
-    if others:
-        notify(f"{output} still holds {counted(len(others), 'file')} of other runs, such as {others[0]}")
+    try:
+        tasks = [Task(shards.write, [one], (folder, *own)) for one, *own in zip(inputs, names, shares, strict=True)]
+        written: list[Written] = workers.run(tasks)
+        n_reused = sum(one.is_reused for one in written)
+        digest = hashlib.sha256("".join(one.recipe for one in written).encode()).hexdigest()
+        companions = shards.companions(inputs, names, shares[0].verdicts().marks, digest)
+        written += [folder.write_bytes(name, content) for name, content in companions.items()]
+        yield
+        if lease and not lease.is_held():
+            raise FileExistsError(errno.EEXIST, "another run has taken over this folder meanwhile", shown(output))
+    except BaseException:
+        with contextlib.suppress(OSError):
+            folder.tidy(names)
+        raise
+    folder.finish(written)
+    if n_reused:
+        notify(Remark(f"{n_reused:,} of {counted(len(names), 'output')} in {output} were already right"))
+    if others := folder.of_other_runs([one.name for one in written]):
+        files = f"{counted(len(others), 'file')} of other runs, such as {others[0]}"
+        notify(Remark(f"{output} still holds {files}; gpuoph reads only the files that its _SUCCESS lists"))
 
 
 def _write_file(readers: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: Name) -> None:
@@ -154,12 +168,7 @@ def _write_file(readers: Sequence[FileReader], shares: Sequence[ShardVerdicts], 
         copy_records(readers, shares, file)
 
 
-def _write_records(
-    inputs: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: str, workers: Workers
-) -> None:
-    if shards.is_folder(output, inputs):
-        _write_folder(inputs, shares, output, workers)
-        return
+def _write_joined(inputs: Sequence[FileReader], shares: Sequence[ShardVerdicts], output: str, workers: Workers) -> None:
     numbers = with_rows(inputs)
     for reader, share in zip(inputs, shares, strict=True):
         if reader.is_empty and share.n_rows:
@@ -175,20 +184,39 @@ def _write_records(
 
 
 def write(
-    job: Job, shares: Sequence[ShardVerdicts], outputs: Outputs, beside: dict[str, Writer], workers: Workers
+    job: Job,
+    shares: Sequence[ShardVerdicts],
+    tallies: Sequence[Tally],
+    outputs: Outputs,
+    beside: dict[str, Writer],
+    workers: Workers,
 ) -> None:
-    """The files `beside` are written first and finished last, so that a failure leaves none of them."""
+    """Whatever can wait is written first and finished last, so that a failure leaves all of it as it was."""
     inputs = files_among(job.inputs)
+    wanted = {outputs.dropped: [share._replace(wants_dropped=True) for share in shares]} if outputs.dropped else {}
+    wanted[outputs.kept] = list(shares)
+    folders = [output for output in wanted if shards.is_folder(output, inputs)]
     with contextlib.ExitStack() as stack:
+        leases = {}
+        for output in sorted(wanted, key=lambda name: str(locate(name).resolve())):  # in one order, or two could wait
+            if output in folders:
+                leases[output] = stack.enter_context(locks.owned(output))
+            elif not is_stream(output):
+                stack.enter_context(locks.locked(output))
+        stack.enter_context(retries.guarded(job, outputs.kept, tallies))
         for name, writer in beside.items():
             file = stack.enter_context(whole_compressed_file(name))
             writer(file)
             file.flush()
         for reader in files_among(job.against):
             reader.source.original.require_unchanged()
-        if outputs.dropped:
-            _write_records(inputs, [share._replace(wants_dropped=True) for share in shares], outputs.dropped, workers)
-        _write_records(inputs, shares, outputs.kept, workers)
+        paused = [_write_folder(inputs, wanted[output], output, workers, leases[output]) for output in folders]
+        for steps in paused:
+            next(stack.enter_context(contextlib.closing(steps)))
+        for output in (output for output in wanted if output not in folders):
+            _write_joined(inputs, wanted[output], output, workers)
+        for steps in paused:
+            next(steps, None)
 
 
 def mark_names_for(job: Job, outputs: Outputs) -> dict[str, str] | None:

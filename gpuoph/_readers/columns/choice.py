@@ -45,7 +45,7 @@ def _remembered(columns: Sequence[Column], options: ReadOptions) -> list[Column]
 
 def _unclaimed(columns: Sequence[Column], options: ReadOptions) -> list[Column]:
     """Without those to which the user has given another part, unless their names say that they are the text."""
-    names = options.id_column, options.label_column, options.priority_column, *options.within
+    names = options.id_column, options.label_column, *options.priority_columns, *options.within
     claimed = [_find(name, columns) for name in names if name]
     return [one for one in columns if one not in claimed or guessing.is_text_name(one.key)]
 
@@ -65,9 +65,7 @@ def _guess(columns: Sequence[Column], sample: Sample, options: ReadOptions) -> l
     elif options.role == "documents":
         chosen = content.all_text(free) or stored
     else:
-        chosen = content.content(free)
-        shared = content.shared(chosen) if options.role == "rows" else []
-        chosen = [one for one in chosen if one not in shared] or stored
+        chosen = content.content(free) or stored
     return chosen or ([] if options.sought else sets.collection_in(free))
 
 
@@ -143,6 +141,7 @@ def _for_search(
     within = [_named(name, columns, options.spelled("within")) for name in options.within]
     media = [one for one in content.media(columns) if not guessing.is_within(one, within)]
     media = [one for one in media if selection.content.holds == "texts" or one not in chosen]
+    media = [one for one in media if one in _unclaimed(columns, options) and one.path != selection.name]
     is_guess, is_plain = selection.is_guess, options.role == "rows"
     if is_guess:
         keys = records.BOOKKEEPING_KEYS | frozenset(content.MEDIA_KEYS if selection.is_nested else ())
@@ -150,10 +149,28 @@ def _for_search(
         selection = selection._replace(content=own)
     if options.role == "items" and is_guess and selection.is_nested and selection.content.holds == "texts":
         selection = selection._replace(apart=_paths(content.all_text(columns) or chosen))
-    alike = []
+    alike = [one for one in chosen if is_plain and content.is_system(one) and not options.meets_signatures]
+    alike = alike if len(alike) < len(chosen) else []
+    chosen = [one for one in chosen if one not in alike]
     if is_plain and is_guess:
-        besides = [one for one in content.content(_unclaimed(columns, options)) if not guessing.is_within(one, chosen)]
-        alike, within, media = [*content.minor(chosen), *besides], [*within, *media], []
+        besides = content.content(_unclaimed(columns, options))
+        alike += [one for one in besides if not guessing.is_within(one, [*chosen, *alike])]
+        within, media = [*within, *media], []
+    weighed = sorted(chosen, key=lambda one: (-one.words, not guessing.is_text_name(one.key)))
+    is_text = selection.content.holds == "texts"
+    has_turns = any(one.is_conversation or one.in_conversation for one in chosen)
+    skips_system = has_turns and options.role != "documents" and not options.identical
+    selection = selection._replace(
+        content=selection.content._replace(paths=_paths(chosen), skips_system=skips_system),
+        weighed=_paths(weighed) if is_plain and is_guess and is_text and not options.identical else (),
+        least_share=max(0.2, (1 - options.threshold) / (1 + options.threshold)),
+        compares_system=skips_system and is_plain,
+        stores_system=skips_system and options.meets_signatures and not selection.content.skips_system,
+    )
+    if options.meets_signatures and not is_plain:  # signatures alone are compared
+        selection = selection._replace(
+            content=selection.content._replace(skips_system=not selection.stores_system and skips_system)
+        )
     label = content.label(columns, [*chosen, *within, *alike]) if is_plain and options.watches_labels else None
     read = [*chosen, *within, *alike, *(one for one in columns if one.path == selection.name)]
     others = [one for one in columns if one.is_leaf and not one.in_conversation and not guessing.is_within(one, read)]
@@ -178,6 +195,9 @@ def _selection(columns: Sequence[Column], sample: Sample, options: ReadOptions) 
     option, wanted = options.spelled(options.column_option), options.column
     if options.column_is_optional and not all(_find(name, columns) for name in wanted):
         wanted = ()
+    absent = tuple(name for name in wanted if not _find(name, columns))
+    if options.has_other_files and len(absent) < len(wanted):
+        wanted = tuple(name for name in wanted if name not in absent)
     chosen = _chosen(columns, wanted, sample, options)
     reading = _reading(chosen, sample, options)
     is_text = reading.how in ("text", None)
@@ -185,17 +205,21 @@ def _selection(columns: Sequence[Column], sample: Sample, options: ReadOptions) 
         of_numbers = is_text and not wanted and sets.of_numbers_beside(chosen, columns, sample, options)
         reading = reading._replace(doubt=_as_pairs(columns, sample, options) or of_numbers or reading.doubt)
     left_out = guessing.left_out(columns, chosen) if is_text or len(chosen) == 1 else []
-    skips_system = not wanted and options.role != "documents" and guessing.system_turns_dominate(chosen)
+    if absent and is_text and sample.example is None:  # records without a schema may have them further on
+        chosen = [_find(name, columns) or Column(tuple(name.split(".")), []) for name in options.column]
+    is_stored = options.keeps_signatures or options.meets_signatures
+    skips_system = is_stored and not wanted and guessing.system_turns_dominate(chosen)
     if not wanted and options.remembered and _remembered(columns, options):
         skips_system = options.remembered.skips_system
-    id_column = options.id_column
+    id_column, keep = options.id_column, "--keep" if options.on_command_line else "priority"
     if options.id_is_optional and id_column and not _find(id_column, columns):
         id_column = None
     selection = Selection(
         content=Content(tuple(one.path for one in chosen), reading, skips_system),
         name=_optional(id_column, "id" if options.needs_names else None, columns, options.spelled("id_column")),
         label=_optional(options.label_column, "label" if options.needs_labels else None, columns, "--label-column"),
-        priority=_optional(options.priority_column, None, columns, "--keep" if options.on_command_line else "priority"),
+        priorities=tuple(_named(name, columns, keep).path for name in options.priority_columns),
+        absent=absent,
         not_hashed=tuple(one.name for one in left_out),
         is_nested=len(chosen) > 1 or any(one.is_nested for one in chosen),
         is_guess=not wanted,
@@ -208,10 +232,11 @@ def _selection(columns: Sequence[Column], sample: Sample, options: ReadOptions) 
     if not options.keeps_signatures:
         selection = _for_search(selection, columns, chosen, options)
     logging.getLogger("gpuoph").info("reading %s", selection)
-    compared = {*selection.alike, *selection.within}
+    compared = {*selection.alike, *selection.within, *selection.weighed[1:]}
     is_doubtful = skips_system or any(not one.repeats and one.path not in compared for one in left_out)
     is_doubtful |= any(
-        one.is_prose and one.path in compared and not guessing.is_exchange_name(one.key) for one in columns
+        one.is_prose and one.path in compared and not (guessing.is_exchange_name(one.key) or content.is_system(one))
+        for one in columns
     )
     if not wanted and is_doubtful and not reading.doubt and not options.on_command_line:  # where the summary says it
         options.notify(f"guessed what to hash: {selection}; pass {option} to choose")
@@ -224,9 +249,9 @@ def choose(names: object, take_sample: Callable[[], Sample], options: ReadOption
         return options.choices[names]
     sample = take_sample()
     columns = survey.columns_of(sample.records[: survey.SAMPLE_ROWS], sample.example)
-    if sample.example is None and options.priority_column and not _find(options.priority_column, columns):
-        path = tuple(options.priority_column.split("."))  # records without a schema may have it only further on
-        columns.append(Column(path, [], is_leaf=False))
+    for name in options.priority_columns if sample.example is None else ():
+        if not _find(name, columns):  # records without a schema may have it only further on
+            columns.append(Column(tuple(name.split(".")), [], is_leaf=False))
     selection = _selection(columns, sample, options)
     chosen = (one for one in columns if one.path in selection.content.paths)
     if selection.content.reading.width or any(value is not None for one in chosen for value in one.values):
@@ -236,21 +261,30 @@ def choose(names: object, take_sample: Callable[[], Sample], options: ReadOption
 
 def _agree(same: Sequence[Reader]) -> None:
     first, options, selections = same[0].selection, same[0].options, [reader.selection for reader in same]
-    more = list(
-        dict.fromkeys(path for one in selections for path in one.compared_paths if path not in first.compared_paths)
-    )
+    alike = tuple(dict.fromkeys(path for one in selections for path in one.alike))
+    known = *first.content.paths, *alike
+    more = list(dict.fromkeys(path for one in selections for path in one.content.paths if path not in known))
     shared = {
-        "content": first.content._replace(paths=(*first.content.paths, *more)),
-        "alike": (*first.alike, *more) if options.role == "rows" else (),
+        "content": first.content._replace(
+            paths=(*first.content.paths, *more), skips_system=any(one.content.skips_system for one in selections)
+        ),
+        "alike": alike,
+        "weighed": (*first.weighed, *more) if options.role == "rows" else (),
+        "compares_system": any(one.compares_system for one in selections),
         "within": tuple(dict.fromkeys(path for one in selections for path in one.within)),
         "is_nested": bool(more) or any(one.is_nested for one in selections),
     }
     if options.meets_signatures:
-        shared |= {"content": first.content, "is_nested": first.is_nested}
+        shared |= {
+            "content": first.content,
+            "is_nested": first.is_nested,
+            "weighed": first.weighed,
+            "alike": (*alike, *more),
+        }
     elif options.identical:
-        shared |= {"alike": (), "is_exact": bool(more) or any(one.is_exact for one in selections)}
+        shared |= {"alike": (), "weighed": (), "is_exact": bool(more) or any(one.is_exact for one in selections)}
     for reader in same:
-        not_hashed = tuple(name for name in reader.selection.not_hashed if name not in map(dotted, more))
+        not_hashed = tuple(name for name in reader.selection.not_hashed if name not in map(dotted, (*more, *alike)))
         reader.select(reader.selection._replace(**shared, not_hashed=not_hashed))  # type: ignore[arg-type]
 
 

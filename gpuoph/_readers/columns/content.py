@@ -6,10 +6,9 @@ Signatures that are stored must stay the same for good, so they go by `guessing.
 import re
 from collections.abc import Sequence
 
-from gpuoph._readers import records
 from gpuoph._readers.columns import guessing
 from gpuoph._readers.columns.survey import Column
-from gpuoph._readers.records import folded, leaves_of, words_in
+from gpuoph._readers.records import folded, leaves_of
 
 _TIMES = r"(.*_)?(date|time|timestamp|datetime|created|updated|modified|published)|.*_(at|on)"
 _NAMES = (
@@ -22,8 +21,9 @@ _MEDIA_VALUE = re.compile(
     r"data:(image|audio|video)/.*|\S+\.(jpe?g|png|gif|webp|bmp|tiff?|wav|mp3|flac|ogg|opus|m4a|mp4|webm|avi|mov)(\?\S*)?",
     re.IGNORECASE,
 )
+_SYSTEM_NAMES = re.compile(r"(system|developer)(_?(prompt|message|instructions?))?|tools|functions")
+_KEY_NAMES = re.compile(r"(.*_)?(id|uuid|guid|key|hash|digest|checksum|fingerprint|md5|sha\d*|blake\w*|crc\d*|etag)")
 _SENTENCE = 8  # words: beside that much text, a column of single words is bookkeeping
-_LEAST_SHARE = 0.2  # of a row's words: a column with fewer could differ wholly, and the rows still be similar
 # The keys under which a conversation's turns hold pictures and sound.
 MEDIA_KEYS = "image", "image_url", "images", "audio", "audio_url", "input_audio", "video", "video_url", "inline_data"
 
@@ -39,7 +39,7 @@ def _is_media(column: Column) -> bool:
         return False
     if _MEDIA_NAME.fullmatch(_key(column)):
         return not column.is_leaf or not column.is_prose
-    if column.is_plain_number:
+    if column.is_plain_number or (column.holds_bytes and (column.is_key or _KEY_NAMES.fullmatch(_key(column)))):
         return False
     values = [leaf for value in column.values for leaf in leaves_of(value)] if column.is_leaf else []
     is_file = any(_MEDIA_VALUE.fullmatch(value[:300]) for value in values if isinstance(value, str))
@@ -59,6 +59,8 @@ def _is_token(column: Column) -> bool:
 
 def _has_words(column: Column) -> bool:
     """A column that is blank so far may hold anything further on."""
+    if column.holds_bytes and not column.holds_strings:
+        return False
     if column.is_plain_number or not any(map(leaves_of, column.values)):
         return not column.holds_numbers
     return any(any(map(str.isalpha, text[:200])) for text in column.texts)
@@ -109,31 +111,19 @@ def content(columns: Sequence[Column]) -> list[Column]:
     return chosen if named or any(one.texts for one in chosen) or len(chosen) == 1 else []
 
 
-def shared(chosen: Sequence[Column]) -> list[Column]:
-    """Those that many rows have in common, such as a system prompt, and that would only make them look alike."""
-    found = [one for one in chosen if one.repeats and one.is_prose and not guessing.is_text_name(one.key)]
-    is_enough = any(one not in found and not one.repeats and len(one.texts) == len(one.sample) for one in chosen)
-    return found if is_enough else []
-
-
-def minor(chosen: Sequence[Column]) -> list[Column]:
-    """Those that are often too small a part of a row to decide its similarity."""
-    if len(chosen) < 2:
-        return []
-    words = [[words_in(records.text_of(value)) for value in one.values] for one in chosen]
-    totals = [sum(row) for row in zip(*words, strict=True)]
-    main = max(chosen, key=lambda one: (one.words, guessing.is_text_name(one.key)))
-
-    def is_minor(own: list[float]) -> bool:
-        shares = [count / total for count, total in zip(own, totals, strict=True) if count]
-        return sum(share < _LEAST_SHARE for share in shares) >= len(shares) / 10
-
-    return [one for one, own in zip(chosen, words, strict=True) if one is not main and is_minor(own)]
+def is_system(column: Column) -> bool:
+    """Whether it is what a conversation would hold in a system turn."""
+    return bool(_SYSTEM_NAMES.fullmatch(_key(column)))
 
 
 def label(columns: Sequence[Column], chosen: Sequence[Column]) -> Column | None:
     named = (one for name in _LABELS for one in columns if len(one.path) == 1 and one.key == name)
     return next((one for one in named if one.is_leaf and not one.is_nested and one not in chosen), None)
+
+
+def is_late_media(name: str, text: str) -> bool:
+    """Of a single value, in a field that no sample has shown."""
+    return bool(text) and _is_media(Column((name,), [{name: text}]))
 
 
 def may_be_content(name: str, text: str) -> bool:

@@ -30,6 +30,11 @@ def is_content_name(name: str) -> bool:
     return folded(name) in _TEXT | _DOCUMENTS | _SETS
 
 
+def is_data_name(key: str) -> bool:
+    """Whether such a column is a file's content, and no remark about other files."""
+    return is_content_name(key) or key in (*_PROMPTS, *REPLIES, *_TOKEN_IDS, "messages", "conversations", "caption")
+
+
 def is_text_name(key: str) -> bool:
     return key in _TEXT | _DOCUMENTS
 

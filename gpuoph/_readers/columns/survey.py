@@ -18,6 +18,7 @@ SAMPLE_ROWS = 200
 _TURN_KEYS = {"content", "value", "text", "message", "utterance", "parts", "tool_calls"}
 _EXCHANGE_KEYS = {"user", "assistant"}, {"human", "assistant"}, {"human", "gpt"}, {"user", "bot"}
 _MOST_COLUMNS = 2000  # objects that map tokens to counts have keys without end
+_KEY_LENGTHS = 12, 16, 20, 28, 32, 48, 64
 _MOST_KEYS = 1  # of a mapping from ids, whose keys are no columns
 
 
@@ -68,6 +69,7 @@ class Column:
     holds_numbers: bool = False  # or times
     holds_times: bool = False
     holds_strings: bool = False
+    is_key: bool = False  # whether its bytes have the one length of a UUID or a digest
     holds_bytes: bool = False  # or objects such as pictures
 
     @property
@@ -187,6 +189,8 @@ def columns_of(sample: Sequence[Any], example: Any = None) -> list[Column]:
         column.holds_numbers |= isinstance(first, (*NUMBERS, *TIMES)) and not is_missing(first)
         column.holds_times |= isinstance(first, TIMES)
         column.holds_strings |= isinstance(first, str)
+        if isinstance(value, bytes) and value:
+            column.is_key = len(value) in _KEY_LENGTHS and (column.is_key or not column.holds_bytes)
         column.holds_bytes |= isinstance(first, bytes) or hasattr(first, "getpixel")
 
     for record in [*sample, *([] if example is None else [example])]:

@@ -1,9 +1,8 @@
-"""Telling a folder's shards from the files that lie beside them, such as a README or a manifest.
+"""Telling a folder's data from the files that lie beside it, such as a README or a manifest.
 
-The shards are the files of the commonest format. Any other file is data only if it has the columns that are compared.
+Every file is data, unless it is of no format that we read, or it describes the others and has no content of its own.
 """
 
-import collections
 import re
 from collections.abc import Sequence
 from pathlib import PurePath
@@ -11,14 +10,18 @@ from typing import NamedTuple
 
 from gpuoph._base.errors import FormatError
 from gpuoph._io.sources import Source
+from gpuoph._readers.columns import guessing
 from gpuoph._readers.formats.refusals import Refused
-from gpuoph._readers.reader import FileReader, NoColumn, ReadOptions
+from gpuoph._readers.reader import FileReader, NoColumn
+from gpuoph._readers.records import folded
 
 _ABOUT_THE_DATA = re.compile(
     r"_.*|(read_?me|licen[cs]e|copying|notice|citation|changelog|authors|manifest|meta(data)?|schema|stats|config"
-    r"|(dataset_)?infos?|checksums?|(md5|sha\d+)sums?)(\.\w+)*|.*\.(crc|md5|sha\d+|log|lock|tmp|idx|bak)",
+    r"|(dataset_)?infos?|checksums?|(md5|sha\d+)sums?)(\.\w+)*|notes\.(txt|md)|.*\.(crc|md5|sha\d+|log|lock|tmp|idx|bak)",
     re.IGNORECASE,
 )
+_FILE_NAME = re.compile(r"([\w=-]+)(?:\.\w+)*?\.(?:jsonl?|ndjson|[ct]sv|txt|parquet|arrow|svm|npz|gz|zst)\b")
+_MOST_LOOKED_AT = 1 << 16  # bytes
 
 
 class Opened(NamedTuple):
@@ -34,64 +37,61 @@ class Opened(NamedTuple):
         return PurePath(self.source.name).name
 
     @property
-    def series(self) -> str:
-        """What the names of numbered shards have in common."""
-        return re.sub(r"\d+", "0", self.name)
-
-    @property
     def columns(self) -> set[str]:
         """Those that would be compared."""
         paths = () if isinstance(self.outcome, FormatError) else self.outcome.selection.content.paths
-        return {path[0].casefold() for path in paths if path}
+        return {folded(path[0]) for path in paths if path}
 
 
-def _kind(file: Opened, options: ReadOptions) -> str | None:
-    if options.format:
-        return re.sub(r"\d+", "", file.source.suffix)
-    return {"jsonl": "json"}.get(file.format or "", file.format)
+def _is_foreign(file: Opened) -> bool:
+    """With --format, a picture is not refused by name, but fails to be read as text."""
+    if not isinstance(file.outcome, FormatError) or isinstance(file.outcome, Refused):
+        return isinstance(file.outcome, Refused)
+    is_text = file.format not in ("parquet", "arrow", "npz", None) and not file.source.compression
+    return is_text and not isinstance(file.outcome, NoColumn) and b"\0" in file.source.head(512)[4:]
 
 
-def _shards(files: Sequence[Opened], options: ReadOptions) -> list[Opened]:
-    known = [file for file in files if not isinstance(file.outcome, Refused)]
-    plain = [file for file in known if not _ABOUT_THE_DATA.fullmatch(file.name)] or known
-    kinds = collections.defaultdict(list)
-    for file in [file for file in plain if file.source.size] or plain:
-        kinds[_kind(file, options)].append(file)
-    sizes = {kind: (sum(file.source.size for file in own), len(own)) for kind, own in kinds.items()}
-    # Anything can be read as lines of text, so that takes both more bytes and more files.
-    if any(
-        size > sizes["text"][0] or count >= sizes["text"][1]
-        for kind, (size, count) in sizes.items()
-        if "text" in sizes and kind != "text"
-    ):
-        del sizes["text"]
-    commonest = max(sizes, key=sizes.__getitem__, default=None)
-    shards = [file for file in plain if _kind(file, options) == commonest]
-    if commonest == "json":  # in which anything else about the data is written too
-        largest = max(shards, key=lambda file: (bool(file.columns), file.source.size))
-        return [one for one in shards if one.source.suffix != ".json" or one.series == largest.series] or shards
-    return shards
+def _has_content(file: Opened) -> bool:
+    """Whether a column's name says so."""
+    return any(guessing.is_data_name(name) for name in file.columns)
 
 
-def _is_data(file: Opened, columns: set[str], options: ReadOptions) -> bool:
-    """For a file that is not among the shards. If it is data, whatever is wrong with it stops the job."""
-    is_about_the_data, reader = _ABOUT_THE_DATA.fullmatch(file.name), file.outcome
-    if isinstance(reader, FormatError):
-        is_guessed = options.format or file.format in ("text", "sets")
-        return not (is_about_the_data or is_guessed or isinstance(reader, NoColumn | Refused))
-    if options.column_option == "against_column" and file.columns and not is_about_the_data:
-        return True  # benchmarks come in many shapes, and to leave one out would be a false all-clear
-    if not columns:
-        return not is_about_the_data and bool(options.format or (reader.FORMAT != "text" and not file.columns))
-    return bool(columns & {name.casefold() for name in reader.field_names or ()})
+def _describes_others(file: Opened, stems: set[str]) -> bool:
+    """By its name; or it is a single JSON object, or a table that lists its neighbours."""
+    if _ABOUT_THE_DATA.fullmatch(file.name):
+        return True
+    is_sound = not isinstance(file.outcome, FormatError) or isinstance(file.outcome, NoColumn)
+    if not is_sound or file.format not in ("json", "jsonl", "csv") or _has_content(file):
+        return False
+    head = file.source.head(_MOST_LOOKED_AT).decode("utf-8", "replace").strip()
+    if file.source.suffix == ".json" and head.startswith("{") and not re.search(r"^\{", head[1:], re.MULTILINE):
+        is_wrapper = isinstance(file.outcome, FileReader) and file.outcome.within.startswith("records")
+        if not is_wrapper and len(head) < _MOST_LOOKED_AT // 2:
+            return True
+    return not (stems - {file.name.partition(".")[0]}).isdisjoint(_FILE_NAME.findall(head[:4096]))
 
 
-def beside_the_data(files: Sequence[Opened], options: ReadOptions) -> list[bool]:
+def beside_the_data(files: Sequence[Opened]) -> list[bool]:
     """For the files of one folder or pattern, whether each is to be left out."""
-    shards = _shards(files, options)
-    refused_bytes = sum(file.source.size for file in files if isinstance(file.outcome, Refused))
-    only_companions = all(_ABOUT_THE_DATA.fullmatch(file.name) or file.format == "text" for file in shards)
-    if options.format == "document" or (only_companions and refused_bytes > sum(file.source.size for file in shards)):
-        return [False] * len(files)
-    series, columns = {file.series for file in shards}, set().union(*(file.columns for file in shards))
-    return [file.series not in series and not _is_data(file, columns, options) for file in files]
+    stems = {file.name.partition(".")[0] for file in files}
+    are_foreign = [_is_foreign(file) and not file.source.is_ours for file in files]
+    are_beside = [
+        is_foreign or (not file.source.is_ours and _describes_others(file, stems))
+        for file, is_foreign in zip(files, are_foreign, strict=True)
+    ]
+    data = [file for file, is_beside in zip(files, are_beside, strict=True) if not is_beside]
+    foreign_bytes = sum(file.source.size for file, is_foreign in zip(files, are_foreign, strict=True) if is_foreign)
+    if all(file.format == "text" for file in data) and foreign_bytes > sum(file.source.size for file in data):
+        return [False] * len(files)  # the data itself is what cannot be read
+    if not data:
+        are_named = [bool(_ABOUT_THE_DATA.fullmatch(file.name)) for file in files]
+        return (
+            are_foreign if all(are_named) else [one or other for one, other in zip(are_named, are_foreign, strict=True)]
+        )
+    columns = set().union(*(file.columns for file in data))
+
+    def has_their_columns(file: Opened) -> bool:
+        fields = file.outcome.field_names if isinstance(file.outcome, FileReader) else None
+        return _has_content(file) or not columns.isdisjoint(map(folded, fields or ()))
+
+    return [is_beside and not has_their_columns(file) for file, is_beside in zip(files, are_beside, strict=True)]

@@ -5,6 +5,7 @@ import dataclasses
 import importlib
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
+from pathlib import PurePath
 from typing import NamedTuple
 
 from gpuoph._base import arguments
@@ -121,25 +122,43 @@ def _open(source: Source, options: ReadOptions) -> Opened:
         return Opened(source, title, error, notes)
 
 
+def _with_way_out(error: FormatError, file: Opened, files: list[Opened]) -> FormatError:
+    if file.source.is_named or len(files) == 1:
+        return error
+    other = next((one for one in files if isinstance(one.outcome, FileReader)), file)
+    pattern = str(PurePath(other.source.name).with_name("*" + "".join(PurePath(other.name).suffixes)))
+    return type(error)(f"{error}. To leave it out, name the other files, or a quoted pattern such as {pattern!r}")
+
+
 def _data_among(files: list[Opened], options: ReadOptions) -> Iterator[FileReader]:
-    are_left_out = [False] * len(files) if files[0].source.is_named else beside_the_data(files, options)
+    are_left_out = (
+        [False] * len(files) if files[0].source.is_named or options.format == "document" else beside_the_data(files)
+    )
     for file, is_left_out in zip(files, are_left_out, strict=True):
         if not is_left_out:
             if isinstance(file.outcome, FormatError):
-                raise file.outcome
+                raise _with_way_out(file.outcome, file, files)
             file.outcome.options.notify.target = options.notify  # type: ignore[attr-defined]
             for note in file.notes:
                 options.notify(note)
             yield file.outcome
     if names := [file.source.name for file in itertools.compress(files, are_left_out)]:
-        what = f"{counted(len(names), 'file')} of another kind than the shards"
+        what = f"{counted(len(names), 'file')} that seem to be no data"
         options.notify(f"left out {what}: {some_of(names, 10)}; name a file as an input to have it read")
 
 
 def open_all(sources: Sequence[Source], options: ReadOptions) -> list[FileReader]:
+    options = dataclasses.replace(options, has_other_files=len(sources) > 1)
     opened = (_open(source, options) for source in looked_at_ahead(sources))
     folders = itertools.groupby(opened, lambda file: (file.source.root, file.source.is_named))
     readers = [reader for _, files in folders for reader in _data_among(list(files), options)]
+    if not options.column_is_optional and options.has_other_files:
+        tables = [reader.selection for reader in readers if not reader.is_empty and reader.field_names]
+        for name in options.column:
+            if tables and all(name in one.absent for one in tables):
+                raise NoColumn(
+                    f"{options.spelled(options.column_option).removesuffix('=')} {name!r} is not a column of any file"
+                )
     if (
         not options.format
         and (n_texts := sum(reader.FORMAT == "text" and not reader.is_empty for reader in readers)) > 1

@@ -3,6 +3,7 @@
 import datetime
 import functools
 import json
+import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -38,6 +39,8 @@ def example_of(kind: Any) -> Any:
         return {} if pa.types.is_map(kind) else None
     if pa.types.is_temporal(kind):
         return datetime.date.min
+    if pa.types.is_fixed_size_binary(kind):
+        return bytes(min(kind.byte_width, 100))
     return b"" if is_bytes(kind) else "" if "string" in str(kind) else 0
 
 
@@ -120,7 +123,7 @@ def _lines(array: Any, path: Path, content: Content) -> Strings:
         items = _lines(pc.list_flatten(array), path, content)
         return Strings(items.offsets[offsets_from(np.asarray(pc.list_value_length(array).fill_null(0)))], items.data)
     if path:
-        return _lines(_child(array, path[0]), path[1:], content)
+        return _unless_system(_lines(_child(array, path[0]), path[1:], content), array, content)
     if pa.types.is_map(array.type):
         return _lines(pa.ListArray.from_arrays(array.offsets, array.items), (), content)
     if not pa.types.is_struct(array.type):
@@ -131,11 +134,15 @@ def _lines(array: Any, path: Path, content: Content) -> Strings:
     children = fields_of(array)
     wanted = [one for key, one in children.items() if key not in content.passed_over and not is_bytes(one.type)]
     text = _joined([_lines(one, (), content) for one in wanted] or [strings.blank(len(array))])
-    for key in set(records.ROLE_KEYS) & set(children) if content.skips_system else ():
-        is_system = pc.is_in(
-            _scalars(plain(children[key])).to_arrow(), pa.array(records.SYSTEM_ROLES, pa.large_string())
-        )
-        text = strings.from_arrow(pc.if_else(is_system, None, text.to_arrow()))
+    return _unless_system(text, array, content)
+
+
+def _unless_system(text: Strings, turns: Any, content: Content) -> Strings:
+    children = fields_of(turns) if content.skips_system and pa.types.is_struct(turns.type) else {}
+    for key in set(records.ROLE_KEYS) & set(children):
+        if arrow.is_string((roles := plain(children[key])).type):
+            is_system = pc.is_in(_scalars(roles).to_arrow(), pa.array(records.SYSTEM_ROLES, pa.large_string()))
+            text = strings.from_arrow(pc.if_else(is_system, None, text.to_arrow()))
     return text
 
 
@@ -187,6 +194,8 @@ def _collections_at(array: Any, path: Path) -> Any:
 
 def _names_at(table: Any, path: Path) -> Strings:
     array, _ = _column_at(table, path)
+    if "uuid" in str(table.column(path[0]).type) and array.type == pa.binary(16):
+        return records.as_names(own and uuid.UUID(bytes=own) for own in array.to_pylist())
     is_plain = arrow.is_string(array.type) or pa.types.is_integer(array.type)
     return _scalars(array) if is_plain else records.as_names(values_at(table, path))
 
@@ -204,6 +213,5 @@ def batch_of(table: Any, selection: Selection, options: ReadOptions) -> Batch:
         batch.names = _names_at(table, selection.name)
     if selection.label:
         batch.labels = records.as_labels(values_at(table, selection.label))
-    if selection.priority:
-        batch.priorities = priorities.from_values(values_at(table, selection.priority))
-    return fields.add(batch, selection, functools.partial(_field_at, table))
+    batch.priorities = priorities.from_columns([values_at(table, path) for path in selection.priorities])
+    return fields.add(batch, selection, functools.partial(_field_at, table), functools.partial(_texts, table))

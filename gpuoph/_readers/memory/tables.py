@@ -115,10 +115,13 @@ class RecordsReader(Reader):
             batch = Batch(sets=objects.to_sets(values, self.reading, self.options.backend, self.options.weighted))
         else:
             batch = Batch(texts=strings.from_tokens(values))
-        if path := self.selection.priority:
-            batch.priorities = priorities.from_values(records.value_at(row, path) for row, _ in chunk)
         rows = [row for row, _ in chunk]
-        fields.add(batch, self.selection, lambda path: [records.value_at(row, path) for row in rows])
+
+        def values_at(path: records.Path) -> list[Any]:
+            return [records.value_at(row, path) for row in rows]
+
+        batch.priorities = priorities.from_columns(list(map(values_at, self.selection.priorities)))
+        fields.add(batch, self.selection, values_at, functools.partial(records.texts_of, rows))
         if self.selection.is_guess and self.options.follows_late_fields:
             self._late_fields |= fields.add_late(batch, self.selection, rows, self.options.role)
         return batch

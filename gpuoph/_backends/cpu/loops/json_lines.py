@@ -115,7 +115,7 @@ def _node_after_key(data: Buffer, start: int, end: int, keys: JsonKeys, level: B
         if child < 0 and not node and keys.is_closed and _find(keys, KNOWN, data, start, end) < 0:
             return -9
         level[_SEEN] |= (child >= 0) << max(child, 0)
-        return child
+        return _A_ROLE if child < 0 and keys.skips_system and _find(keys, ROLE, data, start, end) >= 0 else child
     first, count = level[_FIRST_KEY], level[_SEEN] & 0xFF
     for number in range(first, first + count):
         if digests[number] == digest:
@@ -200,8 +200,10 @@ def scan(data: Buffer, keys: JsonKeys, levels: Buffer, digests: Buffer, found: F
                 if level[_NODE] >= 0 and level[_CLOSER] == 93:
                     n_lists -= 1
                 elif level[_NODE] >= 0 and keys.fields[level[_NODE]] < 0:
-                    if level[_SEEN] != keys.children[level[_NODE]]:
+                    if level[_SEEN] & ~_IS_SYSTEM != keys.children[level[_NODE]]:
                         return UNUSUAL
+                    if level[_SEEN] & _IS_SYSTEM and depth and levels[depth - 1, _CLOSER] == 93:
+                        found.counts[0] = level[_FIRST_PIECE]
                 elif level[_SEEN] & _IS_SYSTEM:
                     found.counts[0] = level[_FIRST_PIECE]
             if not depth:

@@ -1,7 +1,7 @@
 """The schema of an output: one for inputs whose own differ, with the columns that we add, and metadata that fits."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,37 @@ def common(kind: Any) -> Any:
     return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(kind, kind)
 
 
+def _labels_in(feature: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """The names that Hugging Face gives to the numbers of a column."""
+    if isinstance(feature, dict) and feature.get("_type") == "ClassLabel":
+        yield path, feature.get("names")
+    elif isinstance(feature, dict | list):
+        for key, own in feature.items() if isinstance(feature, dict) else (("feature", one) for one in feature):
+            yield from _labels_in(own, path if key == "feature" else f"{path}.{key}".lstrip("."))
+
+
+def _members_in(fields: Iterable[Any], path: str = "") -> Iterator[tuple[str, Any]]:
+    """Those of Polars' enums."""
+    for field in fields:
+        name = f"{path}.{field.name}".lstrip(".")
+        yield from ((name, value) for key, value in (field.metadata or {}).items() if key.startswith(b"_PL_ENUM"))
+        yield from _members_in(map(field.type.field, range(field.type.num_fields)), name)
+
+
+def _require_same_labels(schemas: Sequence[Any]) -> None:
+    """A file has one list of labels for each column, and under another list its values would mean something else."""
+    known: dict[str, Any] = {}
+    for schema in schemas:
+        features = ((_parsed(schema, _HUGGING_FACE) or {}).get("info") or {}).get("features")
+        for name, labels in (*_labels_in(features), *_members_in(schema)):
+            if known.setdefault(name, labels) != labels:
+                raise InputError(f"they have different lists of labels for {name!r}")
+
+
 def unified(schemas: Sequence[Any]) -> Any:
     """Raises InputError if they cannot be joined."""
     first = schemas[0]
+    _require_same_labels(schemas)
     if all(schema.equals(first) for schema in schemas):
         return first
     types: dict[str, set[Any]] = {}

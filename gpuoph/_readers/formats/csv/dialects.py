@@ -42,10 +42,22 @@ def _sample(head: str, delimiter: str) -> list[list[str]]:
     return [cells for cells in rows if not is_blank(cells)]
 
 
+def has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """As R's write.table makes them. A stray delimiter in a text has a space after it, and one at the end nothing."""
+    if not rows or any(len(cells) != len(header) + 1 for cells in rows) or not all(map(NAME.fullmatch, header)):
+        return False
+    names, is_prose = [cells[0] for cells in rows], any(cells[-1].startswith(" ") for cells in rows)
+    are_names = len(set(names)) == len(names) and all(0 < len(name.split()) < 4 for name in names)
+    return are_names and not is_prose and any(cells[-1].strip() for cells in rows)
+
+
 def header_position(rows: list[list[str]], wanted: str | None) -> int:
     """Rows before the header are a title or notes."""
     top = rows[:_MOST_TITLE_ROWS]
     filled = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
+    for number, cells in enumerate(top):  # pandas leaves the name of its index blank, and R leaves it out
+        is_as_wide = len(rows) > number + 1 and len(cells) == len(rows[number + 1])
+        filled[number] += (is_as_wide and not cells[0].strip()) or has_row_names(cells, rows[number + 1 :])
     usual = collections.Counter(filled).most_common(1)[0][0] if rows else 0
     first_full = next((number for number in range(len(top)) if filled[number] >= usual), 0)
     for number, cells in enumerate(top[: first_full + 3]):
@@ -59,6 +71,7 @@ def _evidence(head: str, delimiter: str, wanted: str | None) -> tuple[bool, bool
     """Whether a header has a telling name, whether it is all names, and the share of rows as wide as it is."""
     rows = _sample(head, delimiter)
     rows = rows[header_position(rows, wanted) :]
+    rows[:1] = [["", *rows[0]]] if rows and has_row_names(rows[0], rows[1:]) else rows[:1]
     if not rows or len(rows[0]) < 2:
         return False, False, 0.0
     all_names = all(NAME.fullmatch(cell.strip()) for cell in rows[0] if cell.strip())
@@ -68,7 +81,7 @@ def _evidence(head: str, delimiter: str, wanted: str | None) -> tuple[bool, bool
 
 def looks_like_table(head: str, wanted: str | None) -> bool:
     """For a file without a telling suffix. Prose has commas too, but a space follows them."""
-    if SEPARATOR_LINE.match(head):
+    if SEPARATOR_LINE.match(head) or _is_quoted_with_spaces(head):
         return True
     for delimiter in _DELIMITERS:
         telling, all_names, share = _evidence(head, delimiter, wanted)
@@ -78,14 +91,23 @@ def looks_like_table(head: str, wanted: str | None) -> bool:
     return False
 
 
+def _is_quoted_with_spaces(head: str) -> bool:
+    """As R writes a table unless it is told otherwise."""
+    return bool(re.match(r'"[^"\n]*"( "[^"\n]*")*\r?\n"[^"\n]*" ', head))
+
+
 def best_delimiter(head: str, wanted: str | None, default: str) -> str:
     if declared := SEPARATOR_LINE.match(head):
         return declared[1]
-    evidence = {delimiter: _evidence(head, delimiter, wanted) for delimiter in default + _DELIMITERS}
+    evidence = {
+        delimiter: _evidence(head, delimiter, wanted)
+        for delimiter in default + _DELIMITERS + " " * _is_quoted_with_spaces(head)
+    }
     best = max(evidence, key=evidence.__getitem__)
     first_line = head.lstrip().partition("\n")[0].strip('"\r ')
     is_one_column = is_content_name(first_line) or folded(first_line) == folded(wanted or "")
-    return default if is_one_column else best
+    rows = _sample(head, best)
+    return default if is_one_column and not (rows and has_row_names(rows[0], rows[1:])) else best
 
 
 def delimiter_in(options: ReadOptions) -> str | None:

@@ -6,12 +6,12 @@ import io
 import itertools
 import re
 from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from gpuoph._backends.contract import CsvFields, ParsedRecords
-from gpuoph._base.errors import InputError
+from gpuoph._base.errors import InputError, Remark
 from gpuoph._base.strings import Strings, from_tokens
 from gpuoph._core.sets import SetBatch
 from gpuoph._hashing.batch import Batch
@@ -27,12 +27,13 @@ from gpuoph._readers.formats.csv.dialects import (
     best_delimiter,
     csv,
     delimiter_in,
+    has_row_names,
     header_position,
     is_blank,
 )
 from gpuoph._readers.formats.text import Block, Piece, TextReader
 from gpuoph._readers.reader import LazyBatch, NoColumn, ReadOptions, Verdicts, ready
-from gpuoph._readers.records import Path, Selection
+from gpuoph._readers.records import Content, Path, Selection
 from gpuoph._readers.values import objects
 from gpuoph._readers.values.spelling import MISSING
 
@@ -72,7 +73,7 @@ class CsvReader(TextReader):
         rows = (row for row in self._rows() if isinstance(row, Row))
         filled_rows = (row for row in rows if not is_blank(row.cells) and not SEPARATOR_LINE.match(row.text))
         self._header: list[str] = []
-        self._first_line, self._header_text = 2**63, ""
+        self._first_line, self._header_text, self._has_row_names = 2**63, "", False
         if top := list(itertools.islice(filled_rows, SAMPLE_ROWS)):
             self._read_header(top)
         self.is_empty = not top
@@ -83,6 +84,10 @@ class CsvReader(TextReader):
             position = header_position(rows, self._wanted)
             self._header, self._first_line, rows = rows[position], top[position].line + 1, rows[position + 1 :]
             self._header_text = top[position].text
+            if has_row_names(self._header, rows):
+                self._header, self._has_row_names = ["", *self._header], True
+                cause = "every row has one cell more than the header, so the first was taken for the row's name"
+                self.options.notify(Remark(f"{self.source.name}: {cause}"))
             if position:
                 self.options.notify(
                     f"{self.source.name}: the header is on line {self._first_line}; what is above is a title"
@@ -98,6 +103,8 @@ class CsvReader(TextReader):
         except NoColumn as error:
             is_header = all(NAME.fullmatch(name) for name in names if name)
             raise NoColumn(str(error) if is_header else f"{error}{hint}") from None
+        if self._has_row_names and self.options.needs_names and not self.selection.name:
+            self.select(self.selection._replace(name=("",)))
         chosen = [name for (name,) in self.selection.content.paths]
         if self.options.header and not self.options.column and not self._are_names(chosen, rows):
             raise NoColumn(f"{self.column[:40]!r} does not look like a column's name; confirm it with --column{hint}")
@@ -128,13 +135,15 @@ class CsvReader(TextReader):
         """Those to take with the texts, and those that need a parsing of their own, since a cell goes to one place."""
         chosen = self.selection
         of_sets = chosen.content.paths if self.holds == "sets" else ()
-        paths = dict.fromkeys(filter(None, (chosen.name, chosen.label, chosen.priority, *chosen.field_paths, *of_sets)))
+        paths = dict.fromkeys(
+            filter(None, (chosen.name, chosen.label, *chosen.priorities, *chosen.field_paths, *of_sets))
+        )
         return [one for one in paths if one not in chosen.text_paths], [
             one for one in paths if one in chosen.text_paths
         ]
 
     def layout(self) -> object:
-        return self._delimiter.join(self._header)
+        return self._delimiter.join(self._header[self._has_row_names :]) + " and row names" * self._has_row_names
 
     @property
     def suffixes(self) -> tuple[str, ...]:
@@ -276,9 +285,15 @@ class CsvReader(TextReader):
             batch.names = names if is_stripped else records.as_names(name.decode().strip() for name in names)
         if self.selection.label:
             batch.labels = records.as_labels(cell.decode() for cell in columns[self.selection.label])
-        if self.selection.priority:
-            batch.priorities = priorities.from_values(cell.decode() for cell in columns[self.selection.priority])
-        fields.add(batch, self.selection, columns.__getitem__)
+        ranks = [[cell.decode() for cell in columns[path]] for path in self.selection.priorities]
+        batch.priorities = priorities.from_columns(ranks)
+
+        def texts_of(content: Content) -> Strings:
+            assert wanted
+            own = wanted._replace(texts=tuple(self._numbers[name] for (name,) in content.paths), others=())
+            return cast(ParsedRecords, self._parse_fast(rows.block, own)).columns[0]
+
+        fields.add(batch, self.selection, columns.__getitem__, texts_of)
         return self.located(batch, rows.parsed.extents + rows.offset) if self.selection.text_paths else batch
 
     def _sets(self, columns: list[Strings]) -> SetBatch:
@@ -307,10 +322,10 @@ class CsvReader(TextReader):
             elif not (row.fault and self.options.on_error == "drop"):
                 yield self._is_record(row), row.text.encode("utf-8", "surrogateescape")
 
-    def _with_cells(self, piece: bytes, added: list[Any]) -> bytes:
+    def _with_cells(self, piece: bytes, added: list[Any], width: int) -> bytes:
         """They follow the header's last column, however few or many cells the row has."""
         text = piece.decode("utf-8", "surrogateescape")
-        body, width = text.rstrip("\r\n"), len(self._header)
+        body = text.rstrip("\r\n")
         quoting: Any = csv.QUOTE_MINIMAL if self.options.quotes else csv.QUOTE_NONE
         cells: list[str] = next(
             csv.reader([body], delimiter=self._delimiter, quoting=quoting, skipinitialspace=self._padded), []
@@ -328,11 +343,15 @@ class CsvReader(TextReader):
         return (marked + text[len(body) :]).encode("utf-8", "surrogateescape")
 
     def marked(self, piece: bytes, marks: dict[str, Any]) -> bytes:
-        return self._with_cells(piece, list(marks.values()))
+        return self._with_cells(piece, list(marks.values()), len(self._header))
 
     def framed(self, piece: bytes, verdicts: Verdicts) -> bytes:
         is_header = self.options.header and piece.decode("utf-8", "replace") == self._header_text
-        return self._with_cells(piece, list(verdicts.marks)) if verdicts.marks and is_header else piece
+        return (
+            self._with_cells(piece, list(verdicts.marks), len(self._header) - self._has_row_names)
+            if verdicts.marks and is_header
+            else piece
+        )
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         if self.is_empty:
@@ -376,18 +395,22 @@ class CsvReader(TextReader):
             number = self._numbers[path[0]]
             return [cells[number] for cells in chunk]
 
-        parts = [cells_at(path) for path in self.selection.content.paths]
-        if self.holds == "sets":
-            batch = Batch(sets=self._sets(list(map(from_tokens, parts))))
-        else:
+        def texts_of(content: Content) -> Strings:
+            parts = [cells_at(path) for path in content.paths]
             if not self.options.keeps_signatures:
                 parts = [["" if cell in MISSING else cell for cell in part] for part in parts]
             texts = parts[0] if len(parts) == 1 else map(records.text_of, zip(*parts, strict=True))
-            batch = Batch(texts=from_tokens(text.replace("\r\n", "\n") for text in texts))
+            return from_tokens(text.replace("\r\n", "\n") for text in texts)
+
+        if self.holds == "sets":
+            batch = Batch(sets=self._sets([from_tokens(cells_at(path)) for path in self.selection.content.paths]))
+        else:
+            batch = Batch(texts=texts_of(self.selection.content))
         if self.selection.name:
             batch.names = records.as_names(map(str.strip, cells_at(self.selection.name)))
         if self.selection.label:
             batch.labels = records.as_labels(cells_at(self.selection.label))
-        if self.selection.priority:
-            batch.priorities = priorities.from_values(cells_at(self.selection.priority))
-        return fields.add(batch, self.selection, lambda path: [cell.replace("\r\n", "\n") for cell in cells_at(path)])
+        batch.priorities = priorities.from_columns(list(map(cells_at, self.selection.priorities)))
+        return fields.add(
+            batch, self.selection, lambda path: [one.replace("\r\n", "\n") for one in cells_at(path)], texts_of
+        )

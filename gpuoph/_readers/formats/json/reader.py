@@ -190,12 +190,14 @@ class _JsonReader(TextReader):
             batch.names = records.as_names(self._values(chunk, self.selection.name))
         if self.selection.label:
             batch.labels = self._converted(records.as_labels, chunk, self._values(chunk, self.selection.label))
-        if self.selection.priority:
-            values = self._values(chunk, self.selection.priority)
-            batch.priorities = self._converted(priorities.from_values, chunk, values)
-        fields.add(batch, self.selection, functools.partial(self._values, chunk))
+        if paths := self.selection.priorities:
+            ranks = (self._converted(priorities.from_values, chunk, self._values(chunk, path)) for path in paths)
+            batch.priorities = np.column_stack(list(ranks))
+        rows = [record for *_, record in chunk]
+        fields.add(
+            batch, self.selection, functools.partial(self._values, chunk), functools.partial(records.texts_of, rows)
+        )
         if self._follows_late_fields:
-            rows = [record for *_, record in chunk]
             self.faults.late_fields.update(fields.add_late(batch, self.selection, rows, self.options.role))
         return batch
 
@@ -263,13 +265,15 @@ class JsonLinesReader(_JsonReader):
     def _parsed(self) -> Iterator[Record]:
         return (record for offset, block in self.text.blocks() for record in _records_in(offset, block))
 
-    def _wanted(self, texts: tuple[Path, ...], name: Path | None, others: tuple[Path, ...]) -> JsonFields:
-        content = self.selection.content
+    def _wanted(
+        self, texts: tuple[Path, ...], name: Path | None, others: tuple[Path, ...], content: Content | None = None
+    ) -> JsonFields:
+        content = content or self.selection.content
         return JsonFields(
             texts=texts,
             name=name,
             others=others,
-            is_nested=self.selection.is_nested,
+            is_nested=self.selection.is_nested or content is not self.selection.content,
             passed_over=tuple(content.passed_over),
             role_keys=records.ROLE_KEYS,
             system_roles=records.SYSTEM_ROLES * content.skips_system,
@@ -279,7 +283,7 @@ class JsonLinesReader(_JsonReader):
     def _other_paths(self) -> tuple[tuple[Path, ...], tuple[Path, ...]]:
         """Those to take with the texts, and those that need a parsing of their own, since a value goes to one place."""
         chosen = self.selection
-        paths = dict.fromkeys(filter(None, (chosen.label, chosen.priority, *chosen.field_paths)))
+        paths = dict.fromkeys(filter(None, (chosen.label, *chosen.priorities, *chosen.field_paths)))
         taken = chosen.name, *chosen.text_paths
         return tuple(path for path in paths if path not in taken), tuple(path for path in paths if path in taken)
 
@@ -287,6 +291,8 @@ class JsonLinesReader(_JsonReader):
         chosen, parser = self.selection, self.parser(len(block))
         if self.holds != "texts" or not all(chosen.content.paths):
             return None
+        if chosen.content.skips_system and any(set(path[1:]) & set(records.ROLE_KEYS) for path in chosen.content.paths):
+            return None  # a value cannot be both a text and its turn's role
         if self.options.on_error != "stop" and not parser.is_utf8(block):
             return None
         return parser.parse_json_lines(block, self._wanted(chosen.text_paths, chosen.name, self._other_paths()[0]))
@@ -305,10 +311,15 @@ class JsonLinesReader(_JsonReader):
         batch = Batch(texts=parsed.columns[0], names=parsed.columns[1] if chosen.name else None)
         try:
             batch.labels = records.as_labels(values_at(chosen.label)) if chosen.label else None
-            batch.priorities = priorities.from_values(values_at(chosen.priority)) if chosen.priority else None
+            batch.priorities = priorities.from_columns(list(map(values_at, chosen.priorities)))
         except InputError:  # for the plain parser to name the line
             return None
-        return fields.add(batch, chosen, values_at)
+
+        def texts_of(content: Content) -> Strings:
+            own = self.parser(len(block)).parse_json_lines(block, self._wanted(content.paths, None, (), content))
+            return own.columns[0] if own else records.texts_of((one for *_, one in _records_in(0, block)), content)
+
+        return fields.add(batch, chosen, values_at, texts_of)
 
     def _read_block(self, offset: int, block: bytes) -> Batch:
         if (parsed := self._parse_fast(block)) and (batch := self._fast_batch(block, parsed)) is not None:

@@ -29,7 +29,8 @@ from gpuoph._readers.reader import Verdicts
 _ARROW_SCHEMA = b"ARROW:schema"
 _GROUP_BYTES = 32 << 20
 _PAGE_BYTES = 1 << 21
-_CODECS = {"UNCOMPRESSED": "none", "LZ4_RAW": "lz4", "LZ4_HADOOP": "lz4"}  # where reading and writing name them apart
+# Any other codec is written as snappy. Arrow reads Hadoop's LZ4, but calls it unknown.
+_CODECS = {"UNCOMPRESSED": "none", "LZ4_RAW": "lz4", **{name: name for name in ("GZIP", "BROTLI", "ZSTD", "LZ4")}}
 
 Key = tuple[str, int]  # a column's name, and how many before it have that name
 
@@ -46,6 +47,12 @@ def _serialised(schema: Any) -> bytes:
 def _leaf_types(kind: Any) -> list[Any]:
     kind = getattr(kind, "storage_type", kind)
     return [leaf for number in range(kind.num_fields) for leaf in _leaf_types(kind.field(number).type)] or [kind]
+
+
+def _described_chunk(chunk: Any) -> dict[str, Any]:
+    """Without its statistics, of which Python cannot hold every value."""
+    names = "compression", "encodings", "has_dictionary_page", "data_page_offset", "dictionary_page_offset"
+    return {name: getattr(chunk, name) for name in names}
 
 
 def _footer_of(reader: ColumnarReader) -> Footer:
@@ -77,7 +84,7 @@ class Copy:
         for key, column, field in zip(_keys(reader.schema.names), footer.columns, reader.schema, strict=True):
             leaves = range(first_leaf, first_leaf := first_leaf + len(column.leaves()))
             if metadata.num_row_groups and key not in self._chunks:
-                self._chunks[key] = [metadata.row_group(0).column(leaf).to_dict() for leaf in leaves]
+                self._chunks[key] = [_described_chunk(metadata.row_group(0).column(leaf)) for leaf in leaves]
             if (column, field.type) not in versions[key]:
                 versions[key].append((column, field.type))
 
@@ -170,7 +177,7 @@ class Copy:
             chunks = self._chunks.get(key) or [usual]
             for number, leaf in enumerate(column.leaves()):
                 path, chunk = next(paths), chunks[min(number, len(chunks) - 1)]
-                settings["compression"][path] = codec = _CODECS.get(chunk["compression"], chunk["compression"])
+                settings["compression"][path] = codec = _CODECS.get(chunk["compression"], "snappy")
                 if (level := level_of(codec, self._readers[0].options.compression_level)) is not None:
                     settings["compression_level"][path] = level
                 if key not in self._chunks or any("DICTIONARY" in encoding for encoding in chunk["encodings"]):

@@ -56,7 +56,7 @@ class ParquetReader(ColumnarReader):
         return list(itertools.pairwise([*cuts, self.source.size]))
 
     def batches(self, names: list[str] | None, size: int) -> Iterator[Any]:
-        unit = "us" if self.options.priority_column else None  # nanoseconds reach only from 1677 to 2262
+        unit = "us" if self.options.priority_columns else None  # nanoseconds reach only from 1677 to 2262
         with self.source.open() as stream, damage_reported(self.source.name, pa.ArrowException):
             batches = RowGroups(stream, coerce_int96_timestamp_unit=unit)
             for number in range(batches.file.num_row_groups):

@@ -1,0 +1,106 @@
+"""A retried job must not empty its own output, because what it is compared with has gained those rows since.
+
+So an output remembers how many rows of each input were kept. An input is known by its rows, and not by its name.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from gpuoph._base.errors import InputError
+from gpuoph._io import shard_folder
+from gpuoph._io.output import is_stream, whole_file
+from gpuoph._io.places import Place, locate, shown
+from gpuoph._jobs.stages import shards
+from gpuoph._jobs.stages.job import Job
+from gpuoph._jobs.stages.verdicts import ShardVerdicts
+from gpuoph._readers.reader import files_among
+
+_FORMAT = 1
+
+
+class Tally(NamedTuple):
+    """Of one input."""
+
+    n_rows: int
+    digest: int  # a sum over its rows, so that their order and batches do not matter
+    n_matched: int  # the rows that were dropped for one of the other data set
+
+
+def tallies(matched: Sequence[ShardVerdicts], digests: Sequence[int]) -> list[Tally]:
+    return [Tally(one.n_rows, digest, len(one.dropped)) for one, digest in zip(matched, digests, strict=True)]
+
+
+def _settings_of(job: Job) -> str:
+    """The arguments that decide which rows are kept."""
+    options, preference = job.options, job.preference
+    reading = options.column, options.against_column, options.within, options.read_as, options.on_error, options.role
+    criteria = [(one.longest, one.column, one.lowest) for one in preference.criteria]
+    return repr((dataclasses.replace(job.search, backend="auto"), reading, criteria, sorted(job.against_names)))
+
+
+def _entries(job: Job, tallies: Sequence[Tally]) -> dict[str, Tally]:
+    """For each input, and for all together, in case they have been cut into other files."""
+    found, settings = dict[str, Tally](), _settings_of(job)
+    whole = Tally(*map(sum, zip(*tallies, strict=True)))
+    for kind, one in [*(("file", one) for one in tallies), ("all", whole)]:
+        key = hashlib.sha256(repr((settings, kind, one.n_rows, one.digest % 2**64)).encode()).hexdigest()[:32]
+        found[key] = max(one, found.get(key, one))
+    return found
+
+
+def _read(place: Place) -> dict[str, int]:
+    try:
+        return {key: int(count) for key, count in json.loads(place.read_bytes())["matched"].items()}
+    except (FileNotFoundError, PermissionError, ValueError, LookupError, TypeError, AttributeError):
+        return {}
+
+
+def _write(place: Place, matched: dict[str, int]) -> None:
+    if not matched:
+        place.unlink(missing_ok=True)
+        return
+    place.parent.mkdir(parents=True, exist_ok=True)
+    with whole_file(place) as file:
+        file.write(json.dumps({"format": _FORMAT, "matched": matched}, sort_keys=True).encode())
+
+
+def _is_loss(job: Job, now: Tally, n_before: int) -> bool:
+    """A benchmark gains items in order to be taken out too, so for that only the loss of most rows is suspect."""
+    allowed = (now.n_rows - n_before) // 2 if job.options.role == "documents" else 0
+    return now.n_matched - n_before > allowed
+
+
+@contextlib.contextmanager
+def guarded(job: Job, output: str, tallies: Sequence[Tally]) -> Iterator[None]:
+    """Around the writing, by the output's owner. Until that has ended, the record holds for the old output too."""
+    is_folder, place = shards.is_folder(output, files_among(job.inputs)), locate(output)
+    if is_stream(output) and not is_folder:
+        yield
+        return
+    record = place / shard_folder.LEDGER / "run.json" if is_folder else place.parent / f".{place.name[:200]}.gpuoph"
+    stored, entries = _read(record), _entries(job, tallies) if job.against_names else {}
+    old = stored if stored and (place / shard_folder.FINISHED if is_folder else place).exists() else {}
+    if lost := [
+        one.n_matched - old[key] for key, one in entries.items() if key in old and _is_loss(job, one, old[key])
+    ]:
+        raise InputError(
+            f"{shown(output)} was made from the same input with the same arguments, but what it is compared with has "
+            f"since gained rows that match {max(lost):,} of those it kept, perhaps copies of them. It was left as it "
+            f"is; to start afresh, remove {shown(output)} or write to another place"
+        )
+    new = {key: one.n_matched for key, one in entries.items()}
+    try:
+        if new | old != stored:
+            _write(record, new | old)
+        yield
+    except Exception:
+        with contextlib.suppress(OSError):
+            if not is_folder and new | old != stored:  # a file that was not written leaves nothing behind
+                _write(record, old)
+        raise
+    if new != new | old:
+        _write(record, new)

@@ -1,0 +1,111 @@
+"""Equal rows are joined once. Their pairs grow with the square of their number, so they are spelled out in pieces."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuoph._backends.contract import Join
+from gpuoph._base.arrays import HostArray, offsets_from, ranges, run_edges, spans_of
+
+_FEWEST_IN_A_GROUP = 64  # a smaller group has few pairs, even if all its rows are equal
+_PAIRS_AT_ONCE = 1 << 20
+
+
+class Pairs(NamedTuple):
+    left: HostArray
+    right: HostArray
+    similarity: HostArray
+
+
+def first_copies(join: Join) -> HostArray:
+    """For each place, the first on its side of its group that has the same elements."""
+    firsts, edges = np.arange(len(join.rows)), run_edges(join.groups)
+    is_large = np.diff(edges) >= _FEWEST_IN_A_GROUP
+    places = ranges(edges[:-1][is_large], np.diff(edges)[is_large])
+    starts, ends = join.offsets[join.rows[places]], join.offsets[join.rows[places] + 1]
+    # Most rows differ in their length or their ends, which spares looking at the rest.
+    looks = join.elements[starts].astype(np.uint64) * 3 + join.elements[ends - 1] + (ends - starts).astype(np.uint64)
+    _, kinds, counts = np.unique(looks, return_inverse=True, return_counts=True)
+    seen: dict[tuple[int, bool, bytes], int] = {}
+    suspects = (one[counts[kinds] > 1].tolist() for one in (places, join.groups[places], starts, ends))
+    for place, group, start, end in zip(*suspects, strict=True):
+        digest = hashlib.blake2b(join.elements[start:end].data, digest_size=16)
+        digest.update(b"" if join.weights is None else join.weights[start:end].data)
+        firsts[place] = seen.setdefault((group, bool(join.is_fixed[place]), digest.digest()), place)
+    join.release()
+    return firsts
+
+
+class AllPairs:
+    """From the pairs of the rows that stand for their copies. With `n_against`, the right rows are among so many."""
+
+    def __init__(self, found: Pairs, copies: HostArray, originals: HostArray, n_against: int | None) -> None:
+        """The row `copies[i]` equals `originals[i]`. `found` is in order."""
+        self._found, self._n_against = found, n_against
+        self._has_copies = len(copies) > 0
+        if not self._has_copies:
+            self.count = len(found.left)
+            return
+        rows = np.unique(np.concatenate([found.left, found.right, copies, originals]))
+        self._rows, self._classes = rows, np.arange(len(rows))
+        self._classes[rows.searchsorted(copies)] = rows.searchsorted(originals)
+        self._members = rows[np.argsort(self._classes, kind="stable")]
+        sizes = np.bincount(self._classes, minlength=len(rows))
+        self._member_offsets = offsets_from(sizes)
+        ours, theirs, similarity = rows.searchsorted(found.left), rows.searchsorted(found.right), found.similarity
+        self.count = int(sizes[ours] @ sizes[theirs])
+        if n_against is None:
+            several = np.flatnonzero(sizes > 1)
+            self.count += int(sizes @ (sizes - 1)) // 2
+            ours, theirs = np.concatenate([ours, theirs, several]), np.concatenate([theirs, ours, several])
+            similarity = np.concatenate([similarity, similarity, np.ones(len(several))])
+        order = np.argsort(ours, kind="stable")
+        self._partners, self._similarity = theirs[order], similarity[order]
+        self._partner_offsets = ours[order].searchsorted(np.arange(len(rows) + 1))
+
+    def _of_rows(self, span: slice) -> Pairs:
+        classes = self._classes[span]
+        n_links = np.diff(self._partner_offsets)[classes]
+        links = ranges(self._partner_offsets[classes], n_links)
+        starts = self._member_offsets[self._partners[links]]
+        sizes = self._member_offsets[self._partners[links] + 1] - starts
+        left, right = np.repeat(np.repeat(self._rows[span], n_links), sizes), self._members[ranges(starts, sizes)]
+        wanted = slice(None) if self._n_against is not None else left < right
+        return sorted_pairs(left[wanted], right[wanted], np.repeat(self._similarity[links], sizes)[wanted])
+
+    def __iter__(self) -> Iterator[Pairs]:
+        """In order, and at least one piece."""
+        pieces = iter([self._found])
+        if self._has_copies:
+            totals = offsets_from(np.diff(self._member_offsets)[self._partners])[self._partner_offsets]
+            pieces = map(self._of_rows, spans_of(np.diff(totals)[self._classes] + 1, _PAIRS_AT_ONCE))
+        for left, right, similarity in pieces:
+            yield Pairs(left - self._n_against if self._n_against else left, right, similarity)
+
+    def whole(self) -> Pairs:
+        if not self._has_copies:
+            return next(iter(self))
+        whole, start = Pairs(np.empty(self.count, np.int64), np.empty(self.count, np.int64), np.empty(self.count)), 0
+        for piece in self:
+            for column, part in zip(whole, piece, strict=True):
+                column[start : start + len(part)] = part
+            start += len(piece.left)
+        return whole
+
+
+def sorted_pairs(left: HostArray, right: HostArray, similarity: HostArray) -> Pairs:
+    """Sorting values is several times as fast as argsort, so where there is room a pair's position rides along."""
+    right_bits, position_bits = int(right.max(initial=0)).bit_length(), len(left).bit_length()
+    keys = left.astype(np.int64) << right_bits | right
+    if int(keys.max(initial=0)).bit_length() + position_bits < 64:
+        keys <<= position_bits
+        keys |= np.arange(len(keys))
+        keys.sort()
+        order = keys & (2**position_bits - 1)
+        keys >>= position_bits
+    else:
+        order = keys.argsort()
+        keys = keys[order]
+    return Pairs(keys >> right_bits, keys & (2**right_bits - 1), similarity[order])
