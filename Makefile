@@ -9,7 +9,7 @@ SLOW := backends cluster writers io/test_urls.py io/test_faults.py cli/test_comp
 SLOW += api/test_hashing.py api/test_permutation_quality.py hashing/test_sized.py readers/test_round_trips.py
 SLOW += jobs/test_faults_and_repeats.py search/test_joins.py search/test_public_data.py
 
-.PHONY: run test test-fast lint docs mutants gpu-report
+.PHONY: run test test-fast test-lowest lint docs mutants gpu-report
 
 run: .venv/installed-base
 	$(BIN)/gpuoph hash "$(FILE)" -o "$(OUT)"
@@ -21,6 +21,14 @@ test-fast: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(addprefix --ignore tests/,$(SLOW))
+
+# What users install, at the lowest versions that we allow. The test tools are then whatever fits those.
+test-lowest: .venv/installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip compile --quiet --python $(BIN)/python --resolution lowest-direct --no-deps pyproject.toml \
+		$(addprefix --extra ,sklearn review wet remote s3 dask) -o .venv/lowest/versions.txt
+	$(BIN)/uv pip install --quiet --python .venv/lowest --constraint .venv/lowest/versions.txt --editable ".[dev]"
+	.venv/lowest/bin/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

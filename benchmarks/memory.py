@@ -83,7 +83,10 @@ def main():
             size = sum(path.stat().st_size for path in (folder / "in").iterdir()) / 1e6
             for title in arguments.commands:
                 seconds, memory, disk = measure(COMMANDS[title], folder)
-                print(f"| {n_rows:,} | {size:,.0f} | `{title}` | {seconds:.1f} | {memory:,.0f} | {disk:,.0f} |", flush=True)
+                print(
+                    f"| {n_rows:,} | {size:,.0f} | `{title}` | {seconds:.1f} | {memory:,.0f} | {disk:,.0f} |",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

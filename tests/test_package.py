@@ -35,6 +35,7 @@ def test_gpu_benchmarks_under_the_emulator_print_no_speed():
         ("schemes.py --ids 4000 --backend numpy", "k / computed"),
         ("rivals.py --ids 20000 --plot plot.png", "Geometric mean"),
         ("containers.py --rows 300 --ratings 3000", "Reading and grouping"),
+        ("memory.py --rows 200 --commands dedup search", "Temporary files"),
         ("svmlight.py --gigabytes 0.001", "Peak MB"),
         ("duplicates.py a.jsonl", "A script with rensa"),
         ("extending.py --documents 200", "Adding 1%"),

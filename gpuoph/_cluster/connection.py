@@ -19,11 +19,13 @@ from gpuoph._base.errors import BackendError
 KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365 days"}
 _LEAN_WORKERS = {
     # With Dask's own setting, each of our batches would get its memory from the system anew, a page at a time.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
+    # With much more, a worker holds memory that it has freed, and Dask pauses it for good.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 23,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 19,
+    "distributed.p2p.comm.buffer": "32 MiB",
+    "distributed.p2p.storage.buffer": "32 MiB",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.scheduler.worker-saturation": 2.0,  # so that a worker has its next task at hand
 }
 
 

@@ -146,10 +146,12 @@ class Stages(deduplication.Stages):
 
     def sign(self, job: Job, batches: list[list[Split]]) -> list[Any]:
         sent = (delayed(splits, traverse=False) for splits in batches)
-        return [
-            delayed(linking.band_keys, nout=3)(splits, number, self._job, self._one_twin_in)
-            for number, splits in enumerate(sent)
+        signed = [
+            delayed(linking.band_keys, nout=3)(own, number, self._job, self._one_twin_in)
+            for number, own in enumerate(sent)
         ]
+        with dask.annotate(priority=1):  # a task's keys stay in memory until all its parts have been taken
+            return [tuple(parts) for parts in signed]
 
     def link(self, job: Job, signed: list[Any]) -> _Linked:
         session = self.workers

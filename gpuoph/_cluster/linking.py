@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import dask
 import numpy as np
 from dask import delayed
 from dask.sizeof import sizeof
@@ -101,16 +102,18 @@ def merged_links(*links: HostArray) -> HostArray:
     return np.column_stack([addresses[np.unique(labels, return_index=True)[1][labels]], addresses])
 
 
-def links_in(keys: Any) -> HostArray:
+def links_in(keys: Any) -> tuple[HostArray, int]:
+    """And how many keys there were. One task does both, so that the keys can be freed at once."""
     shared = keys[keys.duplicated("key", keep=False)]
     firsts = shared.groupby("key", sort=False)["address"].transform("min")
-    return merged_links(np.column_stack([firsts, shared["address"]]).astype(np.int64))
+    return merged_links(np.column_stack([firsts, shared["address"]]).astype(np.int64)), len(keys)
 
 
 def link(keys: list[Any], method: str) -> tuple[Any, Any]:
     """The links of the whole corpus, and how many keys came through the shuffle, delayed."""
     shuffled = frames.shuffled(keys, _KEYS, "key", method)
-    links = [delayed(links_in)(own) for own in shuffled]
+    with dask.annotate(priority=1):
+        links, counts = map(list, zip(*(delayed(links_in, nout=2)(own) for own in shuffled), strict=True))
     while len(links) > 1:
         links = [delayed(merged_links)(*links[first : first + _FAN_IN]) for first in range(0, len(links), _FAN_IN)]
-    return links[0], delayed(list)([delayed(len)(own) for own in shuffled])
+    return links[0], delayed(list)(counts)

@@ -9,6 +9,7 @@ from gpuoph._io.checksums import Checksums
 from gpuoph._readers.reader import FileReader, ignore
 
 PARTITION_BYTES = 64 << 20
+_ROW_COST = 1 << 10  # a row's band keys take about as much memory, on their way, as this many bytes of input
 _FILE_COST = 1 << 14  # opening a file takes about as long as reading this many bytes
 
 Item = TypeVar("Item")
@@ -35,11 +36,16 @@ class Split(NamedTuple):
     reader: FileReader
 
 
+def _weight_of(reader: FileReader) -> float:
+    """What a stored byte costs. Short rows cost more than their bytes, so that a partition's rows are bounded too."""
+    return max(1.0, _ROW_COST / reader.row_bytes)
+
+
 def splits(readers: Sequence[FileReader], size: int) -> list[Split]:
     return [
         Split(number, portable(reader, span).reader)
         for number, reader in enumerate(readers)
-        for span in reader.spans(size)
+        for span in reader.spans(max(1, int(size / _weight_of(reader))))
     ]
 
 
@@ -52,7 +58,7 @@ def note_checksums(readers: Sequence[FileReader], splits: Sequence[Split], seen:
 
 def cost_of(reader: FileReader) -> int:
     start, end = reader.source.span or (0, reader.source.size)
-    return end - start + _FILE_COST
+    return int((end - start) * _weight_of(reader)) + _FILE_COST
 
 
 def packed(items: Sequence[Item], cost: Callable[[Item], int], size: int) -> list[list[Item]]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import inspect
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,7 @@ from dask.utils import parse_timedelta
 from distributed import default_client
 
 from gpuoph._base import arguments, threads
-from gpuoph._base.errors import BackendError, InputError
+from gpuoph._base.errors import BackendError, InputError, Remark
 from gpuoph._cluster import partitions
 from gpuoph._cluster.partitions import PARTITION_BYTES, Split
 from gpuoph._io.output import is_stream, nearest_folder, probe_in
@@ -39,6 +40,7 @@ class Session(Workers):
         self.client: Any = client if hasattr(client, "nthreads") else None
         self.n_threads = max(1, sum(client.nthreads().values()) if self.client else os.cpu_count() or 1)
         self.partition_bytes = arguments.integer("partition_bytes", partition_bytes, 1)
+        self._said: set[str] = set()
         self.probe: tuple[Place, str] | None = None  # a file beside the output, and the output's name
 
     @property
@@ -53,25 +55,38 @@ class Session(Workers):
         size = self.size_for(sum(map(partitions.cost_of, readers)))
         return partitions.packed(partitions.splits(readers, size), lambda split: partitions.cost_of(split.reader), size)
 
+    def _why_stuck(self) -> tuple[str, str] | None:
+        """What keeps the cluster from any work, and the way out."""
+        if not self.client.nthreads():
+            return "no workers", "start some"
+        workers = self.client.scheduler_info(**_every_worker(self.client))["workers"].values()
+        is_busy = any(one["metrics"].get("task_counts", {}).get("executing") for one in workers)
+        if not is_busy and any(one.get("status") == "paused" for one in workers):  # whose tasks no other can take
+            return (
+                "no work under way, and a worker that is paused for want of memory",
+                "give each more, or use a smaller partition_bytes",
+            )
+        return None
+
     def _await(self, future: Any) -> None:
         """Dask itself waits for ever for a worker."""
         most = (
             parse_timedelta(dask.config.get("distributed.scheduler.no-workers-timeout", None)) or SECONDS_FOR_A_WORKER
         )
-        last_seen, has_said = time.monotonic(), False
+        last_seen = time.monotonic()
         while not future.done():
             with contextlib.suppress(TimeoutError):
                 future.exception(timeout=1)
-            if future.done() or self.client.nthreads():
+            if future.done() or not (stuck := self._why_stuck()):
                 last_seen = time.monotonic()
             elif time.monotonic() - last_seen > most:
                 raise BackendError(
-                    f"the cluster has had no workers for {most:g} s; start some, or to wait longer, set Dask's "
+                    f"the cluster has had {stuck[0]} for {most:g} s; {stuck[1]}, or to wait longer, set Dask's "
                     "distributed.scheduler.no-workers-timeout"
                 )
-            elif not has_said:
-                self.notify(f"the cluster has no workers; waiting up to {most:g} s for one")
-                has_said = True
+            elif stuck[0] not in self._said:
+                self.notify(Remark(f"the cluster has {stuck[0]}; waiting up to {most:g} s for one"))
+                self._said.add(stuck[0])
 
     def compute(self, *values: Any) -> list[Any]:
         if not self.client:
@@ -112,6 +127,11 @@ class Session(Workers):
                     raise BackendError(cause)
                 self.n_threads = max(1, sum(self.client.nthreads().values()))
             yield
+
+
+def _every_worker(client: Any) -> dict[str, int]:
+    """Newer versions of Dask describe only five, unless they are asked."""
+    return {"n_workers": -1} if "n_workers" in inspect.signature(client.scheduler_info).parameters else {}
 
 
 def unreachable(inputs: Sequence[tuple[Place, str]], probe: tuple[Place, str] | None) -> str | None:

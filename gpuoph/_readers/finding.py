@@ -77,7 +77,9 @@ class _Finder:
             absent = (name for name in sorted(listing.names) if listing.folder / name not in found_here)
             # A saved data set's description is listed too, but is no data.
             missing = [
-                one for one in absent if listing.folder.is_relative_to(folder) and not (listing.folder / one).exists()
+                one
+                for one in absent
+                if folder in (listing.folder, *listing.folder.parents) and not (listing.folder / one).exists()
             ]
             if missing:
                 raise FormatError(

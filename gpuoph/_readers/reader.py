@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -265,6 +266,7 @@ class FileReader(Reader):
     most_ahead = 5  # reading and writing take a thread each, and cannot keep more workers busy
 
     is_empty = False
+    row_bytes = math.inf  # of the file, for each row, as far as its start shows
     within = ""  # where in the file the records are, if that had to be found
     field_names: set[str] | None = None  # of its records; None if they have no fields
 

@@ -17,6 +17,7 @@ from gpuoph._search.elements import Elements
 from gpuoph._search.options import SearchOptions
 
 MAX_ROWS = 2**31 - 1
+_PIECES_AT_ONCE = 32
 
 
 class Signed(NamedTuple):
@@ -70,6 +71,15 @@ class Corpus:
                 keys, rest = rest[: math.prod(keys)].reshape(keys), rest[math.prod(keys) :]
             pieces.append(keys)
         return pieces
+
+    def band(self, pieces: list[Array], number: int) -> HostArray:
+        """The system maps far more of a spill than is read, so that is handed back as we go."""
+        keys, start = np.empty(len(self), np.uint64), 0
+        for count, piece in enumerate(pieces, 1):
+            keys[start : (start := start + piece.shape[1])] = piece[number]
+            if not count % _PIECES_AT_ONCE or count == len(pieces):
+                self.release_keys()
+        return keys
 
     def release_keys(self) -> None:
         self._spilled_keys.release()

@@ -43,9 +43,8 @@ def groups_in(corpus: Corpus) -> HostArray:
     if (parents := corpus.gpu.attempt("search", work, step, must=any(map(on_device, pieces)))) is None:
         parents = np.arange(len(corpus), dtype=np.int32)
         for band in range(len(pieces[0])):
-            keys = np.concatenate([piece[band] for piece in pieces])
+            keys = corpus.band(pieces, band)
             dispatch.for_host(corpus.search.backend, _NUMPY_NS_PER_KEY * len(keys)).link(keys, parents)
-            corpus.release_keys()
     while (parents != (grandparents := parents[parents])).any():
         parents = grandparents
     return parents

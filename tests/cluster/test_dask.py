@@ -2,12 +2,14 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
 import dask
 import dask.array as da
 import dask.bag as db
 import dask.dataframe as dd
+import distributed
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,3 +161,17 @@ def test_our_own_cluster_waits_for_a_worker_that_is_slow_to_restart():
         killed = own.submit(os.getpid, pure=False).result()
         os.kill(killed, signal.SIGKILL)
         assert own.submit(os.getpid, pure=False).result(timeout=60) != killed
+
+
+def test_a_cluster_that_makes_no_progress_is_reported(tmp_path):
+    write_jsonl(tmp_path / "a.jsonl", documents(50))
+    settings = {"distributed.scheduler.no-workers-timeout": "2s", "distributed.worker.memory.terminate": False}
+    shape = {"n_workers": 1, "processes": False, "memory_limit": "10MB", "host": "127.0.0.1", "dashboard_address": None}
+    with dask.config.set(settings), distributed.Client(**shape, set_as_default=False) as paused:
+        while next(iter(paused.scheduler_info()["workers"].values()))["status"] != "paused":
+            time.sleep(0.05)
+        with (
+            pytest.warns(gpuoph.DataWarning, match="paused"),
+            pytest.raises(gpuoph.BackendError, match="want of memory"),
+        ):
+            gpuoph.dask.deduplicate_files(tmp_path / "a.jsonl", tmp_path / "kept.jsonl", client=paused)

@@ -59,6 +59,9 @@ class TextReader(FileReader):
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
         self.text = self.text_of(source, options)
+        self.row_bytes = max(
+            1, len(self.text.head) / (1 + self.text.head.count("\n")) / (3 if source.compression else 1)
+        )
 
     @staticmethod
     def text_of(source: Source, options: ReadOptions) -> TextFile:

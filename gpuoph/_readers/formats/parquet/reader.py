@@ -39,6 +39,7 @@ class ParquetReader(ColumnarReader):
     def _describe(self) -> tuple[Any, bool]:
         with self.source.open_stored() as stream:
             file = RowGroups(stream).file
+            self.row_bytes = max(1, self.source.size / max(1, file.metadata.num_rows))
             return file.schema_arrow, not file.metadata.num_rows
 
     def spans(self, size: int) -> list[tuple[int, int] | None]:
