@@ -312,8 +312,7 @@ def _pairwise(a: Any, b: Any, estimator: Callable[..., Any], backend: str) -> An
 def _job(a: SignatureBatch, b: SignatureBatch, cross: bool, backend: str) -> dispatch.Placement:
     if not cross:
         require_aligned(a, b)
-    repeats = min(len(a), len(b)) if cross else 1
-    return dispatch.Placement(backend, None, array_of(a), array_of(b), ns_per_element=repeats)
+    return dispatch.Placement(backend, None, array_of(a), array_of(b))
 
 
 def _match_counts(a: Signatures, b: Signatures, cross: bool, backend: str) -> tuple[Array, Array]:

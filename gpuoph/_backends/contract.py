@@ -207,10 +207,10 @@ class RowLookup(Protocol):
     def use(self, segments: Sequence[Sequence[HostArray]]) -> None:
         """Each segment's values, tables and `alive`."""
 
-    def similar(self, row: HostArray, least: float) -> list[list[float]] | None:
+    def similar(self, row: HostArray, least: float) -> list[tuple[int, int, float]] | None:
         """The segment, row and similarity of each live row that shares a band, and is at least that similar."""
 
-    def with_key(self, key_hash: int) -> list[list[float]] | None:
+    def with_key(self, key_hash: int) -> list[tuple[int, int, float]] | None:
         """Likewise for the rows whose keys may have that hash."""
 
     def insert(self, row: HostArray, key_hash: int, number: int) -> None:

@@ -1,8 +1,8 @@
-"""Where work runs. Nothing else decides that.
+"""Which back end does the work.
 
 - A back end that the user names does the work, or its error is raised. So does the GPU, for data that is on it.
-- Under "auto", work starts on NumPy. It moves to the compiled loops, and then to a GPU, once the slower one has used
-  about as much time as starting the faster one costs.
+- Under "auto", work on the host is done by the C++ library, or by NumPy with a warning if that cannot be loaded. It
+  moves to a GPU once the CPU has used about as much time as starting one costs.
 - A GPU is used only after it has agreed with NumPy on a test batch.
 - Under "auto", a GPU that is absent is not tried. One that is slow gets less, as the CPU takes from the same queue.
   One that is full gets smaller batches. One that fails or is wrong gets a warning, and the CPU does its work again.
@@ -14,24 +14,15 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
-from gpuoph._backends import checks, gpu_checks, reference, registry
+from gpuoph._backends import checks, gpu_checks, registry
 from gpuoph._backends.contract import Backend, GpuBackend, HostBackend
 from gpuoph._base import threads
 from gpuoph._base.arrays import Array, on_device, to_device, to_host
 from gpuoph._base.errors import BackendError
 
 Result = TypeVar("Result")
-
-
-_LOAD_NS = 20_000_000
-
-
-_COMPILE_NS = 600_000_000
-
-
-_CALL_NS = 40_000
 
 
 _START_GPU_NS = 2_000_000_000  # importing CuPy, making a context, and the first-use check
@@ -53,92 +44,23 @@ _FIRST_USE = {
 }
 
 
-_MODEST_BYTES = range(2_000_000, 24_000_000)  # of text: NumPy alone is quick enough for fewer, and too slow for more
-_MODEST_NS = 8_000_000_000  # a job that proves longer than this compiles after all
-_HAS_RUN = "a modest job has run"
-
-_numpy_ns_so_far = _cpu_ns_so_far = 0
-_compile_at_ns = _COMPILE_NS
-_has_warned = False
+_cpu_ns_so_far = 0
 _lock = threading.Lock()
 _agrees: dict[tuple[int, str], bool] = {}
 
 
-def _warn_of_numba(cause: str) -> None:
-    global _has_warned
-    if not _has_warned:
-        _has_warned = True
-        warnings.warn(f"the work is done by NumPy, many times slower, because {cause}", RuntimeWarning, stacklevel=2)
-
-
-class _CpuOrNumpy:
-    """The cpu back end wherever its machine code can be had, and NumPy elsewhere."""
-
-    NAME = "cpu"
-
-    def __init__(self, may_compile: bool) -> None:
-        self._may_compile = may_compile
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        from gpuoph._backends.cpu import native
-
-        compiled = getattr(registry.load("cpu"), name)
-
-        def run(*arguments: Any) -> Any:
-            token = native.may_compile.set(self._may_compile)
-            try:
-                if self._may_compile:
-                    return compiled(*arguments)
-                with threads.Limit(1):  # other threads would not see the setting
-                    return compiled(*arguments)
-            except native.NotCompiled as error:
-                if self._may_compile:
-                    _warn_of_numba(str(error))
-            finally:
-                native.may_compile.reset(token)
-            return getattr(reference, name)(*arguments)
-
-        setattr(self, name, run)
-        return run
-
-
 @functools.cache
-def _compiled(may_compile: bool) -> Any:
-    from gpuoph._backends.cpu import cache
-
-    if (may_compile or cache.is_warm()) and not registry.why_missing("cpu"):
-        return _CpuOrNumpy(may_compile)
-    if may_compile:
-        _warn_of_numba(str(registry.why_missing("cpu")))
-    return reference
+def _best_on_host() -> str:
+    if reason := registry.why_missing("cpu"):
+        message = f"the work is done by NumPy, many times slower, because {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return "numpy" if reason else "cpu"
 
 
-def for_host(name: str, numpy_ns: int) -> HostBackend:
-    """The back end that works on the host for the one named, on what would take NumPy about that many nanoseconds."""
-    global _numpy_ns_so_far
-    if not may_use_gpu(name):
-        return cast(HostBackend, registry.load(name))
-    _numpy_ns_so_far += numpy_ns + _CALL_NS
-    backend: HostBackend = reference if _numpy_ns_so_far < _LOAD_NS else _compiled(_numpy_ns_so_far >= _compile_at_ns)
+def for_host(name: str) -> HostBackend:
+    """The back end that works on the host for the one named."""
+    backend: HostBackend = registry.load(_best_on_host() if may_use_gpu(name) else name)
     return backend
-
-
-def expect_text(n_bytes: int) -> bool:
-    """A first command on a modest file ends sooner on NumPy. A second one shows that compiling will pay.
-
-    Says whether the command is to use the compiled loops from its start.
-    """
-    global _numpy_ns_so_far, _compile_at_ns
-    if n_bytes < _MODEST_BYTES.start:
-        return False
-    from gpuoph._backends.cpu import cache
-
-    if n_bytes in _MODEST_BYTES and cache.read(_HAS_RUN) is None:
-        cache.write(_HAS_RUN, b"")
-        _compile_at_ns = _numpy_ns_so_far + _MODEST_NS
-        return False
-    _numpy_ns_so_far = max(_numpy_ns_so_far, _compile_at_ns)
-    return True
 
 
 def may_use_gpu(name: str) -> bool:
@@ -227,12 +149,11 @@ class Gpu:
 class Placement:
     """Work on signature arrays: moves them to the chosen back end, and results back to where the input was."""
 
-    def __init__(self, name: str, n_threads: int | None, *arrays: Array, ns_per_element: int) -> None:
+    def __init__(self, name: str, n_threads: int | None, *arrays: Array) -> None:
         self._device_input = any(map(on_device, arrays))
         self._limit = threads.Limit(n_threads)
         self.on_gpu = must_use_gpu(name, *arrays)
-        numpy_ns = ns_per_element * max(array.size for array in arrays)
-        self.backend: Backend = gpu() if self.on_gpu else for_host(name, numpy_ns)
+        self.backend: Backend = gpu() if self.on_gpu else for_host(name)
         self.arrays = [(to_device if self.on_gpu else to_host)(array) for array in arrays]
 
     def __enter__(self) -> "Placement":

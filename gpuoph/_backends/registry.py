@@ -38,13 +38,16 @@ def why_missing(name: str) -> str | None:
     if name == "numpy":
         return None
     if name == "cpu":
-        package, remedy = "numba", "pip install numba"
-    else:
-        package, remedy = "cupy", "pip install '.[cuda12]' in gpuoph's source folder ('.[cuda13]' for CUDA 13)"
-    if not _installed(package):
-        return f"{package} is not installed; install it with: {remedy}"
+        try:
+            _module(name).probe()
+        except (OSError, RuntimeError, AttributeError) as error:
+            return f"the C++ library cannot be loaded ({error})"
+        return None
+    remedy = "pip install '.[cuda12]' in gpuoph's source folder ('.[cuda13]' for CUDA 13)"
+    if not _installed("cupy"):
+        return f"cupy is not installed; install it with: {remedy}"
     # Importing CuPy only to learn that there is no driver would cost half a second.
-    if name == "cuda" and "cupy" not in sys.modules and not _has_cuda_driver():
+    if "cupy" not in sys.modules and not _has_cuda_driver():
         return f"no NVIDIA driver was found; it needs a GPU, its driver, and: {remedy}"
     try:
         _module(name).probe()

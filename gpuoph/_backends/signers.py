@@ -1,4 +1,4 @@
-"""Weighted sets to signature arrays, on whichever back end the data and the user call for."""
+"""Sets, plain or weighted, to signature arrays, on whichever back end the data and the user call for."""
 
 import contextlib
 import functools
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuoph._backends import dispatch
-from gpuoph._backends.contract import Feeder, GpuBackend, HostBackend
+from gpuoph._backends.contract import Feeder, GpuBackend
 from gpuoph._backends.dispatch import Gpu
 from gpuoph._backends.sharing import SharedHashing
 from gpuoph._base import threads
@@ -61,7 +61,7 @@ class WeightedSigner:
     def _batch(self, sets: SetBatch, out: Array, must: bool, rows: slice) -> None:
         own, out = sets[rows], out[rows]
         size = len(own), len(own.ids)
-        host = dispatch.for_host(self._gpu.backend, self._plan.numpy_ns(*size))
+        host = dispatch.for_host(self._gpu.backend)
         try:
             own = weighted(own, host.any_repeats)
         except BadId as error:
@@ -70,9 +70,6 @@ class WeightedSigner:
             target = new_signatures(*out.shape) if on_device(out) else out
             host.hash_weighted(own, self._plan, target)
             copy_rows(target, out)
-
-
-_WORTH_COMPILING = 1 << 22  # ids: from here on, staging them with NumPy would starve the GPU
 
 
 class Signer:
@@ -99,12 +96,9 @@ class Signer:
             sets.to_host().check_ids(self._universe)
         return out
 
-    def _host(self, sets: SetBatch) -> HostBackend:
-        return dispatch.for_host(self._backend, self._plan.numpy_ns(len(sets), len(sets.ids)))
-
     def _on_host(self, sets: SetBatch, limit: int, out: Array) -> bool:
         target = new_signatures(*out.shape) if on_device(out) else out
-        has_fault = self._host(sets).hash_sets(sets, self._plan, limit, target)
+        has_fault = dispatch.for_host(self._backend).hash_sets(sets, self._plan, limit, target)
         copy_rows(target, out)
         return has_fault
 
@@ -120,12 +114,12 @@ class Signer:
 
     @contextlib.contextmanager
     def _feeder(self, sets: SetBatch, out: Array) -> Iterator[Feeder]:
-        stager = dispatch.for_host("auto", 2**62 if len(sets.ids) >= _WORTH_COMPILING else 2 * len(sets.ids))
+        stager = dispatch.for_host("auto")
         with self._gpu.current("sets") as cuda, cuda.Feeder(sets, self._plan, out, stager.stage) as feeder:
             yield feeder
 
     def _on_both(self, sets: SetBatch, limit: int, out: HostArray) -> bool:
-        shared = SharedHashing(sets, self._plan, limit, out, self._host(sets))
+        shared = SharedHashing(sets, self._plan, limit, out, dispatch.for_host(self._backend))
         shared.run(lambda: self._feeder(sets, out))
         if shared.gpu_error:
             self._gpu.give_up(shared.gpu_error)

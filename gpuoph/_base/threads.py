@@ -1,4 +1,4 @@
-"""Our own thread pool. Numba's breaks under fork and when several threads share it."""
+"""Our own thread pool, which survives a fork and may be shared by the user's threads."""
 
 import collections
 import contextlib

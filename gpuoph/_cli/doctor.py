@@ -66,7 +66,8 @@ def all_is_well() -> bool:
         if reason := registry.why_missing(name):
             print(f"{name}: missing: {reason}")
         elif name == "cpu":
-            print(f"cpu: available: Numba {version('numba')}, {threads.count()} threads", flush=True)
+            variant = registry.load(name).native.library.variant
+            print(f"cpu: available: C++ for {variant}, {threads.count()} threads", flush=True)
             is_well &= _passes(name)
         else:
             is_well &= _gpus_pass()

@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import click
 
-from gpuoph._backends import dispatch
 from gpuoph._base import stopping, threads
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import DataWarning, InputError, Notes, Remark, cause_of, printable, without_secrets
@@ -54,7 +53,7 @@ class Run:
         """`stores` is whether signatures are kept or met, so that the defaults must be those of every release."""
         self._common, self._limit, self._progress = common, threads.Limit(common.threads), Progress(common.quiet)
         self.notes = Notes(lambda note: print(f"gpuoph: note: {printable(note)}", file=sys.stderr), common.strict)
-        self._compiles, self._exits = False, contextlib.ExitStack()
+        self._exits = contextlib.ExitStack()
         context = click.get_current_context()
         self.summary = Summary(str(context.info_name), dict(context.params))
         self._outputs: Sequence[str] = ()
@@ -111,8 +110,6 @@ class Run:
         """Before the readers are read."""
         if held_by(readers) == "signatures":
             self.require_agreement(template_of(readers, self.hashing).scheme, "the signatures were")
-        if self._common.backend == "auto" and held_by(readers) == "texts":
-            self._compiles = dispatch.expect_text(sum(4 * reader.estimated_ids() for reader in readers))
         self._progress.expect(source for reader in readers for source in reader.sources)
         return readers
 
@@ -139,10 +136,6 @@ class Run:
         self.summary.settings |= {name: getattr(job.search, name) for name in ("k", "seed", "threshold")}
         self.summary.settings |= _of_shingling(job.hashing.shingling)
         self.watch(files_among(job.readers))
-        if self._compiles and not (search.exhaustive or search.weighted or search.estimate or search.identical):
-            from gpuoph._cli import compiling
-
-            self._exits.enter_context(compiling.search_in_child())
         if job.stored:
             self.require_agreement(job.stored.scheme, "the stored signatures were")
             if held_by(job.inputs) == "texts" and (rule := job.hashing.shingling.rule) != search.shingling.rule:

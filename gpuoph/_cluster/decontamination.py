@@ -24,7 +24,6 @@ _building = threading.Lock()
 @dataclasses.dataclass
 class _Benchmark:
     job: Job
-    n_document_ids: int
     items: Items | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -33,7 +32,7 @@ class _Benchmark:
     def loaded(self) -> Items:
         """Once in each worker."""
         with _building:
-            self.items = self.items or Items(read_items(self.job).corpus, self.n_document_ids)
+            self.items = self.items or Items(read_items(self.job).corpus)
         return self.items
 
 
@@ -58,7 +57,7 @@ class Stages(decontamination.Stages):
 
     def scan(self, job: Job, items: Sought) -> Result:
         against = [partitions.portable(reader).reader for reader in files_among(job.against)]
-        sent = _Benchmark(dataclasses.replace(without_readers(job), against=against), decontamination.expected_ids(job))
+        sent = _Benchmark(dataclasses.replace(without_readers(job), against=against))
         shared, packs = delayed(sent, traverse=False), self.workers.partitions_of(files_among(job.inputs))
         results = self.workers.compute(*(delayed(_scan)(delayed(splits, traverse=False), shared) for splits in packs))
         counts, digests = [0] * len(job.inputs), [0] * len(job.inputs)

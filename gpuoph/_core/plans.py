@@ -20,7 +20,7 @@ STRIPS = 25  # of a weight, each half as wide as the one before; what lies below
 GAP_BITS = 33  # after the point, in the gaps between a strip's darts
 _MOST_WHOLE_TABLE = 2**26
 
-# One permutation and its bins; `struct Permutation` in kernels/common.cuh has the same layout. The rounds work on
+# One permutation and its bins; `struct Permutation` in kernels/common/permutation.h has the same layout. The rounds work on
 # an n-bit number held in the top n bits of a 32-bit word, where overflow does the reduction modulo 2^n.
 PERMUTATION = np.dtype(
     [
@@ -108,9 +108,6 @@ class OnePermutationPlan(_Plan):
         """Roughly the nanoseconds of one CPU thread."""
         return n_ids * len(self.permutations) + n_rows * (self.k // 4 + 1)
 
-    def numpy_ns(self, n_rows: int, n_ids: int) -> int:
-        return 15 * n_ids * len(self.permutations) + n_rows * self.k
-
 
 class KPermutationPlan(_Plan):
     """Permutation j is `premix` followed by x -> multipliers[j] x + addends[j] (mod 2^32)."""
@@ -125,9 +122,6 @@ class KPermutationPlan(_Plan):
 
     def work(self, n_rows: int, n_ids: int) -> int:
         return n_ids * (self.k // 8 + 1) + n_rows * (self.k // 4 + 1)
-
-    def numpy_ns(self, n_rows: int, n_ids: int) -> int:
-        return 2 * (n_ids + n_rows) * self.k
 
 
 @functools.cache
@@ -150,9 +144,6 @@ class WeightedPlan(_Plan):
 
     def work(self, n_rows: int, n_ids: int) -> int:
         return 25 * n_ids + int(5 * self.darts) * n_rows
-
-    def numpy_ns(self, n_rows: int, n_ids: int) -> int:
-        return 30 * self.work(n_rows, n_ids)
 
 
 SetPlan: TypeAlias = OnePermutationPlan | KPermutationPlan

@@ -24,7 +24,7 @@ DIGESTED_SYMBOLS = 24  # of a text: with more, one that differs would not save a
 DOT_ABOVE = 0x307
 PAGE = 128
 # NFKC turns the 3 bytes of U+FDFA into 18 code points of 33 bytes.
-MOST_CODES_PER_BYTE, MOST_BYTES_PER_BYTE = 6, 11
+MOST_BYTES_PER_BYTE = 11
 # A mapping is (start in the pool << 5 | length), or 0 for the character itself.
 CHARACTER = np.dtype(
     [("decomposed", "<u4"), ("folded", "<u4"), ("kind", "u1"), ("order", "u1"), ("composes", "u1"), ("assigned", "u1")]

@@ -20,7 +20,7 @@ def expand_arrays(
     """The CSR arrays: data, indices, indptr."""
     b = arguments.integer("b", b, 1, MAX_BITS)
     random = arguments.choice("empty", empty, CODINGS) == "random"
-    with dispatch.Placement(backend, n_threads, values, ns_per_element=20) as job:
+    with dispatch.Placement(backend, n_threads, values) as job:
         (values,) = job.arrays
         if random:
             indptr = np.arange(len(values) + 1, dtype=np.int64) * scheme.k

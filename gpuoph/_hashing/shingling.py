@@ -1,23 +1,19 @@
 """Texts to sets of shingles, on whichever back end reads bytes."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from gpuoph._backends import dispatch
-from gpuoph._backends.contract import HostBackend, Sequences
+from gpuoph._backends.contract import Sequences
 from gpuoph._base.arrays import HostArray, dense, offsets_from
 from gpuoph._base.errors import InputError
 from gpuoph._base.strings import Strings
 from gpuoph._core.seeds import mix
-from gpuoph._core.sets import DeviceTexts, SetBatch
+from gpuoph._core.sets import SetBatch
 from gpuoph._core.text_rules import Shingling, WholeValue
-
-_PYTHON_NS_PER_BYTE = 200
 
 
 def shingle_sets(texts: Strings, shingling: Shingling, backend: str) -> SetBatch:
-    return dispatch.for_host(backend, _PYTHON_NS_PER_BYTE * texts.nbytes).shingle(texts, shingling)
+    return dispatch.for_host(backend).shingle(texts, shingling)
 
 
 def of_texts(texts: Strings, shingling: Shingling) -> Sequences:
@@ -48,7 +44,7 @@ def _placed_bytes(values: Strings) -> SetBatch:
 
 def digests(values: Strings, backend: str) -> HostArray:
     """64 bits for each, and 0 for an empty one."""
-    found = dispatch.for_host(backend, 150 * len(values) + 20 * values.nbytes).token_ids(values)
+    found = dispatch.for_host(backend).token_ids(values)
     return np.where(np.diff(values.offsets) > 0, found | 1, 0).astype(np.uint64)
 
 
@@ -63,16 +59,8 @@ def shingled(rows: Sequences, backend: str) -> SetBatch:
         return _placed_bytes(rows.texts)
     if rows.are_texts:
         return shingle_sets(rows.texts, rows.shingling, backend)
-    return dispatch.for_host(backend, 10 * rows.shingling.size * len(rows.ids)).shingle_tokens(
-        rows, rows.shingling.size
-    )
-
-
-def normaliser(rows: Iterable[object]) -> HostBackend:
-    """For the texts among these rows, on their way to a GPU."""
-    n_bytes = sum(len(one.ids) for one in rows if isinstance(one, Sequences | DeviceTexts))
-    return dispatch.for_host("auto", _PYTHON_NS_PER_BYTE * n_bytes)
+    return dispatch.for_host(backend).shingle_tokens(rows, rows.shingling.size)
 
 
 def symbol_digests(texts: Strings, backend: str) -> HostArray:
-    return dispatch.for_host(backend, _PYTHON_NS_PER_BYTE // 4 * texts.nbytes).symbol_digests(texts)
+    return dispatch.for_host(backend).symbol_digests(texts)

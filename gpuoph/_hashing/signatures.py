@@ -183,7 +183,7 @@ class Signatures(SignatureBatch):
         """
         if (owner := out) is not None:
             out = destination.checked(out, len(self), self._scheme.k)
-        with dispatch.Placement(backend, n_threads, self._array, ns_per_element=30) as job:
+        with dispatch.Placement(backend, n_threads, self._array) as job:
             (values,) = job.arrays
             is_direct = out is not None and on_device(out) == job.on_gpu
             if is_direct and destination.overlaps(out, values):
@@ -220,7 +220,7 @@ class Signatures(SignatureBatch):
         require_comparable(self, other, Signatures)
         require_aligned(self, other)
         require_minima(self, "union")
-        with dispatch.Placement(backend, None, self._array, other.values, ns_per_element=0) as job:
+        with dispatch.Placement(backend, None, self._array, other.values) as job:
             # EMPTY is the largest uint32, so a minimum is all it takes, and the array library has that.
             return self._with_rows(job.result(namespace(job.arrays[0]).minimum(*job.arrays)))
 
@@ -250,7 +250,7 @@ class Signatures(SignatureBatch):
         width = bin_width(scheme)
         positions = scheme.universe * (scheme.k // scheme.n_permutations if scheme.bins == "variable" else 1)
         n_bins = positions * scheme.n_permutations / width
-        with dispatch.Placement(backend, None, self._array, ns_per_element=3) as job:
+        with dispatch.Placement(backend, None, self._array) as job:
             filled, total = (job.result(array).astype(np.float64) for array in job.backend.bin_totals(job.arrays[0]))
         visited = total + filled + (n_bins - filled) * width
         # With every bin filled, (m - 1) / (T - 1) is the unbiased form; with few filled, m / T is.
@@ -279,7 +279,7 @@ class Signatures(SignatureBatch):
         (1024, 128)
         """
         b = arguments.integer("b", b, 1, MAX_BITS)
-        with dispatch.Placement(backend, None, self._array, ns_per_element=b) as job:
+        with dispatch.Placement(backend, None, self._array) as job:
             return PackedSignatures(job.result(job.backend.pack(job.arrays[0], b)), self._scheme, b)
 
     def expand(self, b: int, empty: str = "zero", *, backend: str = "auto", n_threads: int | None = None) -> Any:
@@ -371,7 +371,7 @@ class PackedSignatures(SignatureBatch):
         >>> sig.low_bits(3).unpack().shape
         (2, 128)
         """
-        with dispatch.Placement(backend, None, self._array, ns_per_element=50) as job:
+        with dispatch.Placement(backend, None, self._array) as job:
             return job.result(job.backend.unpack(job.arrays[0], self._scheme.k, self._b))
 
     def expand(self, b: int | None = None, empty: str = "zero", *, backend: str = "auto") -> Any:

@@ -26,8 +26,6 @@ from gpuoph._search.containment import Items
 from gpuoph._search.copies import Pairs
 from gpuoph._writers import report_file
 
-_UNKNOWN_IDS = 10**8
-
 
 class Found(NamedTuple):
     """In order of document."""
@@ -48,11 +46,6 @@ class Scan(NamedTuple):
     n_rows: int
     n_empty: int
     digest: int  # a sum over the documents
-
-
-def expected_ids(job: Job) -> int:
-    sizes = [reader.estimated_ids() for reader in job.inputs]
-    return sum(_UNKNOWN_IDS if size is None else size for size in sizes)
 
 
 def _add_quoted_texts(batch: Batch) -> None:
@@ -113,7 +106,7 @@ class Stages:
 
     def scan(self, job: Job, items: Sought) -> Result:
         """The documents are read and shingled, and stream past an index of the items."""
-        index = Items(items.corpus, expected_ids(job))
+        index = Items(items.corpus)
         counts, digests = [0] * len(job.inputs), [0] * len(job.inputs)
 
         def counting() -> Iterator[Scan]:

@@ -189,10 +189,6 @@ class Reader:
         """Reads in order, and leaves what can run on other threads to the jobs."""
         raise NotImplementedError
 
-    def estimated_ids(self) -> int | None:
-        """Very roughly, for choosing a back end before the reading. None if there is no telling."""
-        return None
-
     def expect_rereading(self) -> None:
         """Called before the reading, if some rows' texts will be needed again."""
 
@@ -299,9 +295,6 @@ class FileReader(Reader):
 
     def blamed(self) -> contextlib.AbstractContextManager[None]:
         return blamed_on(self.source)
-
-    def estimated_ids(self) -> int:
-        return self.source.size // (1 if self.source.compression else 4)
 
     def finish(self) -> None:
         if report := self.faults.report(kept=self.options.on_error == "keep"):

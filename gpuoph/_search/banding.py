@@ -24,7 +24,7 @@ class Banding(NamedTuple):
     def keys(self, signatures: Signatures, backend: str) -> HostArray:
         """uint64, of shape (bands, len(signatures)); 0 for an empty row."""
         scheme = signatures.scheme
-        with dispatch.Placement(backend, None, signatures.values, ns_per_element=40) as job:
+        with dispatch.Placement(backend, None, signatures.values) as job:
             return to_host(job.backend.band_keys(job.arrays[0], donors(scheme.seed, scheme.k), *self))
 
 

@@ -7,20 +7,16 @@ from gpuoph._core.sets import SetBatch
 from gpuoph._search.copies import Pairs, sorted_pairs
 from gpuoph._search.corpus import Corpus
 
-_PYTHON_NS_PER_ID = 1000
-
 
 class Items:
-    """Threads may search at once. `document_ids` is about how many ids the documents will have."""
+    """Threads may search at once."""
 
-    def __init__(self, corpus: Corpus, document_ids: int) -> None:
+    def __init__(self, corpus: Corpus) -> None:
         offsets = corpus.offsets()
         self._rows = np.flatnonzero(np.diff(offsets))
         join = corpus.join(self._rows, np.zeros(len(self._rows), np.int32), np.ones(len(self._rows), bool))
         name = corpus.search.backend if len(self._rows) else "numpy"
-        self._search = dispatch.for_host(
-            name, _PYTHON_NS_PER_ID * int(offsets[-1] + document_ids // 10)
-        ).container_search(join)
+        self._search = dispatch.for_host(name).container_search(join)
 
     def found_in(self, documents: SetBatch) -> Pairs:
         """Documents on the left, in order, and items on the right."""

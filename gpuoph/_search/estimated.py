@@ -10,7 +10,7 @@ from gpuoph._hashing.signatures import AnySignatures, PackedSignatures, array_of
 
 
 def best_matches(queries: Array, rows: Array, ranking: Ranking, backend: str) -> tuple[HostArray, HostArray]:
-    with dispatch.Placement(backend, None, queries, rows, ns_per_element=min(len(queries), len(rows))) as job:
+    with dispatch.Placement(backend, None, queries, rows) as job:
         return job.backend.best_matches(job.arrays[0], job.arrays[1], ranking)
 
 

@@ -30,7 +30,6 @@ from gpuoph._store import index_file
 _MISS = 0.005  # the chance that a row exactly at the threshold is no candidate
 _USUAL_K = 256
 _QUERIES_AT_ONCE = 1 << 14
-_NUMPY_NS_PER_CALL = 2_000_000
 
 
 @documented
@@ -117,9 +116,9 @@ class LSHIndex:
         self._single: SingleRows | None = None
 
     def _single_rows(self) -> SingleRows | None:
-        """None until the compiled loops are in use. The caller holds the lock, as for `_closed`."""
+        """None if the back end has no steps for single rows. The caller holds the lock, as for `_closed`."""
         if self._single is None and self._scheme and self._banding and self._backend != "cuda":
-            host = dispatch.for_host(self._backend, _NUMPY_NS_PER_CALL)
+            host = dispatch.for_host(self._backend)
             lookup = host.row_lookup(donors(self._scheme.seed, self._scheme.k), *self._banding)
             self._single = SingleRows(lookup, self._banding.bands + 1) if lookup else None
         return self._single

@@ -16,9 +16,7 @@ from gpuoph._search.copies import AllPairs, first_copies, sorted_pairs
 from gpuoph._search.corpus import Corpus
 from gpuoph._search.small_groups import Candidates
 
-_NS_PER_KEY, _NUMPY_NS_PER_KEY = 5, 100
-_PYTHON_NS_PER_ID = 600
-_PYTHON_NS_PER_PAIR = 200  # of a group, at worst for each id of a prefix
+_NS_PER_KEY = 5
 
 
 class Originals(NamedTuple):
@@ -44,7 +42,7 @@ def groups_in(corpus: Corpus) -> HostArray:
         parents = np.arange(len(corpus), dtype=np.int32)
         for band in range(len(pieces[0])):
             keys = corpus.band(pieces, band)
-            dispatch.for_host(corpus.search.backend, _NUMPY_NS_PER_KEY * len(keys)).link(keys, parents)
+            dispatch.for_host(corpus.search.backend).link(keys, parents)
     while (parents != (grandparents := parents[parents])).any():
         parents = grandparents
     return parents
@@ -61,12 +59,7 @@ def candidates_in(corpus: Corpus, n_fixed: int, across: bool = False, order: Hos
 
 
 def backend_for(join: Join, name: str) -> HostBackend:
-    if not len(join.rows):
-        return dispatch.for_host("numpy", 0)
-    lengths = join.offsets[join.rows + 1] - join.offsets[join.rows]
-    n_earlier = np.arange(len(join.rows)) - join.groups.searchsorted(join.groups)
-    worst = _PYTHON_NS_PER_ID * lengths.sum() + _PYTHON_NS_PER_PAIR * (n_earlier * (10 + lengths / 5)).sum()
-    return dispatch.for_host(name, int(worst))
+    return dispatch.for_host(name if len(join.rows) else "numpy")
 
 
 def pairs_in(corpus: Corpus, candidates: Candidates, n_against: int | None = None) -> AllPairs:

@@ -8,9 +8,6 @@ from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._base.errors import InputError
 from gpuoph._core.sets import SetBatch
 
-_NUMPY_NS_PER_ENTRY = 30
-_NUMPY_NS_PER_QUERY = 50_000
-
 
 def _grouped(majors: HostArray, minors: HostArray, n_majors: int) -> SetBatch:
     """For each major number, its different minor numbers in order."""
@@ -46,7 +43,4 @@ def nearest(sets: SetBatch, n_indexed: int, has_queries: bool, n: int, backend: 
     is_known = asked.ids < n_known
     known = SetBatch(offsets_from(is_known)[asked.indptr], asked.ids[is_known])
     queries = Queries(known, np.diff(asked.indptr), np.full(len(asked), -1) if has_queries else np.arange(len(asked)))
-    n_entries = int(np.diff(postings.ranks.indptr)[known.ids].sum())
-    return dispatch.for_host(backend, _NUMPY_NS_PER_ENTRY * n_entries + _NUMPY_NS_PER_QUERY * len(asked)).nearest(
-        postings, queries, n
-    )
+    return dispatch.for_host(backend).nearest(postings, queries, n)

@@ -45,13 +45,13 @@ class SingleRows:
         if not (found := self._lookup.similar(row, least)):
             return None if found is None else []
         found.sort(key=lambda match: (-match[2], match[0], match[1]))
-        return [(user_keys.at(segments[int(number)].keys, int(own)), similarity) for number, own, similarity in found]
+        return [(user_keys.at(segments[number].keys, own), similarity) for number, own, similarity in found]
 
     def find(self, segments: list[Segment], key: int | bytes) -> list[tuple[Segment, int]] | None:
         self._use(segments)
         if not (found := self._lookup.with_key(user_keys.hash_of_one(key))):
             return None if found is None else []
-        places = [(segments[int(number)], int(row)) for number, row, _ in found]
+        places = [(segments[number], row) for number, row, _ in found]
         return [(one, row) for one, row in places if one.alive[row] and user_keys.at(one.keys, row) == key]
 
     def _has_room(self, key: int | bytes) -> bool:

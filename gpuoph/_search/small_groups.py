@@ -9,7 +9,6 @@ import numpy as np
 from gpuoph._backends import dispatch
 from gpuoph._backends.contract import GpuBackend, Matches
 from gpuoph._base.arrays import HostArray, ranges, run_edges, spans_of
-from gpuoph._hashing.shingling import normaliser
 from gpuoph._search.corpus import Corpus
 
 Result = TypeVar("Result")
@@ -51,7 +50,7 @@ class Measure:
         return (
             earlier,
             later,
-            self._cuda.similarities(parts, pairs, threshold, corpus.search.estimate, normaliser(parts)),
+            self._cuda.similarities(parts, pairs, threshold, corpus.search.estimate, dispatch.for_host("auto")),
         )
 
 

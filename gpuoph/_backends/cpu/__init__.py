@@ -1,8 +1,6 @@
-"""The "cpu" back end: Numba loops on our own thread pool."""
+"""The "cpu" back end: the C++ of kernels/cpu, on our own thread pool."""
 
-import os
-
-from gpuoph._backends.cpu import cache, native
+from gpuoph._backends.cpu import native
 from gpuoph._backends.cpu.hashing import any_repeats, hash_sets, hash_weighted, stage
 from gpuoph._backends.cpu.joins import components, container_search, link, similar_pairs, survivors
 from gpuoph._backends.cpu.lookup import row_lookup
@@ -70,8 +68,4 @@ __all__ = [
 
 def probe() -> None:
     """Raise if this back end cannot run."""
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        raise RuntimeError("NUMBA_DISABLE_JIT is set, and the loops cannot run uncompiled")
-    native.linker()
-    if not cache.is_warm():
-        native.compiler()
+    native.ensure_loaded()

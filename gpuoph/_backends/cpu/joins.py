@@ -1,15 +1,14 @@
 """Exact joins on the CPU, by the method of reference/joins.py with more filters, on all threads."""
 
+import enum
 import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from gpuoph._backends.contract import Join, Matches
-from gpuoph._backends.cpu import loop_arguments as known
-from gpuoph._backends.cpu.loop_arguments import Outcomes, ProbeScratch
-from gpuoph._backends.cpu.native import call
-from gpuoph._backends.cpu.prefixes import Prefixes, PrefixIndex, power_of_two, rows_of, table_size
+from gpuoph._backends.cpu.native import Arguments, library, power_of_two, table_size
+from gpuoph._backends.cpu.prefixes import WHOLE, Prefixes, PrefixIndex, described
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, dense, spans_of
 from gpuoph._core.sets import SetBatch
@@ -20,51 +19,59 @@ FEW_PLACES = 16  # in a group, for which comparing all pairs costs less than ran
 _TASK_KEYS = 1 << 13
 _SPARE_PAIRS = 1 << 16
 
-Found = list[tuple[HostArray, HostArray]]
+# As in kernels/cpu/joins.h.
+_COUNTERS = np.dtype([("stamp", "i8"), ("n_matches", "i8")])
+_MATCH = np.dtype([("first", "i4"), ("second", "i4"), ("similarity", "f8")])
+
+
+class Goal(enum.IntEnum):
+    """What to look for in an index."""
+
+    ALL = 0  # every match
+    EARLIEST = 1  # the earliest match, taking no notice of which places are kept
+    SETTLE = 2  # mends that, in order
+    UNITE = 3  # components
+    FIRSTS = 4  # only measures each place against the first of its component
 
 
 def link(keys: HostArray, parents: HostArray) -> None:
-    call("linking.link", keys, np.zeros(power_of_two(2 * len(keys)), np.uint64), parents)
+    library.link_rows(keys, np.zeros(power_of_two(2 * len(keys)), np.uint64), parents)
 
 
 class _Workspace(threading.local):
-    """A thread's own tables. The loops stamp what they write, so none is ever cleared."""
+    """A thread's own tables."""
 
     def __init__(self, n_indexed: int, longest_row: int) -> None:
-        self.seen, self.present = np.zeros(n_indexed, np.int64), np.zeros(1 << 16, np.int64)
-        self.counters = np.zeros(5, np.int64)
-        self.pairs, self.similarities = (
-            np.empty((n_indexed + _SPARE_PAIRS, 2), np.int32),
-            np.empty(n_indexed + _SPARE_PAIRS),
-        )
-        self.slots = np.empty(0, np.uint64)
+        self._stamps = Arguments(np.zeros(n_indexed, np.int64), np.zeros(1 << 16, np.int64))
+        self._counters, self._matches = np.zeros(1, _COUNTERS), np.empty(n_indexed + _SPARE_PAIRS, _MATCH)
+        self._n_slots = 0
         self.make_room(longest_row)
 
     def make_room(self, n_ids: int) -> None:
-        if len(self.slots) < table_size(n_ids):
-            self.slots, self.marks = np.empty(table_size(n_ids), np.uint64), np.zeros(table_size(n_ids), np.int64)
+        if self._n_slots < table_size(n_ids):
+            slots, marks = np.empty(table_size(n_ids), np.uint64), np.zeros(table_size(n_ids), np.int64)
+            self.arguments = Arguments(self._stamps, slots, marks, self._counters, self._matches)
+            self._n_slots = len(slots)
 
-    @property
-    def arrays(self) -> ProbeScratch:
-        return ProbeScratch(
-            self.seen, self.present, self.slots, self.marks, self.counters, self.pairs, self.similarities
-        )
-
-    def take_found(self) -> Found:
-        count, self.counters[[known.FOUND, known.WORK]] = int(self.counters[known.FOUND]), 0
-        return [(self.pairs[:count].copy(), self.similarities[:count].copy())] if count else []
+    def take_matches(self) -> list[HostArray]:
+        count = int(self._counters["n_matches"][0])
+        self._counters["n_matches"] = 0
+        return [self._matches[:count].copy()] if count else []
 
 
-def _joined(found: Found) -> Matches:
-    pairs = np.concatenate([np.zeros((0, 2), np.int32), *(pairs for pairs, _ in found)])
-    return pairs[:, 0], pairs[:, 1], np.concatenate([np.zeros(0), *(similarities for _, similarities in found)])
+def _joined(found: list[HostArray]) -> Matches:
+    def column(name: str) -> HostArray:
+        return np.concatenate([np.zeros(0, _MATCH[name]), *(matches[name] for matches in found)])
+
+    return column("first"), column("second"), column("similarity")
 
 
 class _Joiner:
     def __init__(self, join: Join) -> None:
         self._join, self._prefixes = join, Prefixes(join, FEW_PLACES)
+        self._described = described(join)
         self._share = (1 - 1e-9) * join.threshold / (2 if join.estimate else 1 + join.threshold)
-        self._early = int(2 * self._share * known.WHOLE)
+        self._early = int(2 * self._share * WHOLE)
         if len(self._prefixes.keys) > ENTRIES_AT_ONCE:  # each further part costs a pass over the rest of its group
             self._prefixes.strike_out_lone_keys(self._early)
         self.originals, self.similarities = np.arange(len(join.rows), dtype=np.int32), np.ones(len(join.rows))
@@ -79,18 +86,18 @@ class _Joiner:
             yield span, slice(span.stop, int(self._join.groups.searchsorted(self._join.groups[span.stop - 1], "right")))
             del self.index  # before the next is made
 
-    def probe(self, goal: int, span: slice) -> Found:
+    def probe(self, goal: Goal, span: slice) -> list[HostArray]:
         """Between steps, pages are handed back and Ctrl-C gets through."""
-        rows, outcomes = rows_of(self._join), Outcomes(self.originals, self.similarities, self.skips)
-        groups = rows, self._join.weights, self._prefixes.arrays, self.index.arrays, outcomes, self._space.arrays
+        outcomes = Arguments(self.originals, self.similarities, self.skips)
+        state = Arguments(self._described, self._prefixes.arguments, self.index.arguments, outcomes)
         found, place = [], span.start
         while place < span.stop:
-            place = call("probing.probe", goal, place, span.stop, self._share, *groups)
-            found += self._space.take_found()
+            place = library.probe(goal, place, span.stop, float(self._share), state, self._space.arguments)
+            found += self._space.take_matches()
             self._prefixes.release()
         return found
 
-    def probe_on_all_threads(self, goal: int, span: slice) -> Found:
+    def probe_on_all_threads(self, goal: Goal, span: slice) -> list[HostArray]:
         costs = self._prefixes.costs(span)
         budget = max(_TASK_KEYS, int(costs.sum()) // (64 * threads.count()))
         tasks = [slice(span.start + part.start, span.start + part.stop) for part in spans_of(costs, budget)]
@@ -105,9 +112,9 @@ def similar_pairs(join: Join, across: bool) -> Matches:
     if across:
         joiner.is_indexed[:] = join.is_fixed
     for span, later in joiner.parts():
-        joiner.index.update(known.INSERT, span)
+        joiner.index.insert(span)
         if len(joiner.index.entries):
-            found += joiner.probe_on_all_threads(known.ALL, slice(span.start, later.stop))
+            found += joiner.probe_on_all_threads(Goal.ALL, slice(span.start, later.stop))
     return _joined(found)
 
 
@@ -116,12 +123,12 @@ def survivors(join: Join) -> tuple[HostArray, HostArray]:
     for span, later in joiner.parts():
         for start in range(span.start, span.stop, BLOCK_PLACES):
             block = slice(start, min(start + BLOCK_PLACES, span.stop))
-            joiner.index.update(known.INSERT, block)
-            joiner.probe_on_all_threads(known.EARLIEST, block)
-            joiner.probe(known.SETTLE, block)
+            joiner.index.insert(block)
+            joiner.probe_on_all_threads(Goal.EARLIEST, block)
+            joiner.probe(Goal.SETTLE, block)
             joiner.note_dropped(block)
-            joiner.index.update(known.RETRACT, block)
-        joiner.probe_on_all_threads(known.EARLIEST, later)
+            joiner.index.retract(block)
+        joiner.probe_on_all_threads(Goal.EARLIEST, later)
         joiner.note_dropped(later)
     return joiner.originals, joiner.similarities
 
@@ -129,29 +136,21 @@ def survivors(join: Join) -> tuple[HostArray, HostArray]:
 def components(join: Join) -> tuple[HostArray, HostArray]:
     joiner = _Joiner(join)
     for span, later in joiner.parts():
-        joiner.index.update(known.INSERT, span)
+        joiner.index.insert(span)
         joiner.skips = np.zeros(len(joiner.index.entries), np.int32)
-        joiner.probe(known.UNITE, slice(span.start, later.stop))
+        joiner.probe(Goal.UNITE, slice(span.start, later.stop))
         if span.stop == len(join.rows):
-            joiner.probe(known.FIRSTS, slice(0, span.stop))
+            joiner.probe(Goal.FIRSTS, slice(0, span.stop))
     return joiner.originals, joiner.similarities
-
-
-def _filter_of(keys: HostArray) -> HostArray:
-    """A Bloom filter that is small enough for the cache, and spares nearly every id of a document the index."""
-    words, hashes = np.zeros(power_of_two(len(keys) // 4), np.uint64), keys % 2**known.HASH_BITS
-    one = np.uint64(1)
-    np.bitwise_or.at(
-        words, hashes % len(words), one << (hashes >> 50) | one << (hashes >> 44 & 63) | one << (hashes >> 38 & 63)
-    )
-    return words
 
 
 def container_search(items: Join) -> Callable[[SetBatch], Matches]:
     prefixes, everything = Prefixes(items), slice(0, len(items.rows))
     index = PrefixIndex(prefixes, everything, np.ones(len(items.rows), bool), early=0)
-    index.update(known.INSERT, everything)
-    indexed = rows_of(items), prefixes.facts, _filter_of(prefixes.keys), index.arrays
+    index.insert(everything)
+    key_filter = np.zeros(power_of_two(len(prefixes.keys) // 4), np.uint64)
+    library.fill_filter(prefixes.keys, key_filter)
+    indexed = Arguments(described(items), prefixes.facts, key_filter, index.arguments)
     space = _Workspace(len(items.rows), 0)
 
     def search(documents: SetBatch) -> Matches:
@@ -159,9 +158,8 @@ def container_search(items: Join) -> Callable[[SetBatch], Matches]:
         own = documents.indptr, dense(documents.unsigned_ids, np.uint64)
         found, number = [], 0
         while number < len(documents):
-            number = call("containment.search", number, *own, *indexed, np.empty(257, np.uint64), space.arrays)
-            found += space.take_found()
+            number = library.find_contained(number, *own, indexed, space.arguments)
+            found += space.take_matches()
         return _joined(found)
 
-    search(SetBatch(np.zeros(2, np.int64), np.zeros(0, np.uint64)))  # so that a loop that cannot be had shows now
     return search

@@ -5,37 +5,32 @@ import threading
 import numpy as np
 
 from gpuoph._backends.contract import Postings, Queries
-from gpuoph._backends.cpu.loop_arguments import BITMAP_WORDS, PostingArrays, QueryArrays
-from gpuoph._backends.cpu.native import call
+from gpuoph._backends.cpu.native import Arguments, library
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, row_slices
-from gpuoph._core.sets import SetBatch
+from gpuoph._base.arrays import HostArray, dense, row_slices
 
-_TASK_QUERIES = 256
-
-
-def _bitmaps(sets: SetBatch) -> HostArray:
-    bitmaps, positions = np.zeros(len(sets) * BITMAP_WORDS, np.uint64), np.flatnonzero(sets.ids < 64 * BITMAP_WORDS)
-    rows, ids = sets.indptr.searchsorted(positions, "right") - 1, sets.ids[positions].astype(np.uint64)
-    np.bitwise_or.at(bitmaps, rows * BITMAP_WORDS + (ids // 64).astype(np.int64), np.uint64(1) << ids % 64)
-    return bitmaps
+_MOST_QUERIES = 256  # of a task
+_MOST_PAIRS = 1 << 27  # likewise, should each query scan every set, so that Ctrl-C gets through
+_BITMAP = np.dtype([("words", "u8", 4)])
 
 
-class _Workspace(threading.local):
+class _Tallies(threading.local):
     def __init__(self, n_sets: int) -> None:
-        self.counts, self.touched = np.zeros(n_sets, np.int32), np.empty(n_sets + 1, np.uint32)
+        self.arguments = Arguments(np.zeros(n_sets, np.int32), np.empty(n_sets + 1, np.uint32))
 
 
 def nearest(postings: Postings, queries: Queries, n: int) -> tuple[HostArray, HostArray]:
-    neighbors, similarities = np.full((len(queries.sets), n), -1, np.int64), np.zeros((len(queries.sets), n))
-    sizes = np.diff(postings.sets.indptr).astype(np.int32)
-    indexed = PostingArrays(postings.rows, sizes, _bitmaps(postings.sets), postings.ranks.indptr, postings.ranks.ids)
-    space = _Workspace(len(sizes))
+    n_sets, n_queries = len(postings.sets), len(queries.sets)
+    neighbors, similarities = np.full((n_queries, n), -1, np.int64), np.zeros((n_queries, n))
+    sizes, bitmaps = np.diff(postings.sets.indptr).astype(np.int32), np.empty(n_sets, _BITMAP)
+    library.fill_bitmaps(postings.sets.indptr, postings.sets.ids, bitmaps)
+    indexed = Arguments(dense(postings.rows, np.int64), sizes, bitmaps, postings.ranks.indptr, postings.ranks.ids)
+    tallies = _Tallies(n_sets)
 
     def task(span: slice) -> None:
-        sets = queries.sets[span]
-        own = QueryArrays(sets.indptr, sets.ids, queries.sizes[span], queries.own_rows[span], _bitmaps(sets))
-        call("neighbors.nearest", own, indexed, space.counts, space.touched, neighbors[span], similarities[span])
+        indptr = queries.sets.indptr[span.start : span.stop + 1]
+        own = Arguments(indptr, queries.sets.ids, queries.sizes[span], queries.own_rows[span])
+        library.nearest(own, indexed, tallies.arguments, neighbors[span], similarities[span])
 
-    threads.run_all(task, row_slices(len(queries.sets), 1, _TASK_QUERIES))
+    threads.run_all(task, row_slices(n_queries, max(n_sets, _MOST_PAIRS // _MOST_QUERIES), _MOST_PAIRS))
     return neighbors, similarities

@@ -1,41 +1,67 @@
 """Parsing blocks of JSON Lines and CSV on the CPU, with no Python object for a record."""
 
+import enum
 import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from gpuoph._backends.contract import CsvFields, JsonFields, ParsedRecords
-from gpuoph._backends.cpu import loop_arguments as known
-from gpuoph._backends.cpu.native import call
+from gpuoph._backends.cpu.native import GAVE_UP, Arguments, library
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import Strings, from_tokens
 
 _MOST_BYTES = 1 << 25  # of a block, since room is set aside for the most pieces that it could have
 _MOST_NODES = 62
-_MOST_DEPTH = 64
+_PIECE = np.dtype([("row", "i4"), ("field", "i4"), ("start", "i4"), ("end", "i4")])
+_EXTENT = np.dtype([("start", "i4"), ("end", "i4")])
+_OUTCOME = np.dtype([("n_pieces", "i8"), ("met_unusual", "i8")])
+
+
+class Escapes(enum.IntEnum):
+    JSON, CSV, NONE = range(3)
+
+
+class Owner(enum.IntEnum):
+    """Of the words that are no part of the tree of wanted keys."""
+
+    NOBODY, PASSED_OVER, ROLE, SYSTEM, KNOWN = range(-1, -6, -1)
 
 
 def is_utf8(block: bytes) -> bool:
-    return bool(call("pieces.is_utf8", np.frombuffer(block, np.uint8)))
+    return bool(library.is_utf8(np.frombuffer(block, np.uint8)))
 
 
 def line_ends(block: bytes) -> HostArray:
-    ends = np.empty(len(block), np.int32)  # room that is never touched costs no memory
-    return ends[: call("pieces.line_ends", np.frombuffer(block, np.uint8), ends)].astype(np.int64)
+    data, found, position = np.frombuffer(block, np.uint8), [np.zeros(0, np.int64)], 0
+    while position < len(data):
+        ends = np.empty(len(data) // 32 + 1, np.int64)
+        found.append(ends[: library.line_ends(data, position, ends)])
+        position = int(found[-1][-1])
+    return np.concatenate(found)
 
 
-def _room_for(block: bytes) -> known.Found:
-    most = len(block) // 2 + 2
-    return known.Found(np.empty((most, 2), np.int32), np.empty(most, known.PIECE), np.zeros(2, np.int64))
+class _Findings:
+    """Room for the most records and pieces that a block could have. What is never touched costs no memory."""
+
+    def __init__(self, block: bytes) -> None:
+        most = len(block) // 2 + 2
+        self._records, self._pieces = np.empty(most, _EXTENT), np.empty(most, _PIECE)
+        self.outcome = np.zeros(1, _OUTCOME)
+        self.arguments = Arguments(self._records, self._pieces, self.outcome)
+
+    def pieces(self) -> HostArray:
+        return self._pieces[: self.outcome["n_pieces"][0]]
+
+    def extents(self, n_rows: int) -> HostArray:
+        return self._records[:n_rows].view(np.int32).reshape(-1, 2).astype(np.int64)
 
 
-def _joined(data: HostArray, pieces: HostArray, n_rows: int, escapes: int) -> Strings | None:
-    offsets = np.zeros(n_rows + 1, np.int64)
-    joined = np.empty(int((pieces["end"] - pieces["start"]).sum()) + len(pieces) + 64, np.uint8)
-    if (length := call("pieces.join", data, pieces, escapes, offsets, joined)) < 0:
-        return None
-    return Strings(np.maximum.accumulate(offsets), joined[:length])
+def _joined(data: HostArray, pieces: HostArray, n_rows: int, escapes: Escapes) -> Strings | None:
+    offsets = np.empty(n_rows + 1, np.int64)
+    joined = np.empty(int((pieces["end"] - pieces["start"]).sum()) + len(pieces) + 128, np.uint8)
+    length = library.join_pieces(data, pieces, escapes, offsets, joined)
+    return None if length == GAVE_UP else Strings(offsets, joined[:length])
 
 
 def _in_order(pieces: HostArray) -> HostArray:
@@ -44,7 +70,7 @@ def _in_order(pieces: HostArray) -> HostArray:
 
 
 @functools.lru_cache(maxsize=64)
-def _keys_of(wanted: JsonFields) -> known.JsonKeys | None:
+def _keys_of(wanted: JsonFields) -> Arguments | None:
     paths = [*wanted.texts, wanted.name, *wanted.others]
     nodes = list(dict.fromkeys([(), *(path[:end] for path in paths if path for end in range(1, len(path) + 1))]))
     given = [path for path in paths if path]
@@ -52,9 +78,9 @@ def _keys_of(wanted: JsonFields) -> known.JsonKeys | None:
         one[: len(other)] == other for i, one in enumerate(given) for j, other in enumerate(given) if i != j
     ):
         return None
-    keys = [("", known.NOBODY), *((node[-1], nodes.index(node[:-1])) for node in nodes[1:])]
+    keys = [("", Owner.NOBODY), *((node[-1], nodes.index(node[:-1])) for node in nodes[1:])]
     for owner, words in zip(
-        (known.KNOWN, known.PASSED_OVER, known.ROLE, known.SYSTEM),
+        (Owner.KNOWN, Owner.PASSED_OVER, Owner.ROLE, Owner.SYSTEM),
         (wanted.known, wanted.passed_over, wanted.role_keys, wanted.system_roles),
         strict=True,
     ):
@@ -64,24 +90,23 @@ def _keys_of(wanted: JsonFields) -> known.JsonKeys | None:
     children = np.array(
         [sum(1 << int(child) for child in np.flatnonzero(owners == node)) for node in range(len(nodes))]
     )
-    flags = len(wanted.texts), int(wanted.is_nested), int(bool(wanted.system_roles)), int(bool(wanted.known))
-    return known.JsonKeys(text.data, text.offsets, owners, fields, children, *flags)
+    flags = wanted.is_nested, bool(wanted.system_roles), bool(wanted.known)
+    return Arguments(text.offsets, text.data, owners, fields, children, len(wanted.texts), *flags)
 
 
 def parse_json_lines(block: bytes, wanted: JsonFields) -> ParsedRecords | None:
     if len(block) > _MOST_BYTES or (keys := _keys_of(wanted)) is None:
         return None
-    data, found = np.frombuffer(block, np.uint8), _room_for(block)
-    scratch = np.empty((_MOST_DEPTH, 5), np.int64), np.empty(_MOST_DEPTH * 64, np.int64)
-    if (n_rows := call("json_lines.scan", data, keys, *scratch, found)) < 0:
+    data, found = np.frombuffer(block, np.uint8), _Findings(block)
+    if (n_rows := library.scan_json_lines(data, keys, found.arguments)) == GAVE_UP:
         return None
-    pieces, n_texts = found.pieces[: found.counts[0]], len(wanted.texts)
-    columns = [_joined(data, _in_order(pieces[pieces["field"] < n_texts]), n_rows, known.JSON_ESCAPES)]
+    pieces, n_texts = found.pieces(), len(wanted.texts)
+    columns = [_joined(data, _in_order(pieces[pieces["field"] < n_texts]), n_rows, Escapes.JSON)]
     for number in range(1 + len(wanted.others) if wanted.name or wanted.others else 0):
-        escapes = known.NO_ESCAPES if number else known.JSON_ESCAPES
+        escapes = Escapes.NONE if number else Escapes.JSON
         columns.append(_joined(data, pieces[pieces["field"] == n_texts + number], n_rows, escapes))
     sound = [column for column in columns if column is not None]
-    return ParsedRecords(found.extents[:n_rows].astype(np.int64), sound) if len(sound) == len(columns) else None
+    return ParsedRecords(found.extents(n_rows), sound) if len(sound) == len(columns) else None
 
 
 def _without(data: HostArray, pieces: HostArray, words: Sequence[bytes]) -> HostArray:
@@ -102,14 +127,14 @@ def parse_csv(block: bytes, wanted: CsvFields) -> ParsedRecords | None:
     columns = [*wanted.texts, *wanted.others]
     if len(block) > _MOST_BYTES or len(set(columns)) < len(columns):
         return None
-    data, found, fields = np.frombuffer(block, np.uint8), _room_for(block), np.full(wanted.n_columns, -1)
+    data, found, fields = np.frombuffer(block, np.uint8), _Findings(block), np.full(wanted.n_columns, -1)
     fields[columns] = range(len(columns))
-    n_rows = call("csv_rows.scan", data, wanted.delimiter, int(wanted.has_quotes), fields, found)
-    pieces, n_texts = found.pieces[: found.counts[0]], len(wanted.texts)
+    n_rows = library.scan_csv(data, wanted.delimiter, wanted.has_quotes, fields, found.arguments)
+    pieces, n_texts = found.pieces(), len(wanted.texts)
     numbers = pieces["field"] >> 1
     chosen = [_in_order(_without(data, pieces[numbers < n_texts], wanted.missing))] if columns else []
     chosen += [pieces[numbers == number] for number in range(n_texts, len(columns))]
-    sound = [column for own in chosen if (column := _joined(data, own, n_rows, known.CSV_ESCAPES)) is not None]
+    sound = [column for own in chosen if (column := _joined(data, own, n_rows, Escapes.CSV)) is not None]
     if len(sound) < len(chosen) or any(ord("\n") in column.data for column in sound[1:]):  # whose returns would stay
         return None
-    return ParsedRecords(found.extents[:n_rows].astype(np.int64), sound, bool(found.counts[1]))
+    return ParsedRecords(found.extents(n_rows), sound, bool(found.outcome["met_unusual"][0]))

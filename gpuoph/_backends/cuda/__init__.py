@@ -1,4 +1,4 @@
-"""The "cuda" back end: the kernels in kernels/, launched through CuPy on the caller's device and stream."""
+"""The "cuda" back end: the kernels in kernels/cuda, launched through CuPy on the caller's device and stream."""
 
 from gpuoph._backends.cuda.device import current, free_bytes, new_signatures, probe, using
 from gpuoph._backends.cuda.hashing import hash_sets, hash_unchecked

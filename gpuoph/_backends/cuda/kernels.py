@@ -30,7 +30,8 @@ _HEADERS = {
 
 
 def source(name: str) -> str:
-    files = "common.cuh", *_HEADERS.get(name, ()), f"{name}.cu"
+    shared = ["common/words.h", "cuda/common.cuh", "common/permutation.h", "common/darts.h"]
+    files = [*shared, *(f"cuda/{file}" for file in (*_HEADERS.get(name, ()), f"{name}.cu"))]
     return "\n".join((FOLDER / file).read_text(encoding="utf-8") for file in files)
 
 

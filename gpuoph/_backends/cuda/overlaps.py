@@ -13,7 +13,7 @@ from gpuoph._backends.cuda.kernels import kernel, launch
 from gpuoph._base.arrays import Array, HostArray, gathered, offsets_from
 from gpuoph._core.sets import SetBatch
 
-_SKETCH_BINS = 256  # as in kernels/tables.cuh
+_SKETCH_BINS = 256  # as in kernels/cuda/tables.cuh
 
 
 class _Members(NamedTuple):

@@ -19,7 +19,7 @@ from gpuoph._core.sets import BadId, DeviceSets, DeviceTexts, SetBatch
 from gpuoph._core.text_rules import WholeValue
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.hashers import Hashing
-from gpuoph._hashing.shingling import digests, normaliser, of_texts, of_tokens, shingled
+from gpuoph._hashing.shingling import digests, of_texts, of_tokens, shingled
 from gpuoph._hashing.signatures import Signatures
 from gpuoph._jobs.stages.read import Batches, template_of
 from gpuoph._readers.reader import LazyBatch
@@ -68,7 +68,7 @@ class Signing:
             return of_texts(batch.texts, shingling)
         if isinstance(sets, DeviceSets) and self._are_sequences(sets):
             with self._gpu.current("texts") as cuda:
-                host = normaliser([sets])
+                host = dispatch.for_host("auto")
                 sets = cuda.prepared(sets, shingling, host)
                 sets = sets if self._is_fused and self._needs.banding is None else cuda.shingled(sets, host)
         elif sets is not None and shingling.unit == "token":
@@ -80,7 +80,7 @@ class Signing:
         scheme, needs = self._scheme, self._needs
         if isinstance(rows, Sequences):
             assert not isinstance(self._hashing.plan, WeightedPlan)
-            values = cuda.hash_sequences(rows, self._hashing.plan, normaliser([rows]))
+            values = cuda.hash_sequences(rows, self._hashing.plan, dispatch.for_host("auto"))
         else:
             values = self._signer.values(rows, cuda.new_signatures(len(rows), scheme.k))
         keys = needs.banding and cuda.band_keys(values, donors(scheme.seed, scheme.k), *needs.banding)

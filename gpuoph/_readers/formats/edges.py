@@ -56,7 +56,7 @@ class EdgesReader(TextReader):
         self.select(choice.choose(tuple(names), lambda: sample, options))
 
     def _batch(self, offset: int, block: bytes) -> Batch:
-        ends = self.parser(len(block)).line_ends(block)
+        ends = self.parser.line_ends(block)
         lines = pc.ascii_trim(Strings(np.append(0, ends), np.frombuffer(block, np.uint8)).to_arrow(), " \r\n")
         is_edge = pc.invert(pc.match_substring_regex(lines, r"^([#%]|\s*$)"))
         is_edge = pc.and_(is_edge, pc.not_equal(lines, self._header_line))

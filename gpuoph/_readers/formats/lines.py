@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuoph._backends import dispatch, reference
+from gpuoph._backends import reference
 from gpuoph._backends.contract import LINE_PADDING, NO_QID, BadLine, ParsedLines
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.strings import from_tokens, is_utf8
@@ -16,8 +16,6 @@ from gpuoph._readers.columns import grouping
 from gpuoph._readers.columns.survey import SAMPLE_ROWS
 from gpuoph._readers.formats.text import Block, Piece, TextReader
 from gpuoph._readers.reader import LazyBatch, ReadOptions, ready
-
-_PYTHON_NS_PER_BYTE = 200
 
 
 def _padded(lines: bytes) -> bytes:
@@ -42,10 +40,9 @@ class IdLinesReader(TextReader):
         """For each id that the parser found in these sound lines."""
         return None
 
-    def _parse(self, block: bytes | memoryview, work: int = 0) -> ParsedLines:
+    def _parse(self, block: bytes | memoryview) -> ParsedLines:
         arguments = np.frombuffer(block, np.uint8), self.FORMAT == "svmlight", int(self.options.one_based)
-        backend = dispatch.for_host(self.options.backend, _PYTHON_NS_PER_BYTE * max(len(block), work))
-        return backend.parse_lines(*arguments) or reference.parse_lines(*arguments)
+        return self.parser.parse_lines(*arguments) or reference.parse_lines(*arguments)
 
     def _faults(self, lines: list[bytes], first: int = 0) -> Iterator[tuple[int, str]]:
         """The number and the fault of each line that cannot be read, by halving, since they are few."""
@@ -65,7 +62,7 @@ class IdLinesReader(TextReader):
     def _batch(self, offset: int, block: bytes | memoryview) -> Batch:
         block = self._plain(offset, block)
         try:
-            sets, labels, qids = self._parse(block, self.source.size)
+            sets, labels, qids = self._parse(block)
         except BadLine:
             lines = io.BytesIO(block[:-LINE_PADDING]).readlines()
             hint = "" if self.options.format else f" (read as {self.FORMAT}; --format overrides that)"
@@ -116,6 +113,6 @@ class PlainTextReader(TextReader):
     def pieces(self) -> Iterator[Piece | Block]:
         for _, block in self.blocks():
             if self.options.on_error != "drop" or is_utf8(block):
-                yield Block.of_lines(block, self.parser(0).line_ends(block))
+                yield Block.of_lines(block, self.parser.line_ends(block))
             else:
                 yield from ((True, line) for line in io.BytesIO(block) if is_utf8(line))

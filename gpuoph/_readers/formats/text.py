@@ -16,7 +16,6 @@ from gpuoph._io.sources import Source
 from gpuoph._readers.reader import FileReader, ReadOptions, Verdicts
 
 _PIECES_AT_ONCE = 64
-_PYTHON_NS_PER_BYTE = 10
 
 Piece = tuple[bool, bytes]  # whether it is a record, and its text
 
@@ -92,11 +91,12 @@ class TextReader(FileReader):
         super().rebind(source, options)
         self.text = self.text.for_source(source, options.notify)
 
-    def parser(self, n_bytes: int) -> HostBackend:
-        return dispatch.for_host(self.options.backend, _PYTHON_NS_PER_BYTE * n_bytes)
+    @property
+    def parser(self) -> HostBackend:
+        return dispatch.for_host(self.options.backend)
 
     def blocks(self) -> Iterator[tuple[int, bytes]]:
-        return self.text.blocks(is_sound=lambda block: self.parser(0).is_utf8(block))
+        return self.text.blocks(is_sound=self.parser.is_utf8)
 
     def located(self, batch: Batch, extents: HostArray) -> Batch:
         """Notes where the records lie, if they can be read again from there, so that their texts need not be kept."""

@@ -60,9 +60,6 @@ class RowsReader(Reader):
     def most_ahead(self) -> int:  # type: ignore[override]
         return 2 if on_device(self.sets.ids) else Reader.most_ahead  # the device and the stream belong to this thread
 
-    def estimated_ids(self) -> int:
-        return len(self.sets.ids)
-
     def sample_rows(self) -> list[SampleRow]:
         if self.sets.values is None and not on_device(self.sets.ids):
             with contextlib.suppress(InputError, InputTypeError):  # values that are no weights

@@ -37,11 +37,7 @@ class TextsReader(Reader):
 
     def __init__(self, texts: Any, options: ReadOptions) -> None:
         super().__init__(options)
-        self._batches, self._texts = text_batches(texts, batch_bytes(options)), texts
-
-    def estimated_ids(self) -> int | None:
-        is_short = isinstance(self._texts, list | tuple) and len(self._texts) < 10_000
-        return sum(len(text) for text in self._texts if isinstance(text, str)) // 4 if is_short else None
+        self._batches = text_batches(texts, batch_bytes(options))
 
     def lazy_batches(self) -> Iterator[LazyBatch]:
         return (ready(Batch(texts=texts)) for texts in self._batches)

@@ -37,7 +37,7 @@ class Ids(NamedTuple):
 
 
 def of_tokens(tokens: Strings, backend: str) -> HostArray:
-    return dispatch.for_host(backend, numpy_ns=150 * len(tokens)).token_ids(tokens)
+    return dispatch.for_host(backend).token_ids(tokens)
 
 
 def of_integers(integers: Array) -> Array:

@@ -140,7 +140,7 @@ def as_bytes(words: Array, reading: Reading) -> Array:
 
 
 def from_bits(packed: Strings, backend: str) -> SetBatch:
-    return dispatch.for_host(backend, 30 * packed.nbytes).set_bits(packed)
+    return dispatch.for_host(backend).set_bits(packed)
 
 
 def _bits(array: Array, reading: Reading, backend: str) -> SetBatch:

@@ -67,7 +67,7 @@ def test_every_kernel_compiles_without_spills(architecture):
 
     from gpuoph._backends.cuda import kernels
 
-    for name in (path.stem for path in kernels.FOLDER.glob("*.cu")):
+    for name in (path.stem for path in kernels.FOLDER.glob("cuda/*.cu")):
         forms = FORMS.get(name, [{}])
         # The cards that we count for get every form, and the others take turns.
         for defines in forms if architecture in (80, 90) else forms[architecture % min(7, len(forms)) :: 7]:

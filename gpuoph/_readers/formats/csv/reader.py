@@ -209,7 +209,7 @@ class CsvReader(TextReader):
         return b"".join([texts.read().encode("utf-8", "surrogateescape"), *ahead])
 
     def _parse_fast(self, block: bytes, wanted: CsvFields | None) -> ParsedRecords | None:
-        parser = self.parser(len(block))
+        parser = self.parser
         return (
             parser.parse_csv(block, wanted)
             if wanted and (self.options.on_error == "stop" or parser.is_utf8(block))
@@ -232,7 +232,7 @@ class CsvReader(TextReader):
             end = int(parsed.extents[-1, 1]) if parsed and len(parsed.extents) else 0
             if parsed and end:
                 yield _Rows(block, parsed, n_read - len(block))
-                line += int(self.parser(0).line_ends(block).searchsorted(end)) + 1
+                line += int(self.parser.line_ends(block).searchsorted(end)) + 1
             rest, is_unfinished = block[end:], bool(parsed and end and not parsed.stopped)
             if rest and not is_unfinished:
                 rows = self._slow_rows(rest, blocks, line, self._first_line if line < self._first_line else 2**63)

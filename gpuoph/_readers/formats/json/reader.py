@@ -288,7 +288,7 @@ class JsonLinesReader(_JsonReader):
         return tuple(path for path in paths if path not in taken), tuple(path for path in paths if path in taken)
 
     def _parse_fast(self, block: bytes) -> ParsedRecords | None:
-        chosen, parser = self.selection, self.parser(len(block))
+        chosen, parser = self.selection, self.parser
         if self.holds != "texts" or not all(chosen.content.paths):
             return None
         if chosen.content.skips_system and any(set(path[1:]) & set(records.ROLE_KEYS) for path in chosen.content.paths):
@@ -301,7 +301,7 @@ class JsonLinesReader(_JsonReader):
         chosen, (along, again) = self.selection, self._other_paths()
         columns = dict(zip(along, parsed.columns[2:], strict=True))
         if again:
-            if not (more := self.parser(len(block)).parse_json_lines(block, self._wanted((), None, again))):
+            if not (more := self.parser.parse_json_lines(block, self._wanted((), None, again))):
                 return None
             columns |= zip(again, more.columns[2:], strict=True)
 
@@ -316,7 +316,7 @@ class JsonLinesReader(_JsonReader):
             return None
 
         def texts_of(content: Content) -> Strings:
-            own = self.parser(len(block)).parse_json_lines(block, self._wanted(content.paths, None, (), content))
+            own = self.parser.parse_json_lines(block, self._wanted(content.paths, None, (), content))
             return own.columns[0] if own else records.texts_of((one for *_, one in _records_in(0, block)), content)
 
         return fields.add(batch, chosen, values_at, texts_of)
@@ -341,7 +341,7 @@ class JsonLinesReader(_JsonReader):
                     [Block(block, fast.extents)] if fast and is_close else super().pieces(_records_in(offset, block))
                 )
                 continue
-            lines = Block.of_lines(block, self.parser(0).line_ends(block))
+            lines = Block.of_lines(block, self.parser.line_ends(block))
             if (np.frombuffer(block, np.uint8)[lines.extents[:, 0]] > ord(" ")).all():
                 yield lines
             else:

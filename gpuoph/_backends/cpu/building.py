@@ -1,0 +1,129 @@
+"""Compile kernels/cpu into shared libraries, one for each set of vector instructions.
+
+This runs when the package is built, so it imports only Python's own library. In a source folder it also runs when the
+C++ has changed.
+"""
+
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+
+class BuildError(RuntimeError):
+    pass
+
+
+class Variant(NamedTuple):
+    name: str
+    vector_bytes: int
+    flags: tuple[str, ...] = ()
+    files: str = "*.cpp"
+
+
+# kernels/cpu/processor.cpp looks for these same features.
+_AVX2 = ("-mavx2", "-mbmi", "-mbmi2", "-mlzcnt", "-mpopcnt")
+_AVX512 = (*_AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mavx512vpopcntdq")
+_X86 = (
+    Variant("baseline", 16),
+    Variant("avx2", 32, _AVX2),
+    Variant("avx512", 64, (*_AVX512, "-mprefer-vector-width=512")),
+)
+PROCESSOR = Variant("processor", 16, files="processor.cpp")
+
+FLAGS = (
+    *("-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-fno-math-errno"),
+    *("-fno-exceptions", "-fno-rtti"),  # so that no C++ runtime is needed
+    "-ffp-contract=off",  # a fused multiply-add would round otherwise than NumPy
+    *("-Wall", "-Wextra", "-Wno-unknown-pragmas", "-Wno-psabi"),
+)
+
+
+def this_machine() -> str:
+    machine = platform.machine().lower()
+    return {"amd64": "x86_64", "arm64": "aarch64"}.get(machine, machine)
+
+
+def variants(machine: str) -> Sequence[Variant]:
+    """The plainest first."""
+    return _X86 if machine == "x86_64" else [Variant("neon" if machine == "aarch64" else "baseline", 16)]
+
+
+class Compiler(NamedTuple):
+    command: tuple[str, ...]
+    link_flags: tuple[str, ...] = ()
+
+    def run(self, *arguments: str | Path) -> None:
+        try:
+            done = subprocess.run([*self.command, *arguments], capture_output=True, text=True, errors="replace")
+        except OSError as error:
+            raise BuildError(f"{self.command[0]} cannot be run: {error.strerror}") from None
+        if done.returncode:
+            lines = done.stderr.strip().splitlines() or [f"it ended with status {done.returncode}"]
+            raise BuildError(f"the compiler failed: {next((line for line in lines if 'error' in line), lines[-1])}")
+
+    def compile(self, source: Path, variant: Variant, target: Path) -> Path:
+        self.run(*FLAGS, f"-DVECTOR_BYTES={variant.vector_bytes}", *variant.flags, "-c", source, "-o", target)
+        return target
+
+    def link(self, objects: Sequence[Path], variant: Variant, target: Path) -> None:
+        self.run("-shared", *variant.flags, *self.link_flags, *objects, "-o", target)
+
+
+def zig(target: str | None = None) -> Compiler:
+    """The compiler from PyPI. It builds for any target, by default an old version of this machine's system."""
+    if target is None:
+        linux = "linux-gnu.2.17" if platform.libc_ver()[0] == "glibc" else "linux-musl"
+        target = f"{this_machine()}-" + {"darwin": "macos.11.0", "win32": "windows-gnu"}.get(sys.platform, linux)
+    return Compiler((sys.executable, "-m", "ziglang", "cc", "-target", target, "-g0"), ("-s",))
+
+
+def is_possible() -> bool:
+    return sys.byteorder == "little" and sys.maxsize > 2**32
+
+
+def system_compiler(kernels: Path) -> Compiler | None:
+    """The first that can build a sample of our code."""
+    widest = variants(this_machine())[-1]
+    link_flags = ("-Wl,--as-needed",) if sys.platform == "linux" else ()
+    for name in filter(None, (os.environ.get("CXX"), "c++", "g++", "clang++")):
+        compiler = Compiler(tuple(shlex.split(name, posix=os.name == "posix")), link_flags)
+        if not compiler.command or not shutil.which(compiler.command[0]):
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                sample = compiler.compile(kernels / "cpu/staging.cpp", widest, Path(folder, "sample.o"))
+                compiler.link([sample], widest, Path(folder, "sample.so"))
+            except BuildError:
+                continue
+        return compiler
+    return None
+
+
+def find_compiler(kernels: Path) -> Compiler:
+    if not is_possible():
+        raise BuildError("it needs a 64-bit, little-endian processor")
+    if compiler := system_compiler(kernels):
+        return compiler
+    if importlib.util.find_spec("ziglang"):
+        return zig()
+    raise BuildError("no C++17 compiler was found; install one, or run: pip install ziglang")
+
+
+def build(kernels: Path, variant: Variant, target: Path, compiler: Compiler) -> Path:
+    """The library appears whole, so processes may build it at the same time."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    sources = sorted((kernels / "cpu").glob(variant.files), key=lambda path: -path.stat().st_size)
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
+        objects = pool.map(lambda source: compiler.compile(source, variant, Path(folder, f"{source.stem}.o")), sources)
+        compiler.link(list(objects), variant, Path(folder, target.name))
+        Path(folder, target.name).replace(target)
+    return target

@@ -1,0 +1,80 @@
+// Streaming documents past an index of items' prefixes.
+
+#include "joins.h"
+
+namespace {
+
+constexpr i64 BLOCK = 256;
+
+// A Bloom filter that is small enough for the cache, and spares nearly every id of a document the index.
+INLINE u64 filter_bits(u64 hash) {
+  return 1ull << (hash >> 50 & 63) | 1ull << (hash >> 44 & 63) | 1ull << (hash >> 38 & 63);
+}
+
+// `filter` starts as zeros.
+i64 fill_filter(Span<const u64> keys, Span<u64> filter) {
+  REQUIRE(is_power_of_two(filter.size));
+  for (const u64 key : keys) filter[key & (filter.size - 1)] |= filter_bits(key);
+  return DONE;
+}
+
+struct Items {
+  Join join;
+  Span<const Facts> facts;
+  Span<const u64> filter;
+  PrefixIndex index;
+
+  void read(Arguments& in) {
+    in.read(join, facts, filter, index);
+    in.require(facts.size == join.rows.size && is_power_of_two(filter.size));
+  }
+
+  // The hashes of the ids that pass the filter. It has no branch, so that its loads overlap.
+  INLINE Span<u64> sift(Span<const u64> ids, u64* __restrict__ hashes) const {
+    i64 count = 0;
+    for (const u64 id : ids) {
+      const u64 hash = hash_of(id, 0);
+      hashes[count] = hash;
+      count += !(filter_bits(hash) & ~filter[hash & (filter.size - 1)]);
+    }
+    return {hashes, count};
+  }
+};
+
+void search_document(i64 document, Span<const u64> ids, const Items& items, const Workspace& space) {
+  const i64 stamp = space.new_stamp();
+  HeldRow held(space);
+  u64 hashes[BLOCK];
+  for (i64 start = 0; start < ids.size; start += BLOCK) {
+    for (const u64 hash : items.sift(ids.part(start, min(start + BLOCK, ids.size)), hashes)) {
+      const List list = *items.index.bucket_of(hash);
+      for (const Entry entry : items.index.entries.part(list.start, list.end)) {
+        if (entry.tag != PrefixIndex::tag_of(hash) || space.seen[entry.place] == stamp) continue;
+        space.seen[entry.place] = stamp;
+        if (held.is_empty()) held.hold(ids);
+        const i64 n_shared = items.join.elements.visit([&](auto elements) {
+          return held.count_shared(items.join.offsets.row(elements, items.join.rows[entry.place]));
+        });
+        const double containment = (double)n_shared / items.facts[entry.place].size;
+        if (containment >= items.join.threshold) space.note(entry.place, document, containment);
+      }
+    }
+  }
+}
+
+// Returns the document to go on from: it stops early if it might run out of room for matches.
+i64 find_contained(i64 first, Offsets offsets, Span<const u64> ids, const Items& items, const Workspace& space) {
+  REQUIRE(first >= 0 && offsets.lie_within(ids.size) && space.seen.size == items.facts.size);
+  i64 document = first;
+  for (; document < offsets.n_rows() && space.has_room_for_a_row(); ++document) {
+    const Span<const u64> own = offsets.row(ids, document);
+    REQUIRE(own.size < space.slots.size);
+    search_document(document, own, items, space);
+  }
+  return document;
+}
+
+}  // namespace
+
+EXPORT(fill_filter)
+EXPORT(find_contained)
