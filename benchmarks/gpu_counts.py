@@ -30,11 +30,15 @@ SETS = {
     "ID": "u32",
     "ZEROS": "ABSENT",
     "VALUE": "u8",
+    "INFINITE": 0,
 }
 COMPUTED = SETS | {"MODE": "COMPUTED", "SHARED_BINS": 1}
 FORMS = {
     "computed": ("one_permutation", COMPUTED),
-    "computed, float32 matrix": ("one_permutation", COMPUTED | {"OFFSET": "u32", "ZEROS": "STORED", "VALUE": "u32"}),
+    "computed, float32 matrix": (
+        "one_permutation",
+        COMPUTED | {"OFFSET": "u32", "ZEROS": "STORED", "VALUE": "u32", "INFINITE": 0x7F800000},
+    ),
     "computed, 64-bit ids": ("one_permutation", COMPUTED | {"ID": "u64"}),
     "computed, in 2^24": ("one_permutation", COMPUTED | {"MODE": "SMALLER"}),
     "computed, global bins": ("one_permutation", COMPUTED | {"SHARED_BINS": 0}),

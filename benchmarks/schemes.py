@@ -16,6 +16,7 @@ from common import COLUMNS, SHAPES, best_seconds, print_table, processor, requir
 import gpuoph
 from gpuoph._api.hashers import hashing_of
 from gpuoph._backends import registry
+from gpuoph._core.sets import SetBatch
 from gpuoph._readers.values.matrices import from_sparse
 
 KS = 32, 128, 512, 1024, 4096
@@ -37,7 +38,7 @@ def check(hasher: Any, host: gpuoph.Sets) -> None:
         else gpuoph.KPermutationHasher
     )
     expected = kind(hasher.k, backend="numpy").hash(
-        from_sparse(host, False).rows(max(0, len(host) - CHECKED_ROWS), len(host))
+        SetBatch(host.indptr, host.ids).rows(max(0, len(host) - CHECKED_ROWS), len(host))
     )
     require(np.array_equal(hasher.hash(host)[-CHECKED_ROWS:].values, expected.values), repr(hasher))
 

@@ -148,7 +148,7 @@ def hash_files(
     session = _session.Session(client, warn_of_data, partition_bytes)
     numbered = list(enumerate(split.reader for split in _partitions.splits(readers, partition_bytes)))
     size = session.size_for(sum(map(_partitions.cost_of, readers)))
-    packs = _partitions.packed(numbered, lambda pair: _partitions.cost_of(pair[1]), size)
+    packs = _partitions.packed(numbered, lambda pair: _partitions.cost_of(pair[1], size), size)
 
     def tasks(folder: Place) -> list[Any]:
         shared = delayed(hashing, traverse=False)

@@ -9,7 +9,7 @@ from gpuoph._io.checksums import Checksums
 from gpuoph._readers.reader import FileReader, ignore
 
 PARTITION_BYTES = 64 << 20
-_ROW_COST = 1 << 10  # a row's band keys take about as much memory, on their way, as this many bytes of input
+_PARTITION_ROWS = 1 << 16  # at most, in PARTITION_BYTES or fewer: on its way, a row's band keys take about 1 KB
 _FILE_COST = 1 << 14  # opening a file takes about as long as reading this many bytes
 
 Item = TypeVar("Item")
@@ -36,16 +36,16 @@ class Split(NamedTuple):
     reader: FileReader
 
 
-def _weight_of(reader: FileReader) -> float:
+def _weight_of(reader: FileReader, size: int) -> float:
     """What a stored byte costs. Short rows cost more than their bytes, so that a partition's rows are bounded too."""
-    return max(1.0, _ROW_COST / reader.row_bytes)
+    return max(1.0, min(size, PARTITION_BYTES) / _PARTITION_ROWS / reader.row_bytes)
 
 
 def splits(readers: Sequence[FileReader], size: int) -> list[Split]:
     return [
         Split(number, portable(reader, span).reader)
         for number, reader in enumerate(readers)
-        for span in reader.spans(max(1, int(size / _weight_of(reader))))
+        for span in reader.spans(max(1, int(size / _weight_of(reader, size))))
     ]
 
 
@@ -56,9 +56,10 @@ def note_checksums(readers: Sequence[FileReader], splits: Sequence[Split], seen:
         readers[split.file_number].source.require_same_as(checksums)
 
 
-def cost_of(reader: FileReader) -> int:
+def cost_of(reader: FileReader, size: int = PARTITION_BYTES) -> int:
+    """In a partition of that size."""
     start, end = reader.source.span or (0, reader.source.size)
-    return int((end - start) * _weight_of(reader)) + _FILE_COST
+    return int((end - start) * _weight_of(reader, size)) + _FILE_COST
 
 
 def packed(items: Sequence[Item], cost: Callable[[Item], int], size: int) -> list[list[Item]]:

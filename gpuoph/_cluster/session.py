@@ -53,7 +53,9 @@ class Session(Workers):
 
     def partitions_of(self, readers: Sequence[FileReader]) -> list[list[Split]]:
         size = self.size_for(sum(map(partitions.cost_of, readers)))
-        return partitions.packed(partitions.splits(readers, size), lambda split: partitions.cost_of(split.reader), size)
+        return partitions.packed(
+            partitions.splits(readers, size), lambda split: partitions.cost_of(split.reader, size), size
+        )
 
     def _why_stuck(self) -> tuple[str, str] | None:
         """What keeps the cluster from any work, and the way out."""

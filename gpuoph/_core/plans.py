@@ -20,7 +20,7 @@ STRIPS = 25  # of a weight, each half as wide as the one before; what lies below
 GAP_BITS = 33  # after the point, in the gaps between a strip's darts
 _MOST_WHOLE_TABLE = 2**26
 
-# One permutation and its bins; `struct Permutation` in kernels/common/permutation.h has the same layout. The rounds work on
+# One permutation and its bins, laid out as `struct Permutation` in kernels/common/permutation.h. The rounds work on
 # an n-bit number held in the top n bits of a 32-bit word, where overflow does the reduction modulo 2^n.
 PERMUTATION = np.dtype(
     [

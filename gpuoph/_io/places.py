@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias
 from urllib.parse import unquote
 
-from gpuoph._io.remote import CHAIN
+from gpuoph._io.remote import first_of_chain
 from gpuoph._io.url import Url
 
 Place: TypeAlias = Path | Url
@@ -36,7 +36,7 @@ def shown(name: Name) -> str:
 def in_one_tree(name: Name) -> str:
     """An absolute path, in a tree that has a branch for each protocol."""
     if isinstance(place := locate(name), Url):
-        return os.path.abspath("/" + CHAIN.split(str(place))[0].replace("://", "/"))
+        return os.path.abspath("/" + first_of_chain(str(place)).replace("://", "/"))
     return os.path.abspath(place)
 
 

@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 from gpuoph._base.errors import InputError, without_secrets
 
 Result = TypeVar("Result")
-CHAIN = re.compile(r"::(?=[A-Za-z][\w+.-]*(?:://|::))")  # between two URLs; anywhere else it is part of a name
+_NEXT_URL = re.compile(r"::(?=[A-Za-z][\w+.-]*(?:://|::))")
+_INSIDE_A_FILE = re.compile(r"(zip|tar|libarchive|reference)://")  # which may be named by a plain path
 PAUSES = 0.1, 0.5, 2.0, 5.0  # seconds between attempts, beyond any that the driver makes itself
 _PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "hf": "huggingface_hub", "az": "adlfs"}
 _PACKAGES |= {"abfs": "adlfs", "http": "aiohttp", "https": "aiohttp", "sftp": "paramiko", "ssh": "paramiko"}
@@ -24,13 +25,18 @@ _PART, _MOST_PARTS = 32 << 20, 9000
 _SECONDS_TO_STOP = 3
 
 
+def first_of_chain(url: str) -> str:
+    """Two colons lead to the next URL of a chain. Anywhere else they are part of a name."""
+    return url.partition("::")[0] if _INSIDE_A_FILE.match(url) else _NEXT_URL.split(url, maxsplit=1)[0]
+
+
 def driver_for(url: str) -> tuple[Any, str]:
     """The file system, and its own name for the URL."""
     protocol, shown = url.partition("://")[0], without_secrets(url)
     try:
         import fsspec
 
-        if "::" in protocol or CHAIN.search(url) or not re.search(r"://[^/]*/.*::", url):
+        if "::" in protocol or first_of_chain(url) != url or not re.search(r"://[^/]*/.*::", url):
             return fsspec.core.url_to_fs(url, use_listings_cache=False)  # type: ignore[no-any-return]
         stand_in = os.urandom(8).hex()  # fsspec would take the name for a chain
         store, path = fsspec.core.url_to_fs(url.replace("::", stand_in), use_listings_cache=False)

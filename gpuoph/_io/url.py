@@ -54,7 +54,8 @@ class Url:
     def __init__(self, text: str, info: _Info | None = None) -> None:
         self.protocol, _, rest = text.partition("://")
         self.is_web = self.protocol in _WEB
-        path, *_ = re.split(r"[?#]" if self.is_web else remote.CHAIN, rest, maxsplit=1)
+        innermost = f"{self.protocol.rpartition('::')[2]}://{rest}"
+        path = re.split(r"[?#]", rest)[0] if self.is_web else remote.first_of_chain(innermost).partition("://")[2]
         self._path, self._tail = path if self.is_web else path.rstrip("/"), rest[len(path) :]
         self._is_prefix, self._is_listed = path.endswith("/"), False
         self._text, self._info = f"{self.protocol}://{self._path}{self._tail}", info

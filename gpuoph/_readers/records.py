@@ -183,7 +183,7 @@ def is_system_turn(turn: Any) -> bool:
 
 def _pieces(value: Any, skips_system: bool, passed_over: frozenset[str]) -> Iterator[str]:
     if isinstance(value, LISTS):
-        for item in value:
+        for item in value if getattr(value, "ndim", 1) else ():  # a masked cell is an array too
             yield from _pieces(item, skips_system, passed_over)
     elif is_object(value):
         if not (skips_system and is_system_turn(value)):

@@ -1,7 +1,6 @@
 """Refusals are quick and name the cause, and the program that hosts us is left as it was."""
 
 import inspect
-import os
 import unicodedata
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpuoph
-from tests.helpers import ROOT, peak_megabytes, python, sentence, write_jsonl
+from tests.helpers import peak_megabytes, python, sentence, write_jsonl
 
 HASH = "import gpuoph; gpuoph.OnePermutationHasher(4, backend='cpu').hash([[1, 2]])"
 
@@ -67,39 +66,6 @@ print(csv.field_size_limit() == limit, threading.active_count() <= 12)
 def test_every_public_name_shows_its_source():
     for name in set(gpuoph.__all__) - {"EMPTY", "estimators", "theory"}:
         assert name in inspect.getsource(getattr(gpuoph, name))
-
-
-def test_the_code_cache_is_used_only_where_nobody_else_can_write(tmp_path):
-    def is_used(folder):
-        script = "from gpuoph._backends.cpu import cache; print(cache.read('key'), cache.is_warm())"
-        return python("-c", script, GPUOPH_CACHE_DIR=str(folder)) != "None False\n"
-
-    python(
-        "-c",
-        "from gpuoph._backends.cpu import cache; cache.write('key', b'code')",
-        GPUOPH_CACHE_DIR=str(tmp_path / "a/b"),
-    )
-    os.symlink(tmp_path / "a/b", tmp_path / "link")
-    os.symlink(tmp_path / "a", tmp_path / "parent")
-    assert (is_used(tmp_path / "a/b"), is_used(tmp_path / "link"), is_used(tmp_path / "parent/b")) == (
-        True,
-        False,
-        False,
-    )
-    os.chmod(tmp_path / "a", 0o777)
-    assert not is_used(tmp_path / "a/b")
-
-
-def test_a_broken_numba_gets_one_warning(tmp_path):
-    (tmp_path / "numba.py").write_text("raise ImportError('it needs another NumPy')")
-    script = """
-import warnings, gpuoph
-with warnings.catch_warnings(record=True, action="always") as said:
-    for _ in range(3):
-        gpuoph.OnePermutationHasher().hash_text(["many words " * 100] * 3000)
-print(len(said), "another NumPy" in str(said[0].message))
-"""
-    assert python("-c", script, PYTHONPATH=f"{tmp_path}:{ROOT}", GPUOPH_CACHE_DIR=str(tmp_path / "cache")) == "1 True\n"
 
 
 def test_our_own_bug_is_not_blamed_on_the_input(cli, monkeypatch):

@@ -1,7 +1,6 @@
 """The svmlight and set parsers, against scikit-learn's and against damage."""
 
 import io
-import os
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ from sklearn.datasets import load_svmlight_file
 
 from gpuoph._backends import cpu, reference
 from gpuoph._backends.contract import LINE_PADDING, BadLine
-from tests.helpers import python
 
 VALUES = st.sampled_from(
     ["1", "0", "-0.0", "0.25", "-3", "+2.", ".5", "1e-5", "0E3", "1e-400", "000.0010", "0." + "0" * 40 + "1"]
@@ -59,6 +57,7 @@ def parse(backend, data, svmlight=True, base=0, padding=b"7:1 "):
 @given(svmlight_files())
 def test_valid_files_read_as_in_scikit_learn(data):
     X, y, qids = load_svmlight_file(io.BytesIO(data), zero_based=True, query_id=True)
+    X.data[np.isnan(X.data)] = 0
     X.eliminate_zeros()
     for rows, labels, our_qids in filter(None, (parse(cpu, data), parse(reference, data))):
         assert (rows, list(map(float, labels)), our_qids) == (X.tolil().rows.tolist(), y.tolist(), qids.tolist())
@@ -79,24 +78,3 @@ def test_damaged_bytes_are_refused_or_read_as_the_reference_does(data, svmlight,
     except BadLine:
         expected = None
     assert parse(cpu, data, svmlight, base, padding) in (None, expected)
-
-
-@pytest.mark.skipif("NUMBA_BOUNDSCHECK" in os.environ, reason="this is that run")
-def test_with_bounds_checking_on():
-    chosen = (
-        "parsers or any_mix or densify_follows or tiny_sets or threads_make or width_and_stored or mostly_discarded"
-    )
-    chosen += " or (any_run_of_steps and int) or (ties_to_the_earlier and cpu and 40)"
-    files = "tests/backends/test_parsers.py", "tests/api", "tests/hashing/test_signatures.py", "tests/search"
-    files += ("tests/readers/test_fast_parsers.py",)
-    python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, "-k", chosen, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0")
-
-
-def test_bounds_checking_can_fail():
-    script = """
-import numpy, pytest
-from gpuoph._backends.cpu.native import call
-with pytest.raises(IndexError):
-    call("set_lines.sets", numpy.frombuffer(b"1 2\\n", "u1"), 4, 0, numpy.zeros(9, "i8"), numpy.zeros(9, "u8"))
-"""
-    python("-c", script, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0")

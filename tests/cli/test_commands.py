@@ -241,7 +241,7 @@ def test_bad_arguments(cli, arguments, cause):
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     controller, terminal = pty.openpty()
     command = [*GPUOPH, "hash", "-", "-o", tmp_path / "sig.parquet"]
-    script = "from gpuoph._cli import main, run; run._SECONDS_BEFORE_BAR = 0; main()"
+    script = "from gpuoph._cli import main, progress; progress._SECONDS_BEFORE_BAR = 0; main()"
     command[1:3] = "-c", script
     subprocess.run(command, input=BASKETS.read_bytes(), stderr=terminal, env=os.environ | {"TERM": "xterm"}, check=True)
     screen = os.read(controller, 1 << 16).decode()

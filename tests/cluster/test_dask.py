@@ -167,7 +167,7 @@ def test_a_cluster_that_makes_no_progress_is_reported(tmp_path):
     write_jsonl(tmp_path / "a.jsonl", documents(50))
     settings = {"distributed.scheduler.no-workers-timeout": "2s", "distributed.worker.memory.terminate": False}
     shape = {"n_workers": 1, "processes": False, "memory_limit": "10MB", "host": "127.0.0.1", "dashboard_address": None}
-    with dask.config.set(settings), distributed.Client(**shape, set_as_default=False) as paused:
+    with dask.config.set(settings), distributed.Client(**shape, protocol="tcp", set_as_default=False) as paused:
         while next(iter(paused.scheduler_info()["workers"].values()))["status"] != "paused":
             time.sleep(0.05)
         with (

@@ -58,7 +58,7 @@ def test_a_full_disk_leaves_the_old_output(command, before, output):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)),
     )
     assert result.returncode == 1
-    assert re.fullmatch(rf"gpuoph: error: {output}(/[\w.-]+)?: File too large\n", result.stderr)
+    assert re.fullmatch(rf"(gpuoph: note: .*\n)*gpuoph: error: {output}(/[\w.-]+)?: File too large\n", result.stderr)
     assert visible_files() == before
     assert not list(Path().rglob("*.part"))
 

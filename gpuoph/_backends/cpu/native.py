@@ -24,7 +24,8 @@ _REAL_ARGUMENT = struct.Struct("<d20xB3x")
 _SIGNATURE = ctypes.c_int64, ctypes.c_char_p, ctypes.c_int64
 _CONTIGUOUS_AND_ALIGNED, _WRITEABLE = 0x101, 0x400  # NumPy's flags
 
-_pack, _address_of, _first_byte = _ARGUMENT.pack, ctypes.addressof, ctypes.c_char.from_buffer
+_pack, _address_of = _ARGUMENT.pack, ctypes.addressof
+_first_byte: Callable[[Any], ctypes.c_char] = ctypes.c_char.from_buffer
 
 
 @functools.cache
