@@ -11,7 +11,6 @@ from typing import Any
 from gpuoph._api.files import open_deduplication
 from gpuoph._api.hashers import Hasher, OnePermutationHasher, hashing_of
 from gpuoph._api.types import Column, Paths
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
 from gpuoph._cluster import deduplication as _deduplication
 from gpuoph._cluster import hashing as _hashing
@@ -72,7 +71,6 @@ def _settings(hasher: Hasher | None, shingling: Shingling) -> Hashing:
     return hashing_of(hasher or OnePermutationHasher()).for_texts(shingling)
 
 
-@documented
 def hash_files(
     paths: Paths,
     output: str | os.PathLike[str],
@@ -103,17 +101,56 @@ def hash_files(
     ----------
     paths : paths or URLs
         Files, folders or patterns.
-    $parts $shingle $stored_rule $column $read_as $reading $partition_bytes $client
+    output : path or URL
+        The folder of parts, which `gpuoph.load` opens. A rerun skips the parts that are finished and still right.
+    hasher : a hasher, optional
+        `OnePermutationHasher()` by default.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, default 1
+        How texts are normalised. Rule 2 also ignores invisible characters. Signatures match only under one rule.
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    format : str, optional
+        Such as "jsonl", "csv", "parquet", "text", or "document" for one row from each file. Recognised by default.
+    id_column, label_column : str, optional
+        The columns of the records' names and of numeric labels.
+    encoding, delimiter : str, optional
+        Recognised by default.
+    header, quotes : bool, default True
+        Whether a CSV file has a header, and whether quotes in it enclose cells.
+    one_based : bool, default False
+        Subtract 1 from the ids in svmlight files and files of sets.
+    on_error : {"stop", "keep", "drop"}, default "stop"
+        What to do at a record that cannot be read. "keep" takes it for an empty row.
+    partition_bytes : int, default 64 MiB
+        About how much of the input one task reads.
+    client : distributed.Client, optional
+        Dask's current scheduler by default.
 
     Returns
     -------
     Summary
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------
-    $a_file
+    >>> import gpuoph, pathlib
+    >>> _ = pathlib.Path("a.jsonl").write_text('{"text": "a cat"}\\n{"text": "A cat!"}\\n')
     >>> gpuoph.dask.hash_files("a.jsonl", "parts")
     Summary(rows=2, parts=1, skipped=0)
     """
@@ -169,7 +206,6 @@ def _settled(blocks: list[Any], options: ReadOptions, session: _session.Session)
     return dataclasses.replace(options, wants=options.sought or "texts")
 
 
-@documented
 def hash_collection(
     collection: Any,
     output: str | os.PathLike[str],
@@ -188,13 +224,37 @@ def hash_collection(
     ----------
     collection : Dask Series, Bag, DataFrame or 2-D Array
         Of texts, sets or records.
-    $parts $shingle $stored_rule $column $read_as $client
+    output : path or URL
+        The folder of parts, which `gpuoph.load` opens. A rerun skips the parts that are finished and still right.
+    hasher : a hasher, optional
+        `OnePermutationHasher()` by default.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, default 1
+        How texts are normalised. Rule 2 also ignores invisible characters. Signatures match only under one rule.
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    client : distributed.Client, optional
+        Dask's current scheduler by default.
 
     Returns
     -------
     Summary
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------
@@ -225,7 +285,6 @@ def hash_collection(
     return _summary(_hashing.write_parts(output, tasks, session, []))
 
 
-@documented
 def deduplicate_files(
     paths: Files | Paths,
     output: str | os.PathLike[str],
@@ -262,19 +321,81 @@ def deduplicate_files(
 
     Parameters
     ----------
-    $files $threshold $keeping $within $dropped
-    $components $exhaustive $column $read_as $against_column $shingle $latest_rule $k $backend $partition_bytes $client
+    paths : Files, or paths or URLs
+        Files, folders or patterns.
+    output : path or URL
+        A file for the kept records. If it is a folder, or a str that ends in a slash, each input gets an output there.
+    threshold : float, default 0.8
+        The lowest Jaccard similarity that counts, above 0 and at most 1.
+    against : Files, or paths or URLs, optional
+        Other data, an index or signatures. Rows that resemble theirs are dropped too.
+    priority : str, optional
+        Which duplicate to keep: "longest", a column's name for its highest value, or "min:" and a name.
+    mark : bool, default False
+        Drop nothing, and add its verdict to every record.
+    cluster_size : bool, default False
+        Add a field to each kept record: 1 and the number of records that were dropped for it.
+    report, review : path or URL, optional
+        A CSV of the dropped rows, and an HTML page that shows them.
+    within : str or list of str, optional
+        Compare only rows that have equal values in these columns. Rows that lack a value are compared with each other.
+    identical : bool, default False
+        Match equal values, and not similar texts. A row that lacks a value in a named column matches nothing.
+    dropped : path or URL, optional
+        A file or a folder for the dropped records, as `output` is for the kept ones.
+    compression_level : int, optional
+        Higher is smaller and slower. It is 3 for gzip and zstd by default.
+    components : bool, default False
+        Keep one row of each chain of similar rows, however unlike its two ends are.
+    exhaustive : bool, default False
+        Miss no pair, by comparing without bands. Otherwise about 1 pair in 2,000 exactly at the threshold is missed.
+    weighted : bool, default False
+        Let values count: the similarity is sum(min) / sum(max) of two rows' weights.
+    estimate : bool, default False
+        Use the estimate `r_mat` in place of the exact similarity. The data may then be `Signatures`.
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    against_column : str or list of str, optional
+        The same for the other data set. By default it is `column` if that data has it, and is guessed otherwise.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, optional
+        How texts are normalised. Rule 2, the default, also ignores invisible characters. An index imposes its own.
+    k : int, default 256
+        The number of bins in a signature.
+    seed : int, default 0
+        Decides the permutation. Equal arguments give equal signatures in every release.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    partition_bytes : int, default 64 MiB
+        About how much of the input one task reads.
+    client : distributed.Client, optional
+        Dask's current scheduler by default.
     **reading : keywords of `gpuoph.Files`
 
     Returns
     -------
     Cleaned
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------
-    $a_file
+    >>> import gpuoph, pathlib
+    >>> _ = pathlib.Path("a.jsonl").write_text('{"text": "a cat"}\\n{"text": "A cat!"}\\n')
     >>> gpuoph.dask.deduplicate_files("a.jsonl", "kept.jsonl")
     Cleaned(rows=2, kept=1, dropped=1)
     """

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from gpuoph._backends import dispatch
 from gpuoph._base.arrays import Array, HostArray, namespace, on_device, row_slices, to_device, to_host
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._core.scheme import EMPTY, ONE_PERMUTATION, Scheme, bin_width, chance_agreement, require_same
 from gpuoph._hashing import sized
@@ -39,99 +38,122 @@ def __dir__() -> list[str]:
     return __all__
 
 
-@documented
 def match_counts(a: Signatures, b: Signatures, *, backend: str = "auto") -> tuple[Array, Array]:
     """(N_mat, N_emp): the number of bins that hold equal values, and the number that are empty in both.
 
     Parameters
     ----------
-    $pair $backend
+    a, b : Signatures
+        Row i of `a` is compared with row i of `b`. A single row is compared with every row of the other.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
 
     Returns
     -------
     matched, empty : array of int
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> [count.shape for count in gpuoph.estimators.match_counts(sig[0], sig)]
     [(2,), (2,)]
     """
     return _match_counts(a, b, False, backend)
 
 
-@documented
 def r_mat(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
     """The paper's unbiased estimate of R: N_mat / (k - N_emp).
 
     Parameters
     ----------
-    $pair $backend
+    a, b : Signatures
+        Row i of `a` is compared with row i of `b`. A single row is compared with every row of the other.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
 
     Returns
     -------
     array of float
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> gpuoph.estimators.r_mat(sig[0], sig[1]).round(1).tolist()
     [0.8]
     """
     return _r_mat(a, b, False, backend)
 
 
-@documented
 def r_mat0(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
     """N_mat / sqrt((k - N_emp(a)) (k - N_emp(b))): the inner product that zero coding gives a linear model.
 
     Parameters
     ----------
-    $pair $backend
+    a, b : Signatures
+        Row i of `a` is compared with row i of `b`. A single row is compared with every row of the other.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
 
     Returns
     -------
     array of float
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> gpuoph.estimators.r_mat0(sig[0], sig[1]).round(1).tolist()
     [0.8]
     """
     return _r_mat0(a, b, False, backend)
 
 
-@documented
 def r_minwise(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
     """The classic estimate of R, N_mat / k, for k-permutation or densified signatures.
 
     Parameters
     ----------
-    $pair $backend
+    a, b : Signatures
+        Row i of `a` is compared with row i of `b`. A single row is compared with every row of the other.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
 
     Returns
     -------
     array of float
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> gpuoph.estimators.r_minwise(sig[0].densify(), sig[1].densify()).round(1).tolist()
     [0.8]
     """
     return _r_minwise(a, b, False, backend)
 
 
-@documented
 def r_bbit(a: PackedSignatures, b: PackedSignatures, *, backend: str = "auto") -> Array:
     """An estimate of R from `low_bits`: (N_agree - c N_both) / ((1 - c) (k - N_emp)).
 
@@ -142,24 +164,28 @@ def r_bbit(a: PackedSignatures, b: PackedSignatures, *, backend: str = "auto") -
     ----------
     a, b : PackedSignatures
         Row i of `a` is compared with row i of `b`. A single row is compared with every row of the other.
-    $backend
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
 
     Returns
     -------
     array of float
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> gpuoph.estimators.r_bbit(sig[0].low_bits(8), sig[1].low_bits(8)).round(1).tolist()
     [0.8]
     """
     return _r_bbit(a, b, False, backend)
 
 
-@documented
 def r_sized(a: Signatures, b: Signatures, size_a: ArrayLike, size_b: ArrayLike) -> Array:
     """An estimate of R that also uses the sets' sizes, and where in their bins the minima lie.
 
@@ -169,18 +195,23 @@ def r_sized(a: Signatures, b: Signatures, size_a: ArrayLike, size_b: ArrayLike) 
 
     Parameters
     ----------
-    $pair
+    a, b : Signatures
+        Row i of `a` is compared with row i of `b`. A single row is compared with every row of the other.
     size_a, size_b : int or array of int
 
     Returns
     -------
     array of float
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> gpuoph.estimators.r_sized(sig[0], sig[1], 900, 900).round(1).tolist()
     [0.8]
     """
@@ -230,7 +261,6 @@ def _require_likely(name: str, minima: HostArray, sizes: HostArray, first_row: i
         )
 
 
-@documented
 def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array:
     """An estimate of ``|A & B| / |A|``: among the bins where A holds the union's minimum, the share where B does too.
 
@@ -238,17 +268,24 @@ def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array
 
     Parameters
     ----------
-    $pair $backend
+    a, b : Signatures
+        Row i of `a` is compared with row i of `b`. A single row is compared with every row of the other.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
 
     Returns
     -------
     array of float
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> gpuoph.estimators.containment(sig[0], sig[1]).round(1).tolist()
     [0.9]
     """
@@ -258,7 +295,6 @@ def containment(a: Signatures, b: Signatures, *, backend: str = "auto") -> Array
     return _ratio(matched, held_by_a)
 
 
-@documented
 def pairwise(
     a: AnySignatures, b: AnySignatures | None = None, estimator: Callable[..., Any] = r_mat, *, backend: str = "auto"
 ) -> Any:
@@ -269,17 +305,22 @@ def pairwise(
     a, b : Signatures or PackedSignatures
     estimator : function, default r_mat
         One of this module.
-    $backend
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
 
     Returns
     -------
     array, shape (len(a), len(b))
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> gpuoph.estimators.pairwise(sig).round(1).tolist()
     [[1.0, 0.8], [0.8, 1.0]]
     """

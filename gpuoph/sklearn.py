@@ -2,8 +2,6 @@
 
 from typing import Any, Self
 
-from gpuoph._base.docs import documented
-
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils.validation import validate_data
@@ -24,7 +22,6 @@ def __dir__() -> list[str]:
     return __all__
 
 
-@documented
 class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Swap a wide binary matrix for one of k x 2^b columns, whose rows' inner products estimate resemblance.
 
@@ -35,13 +32,19 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     ----------
     k : int, default 512
         The number of bins, and the most non-zeros in a row of the output.
-    $bits $empty
+    b : int
+        The bits to keep of each bin, from 1 to 16.
+    empty : {"zero", "random"}, default "zero"
+        Whether an empty bin sets none of its columns, or a pseudo-random one.
     seed : int, default 0
         Decides the features, in every release.
     kind : {"one-permutation", "k-permutation", "weighted"}, default "one-permutation"
     n_permutations : int, default 1
         For the one-permutation kind, how many permutations share the k bins.
-    $backend $n_threads
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
 
     Examples
     --------
@@ -104,7 +107,10 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         -------
         self
 
-        $bad_arguments
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument cannot be used. The message names it.
 
         Examples
         --------
@@ -128,7 +134,10 @@ class OPHTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         CSR matrix, shape (rows, k x 2^b)
             Its rows have unit length.
 
-        $bad_arguments
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument cannot be used. The message names it.
 
         Examples
         --------

@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 
 from gpuoph._base import arguments
 from gpuoph._base.arrays import HostArray, row_slices, to_host
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
 
 __all__ = [
@@ -73,19 +72,26 @@ def _filled_mean(f: int, k: int, D: int | None) -> float:
     return -k * math.expm1(_log_all_empty(1, f, k, D))
 
 
-@documented
 def empty_bins_mean(f: int, k: int, D: int | None = None) -> float:
     """E(N_emp) = k times the product over j < f of (D (1 - 1/k) - j) / (D - j). Lemma 1.
 
     Parameters
     ----------
-    $f $D
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -97,19 +103,26 @@ def empty_bins_mean(f: int, k: int, D: int | None = None) -> float:
     return k * math.exp(_log_all_empty(1, f, k, D))
 
 
-@documented
 def empty_bins_variance(f: int, k: int, D: int | None = None) -> float:
     """Var(N_emp) = k P1 (1 - P1) + k (k - 1) (P2 - P1^2), where Pm is the chance that m bins are empty. Lemma 1.
 
     Parameters
     ----------
-    $f $D
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -132,19 +145,26 @@ def empty_bins_variance(f: int, k: int, D: int | None = None) -> float:
     return max(0.0, k * one * (-math.expm1(log_one) + (k - 1) * one * math.expm1(log_ratio)))
 
 
-@documented
 def empty_bins_mean_approx(f: int, k: int, D: int | None = None) -> float:
     """E(N_emp) for sparse data: k (1 - 1/k)^f, and with D its first correction, of order f^2 / (k D). Lemma 2.
 
     Parameters
     ----------
-    $f $D
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -159,19 +179,24 @@ def empty_bins_mean_approx(f: int, k: int, D: int | None = None) -> float:
     return empty_bins_mean(f, k) * math.exp(correction)
 
 
-@documented
 def empty_bins_variance_approx(f: int, k: int) -> float:
     """Var(N_emp) for sparse data, which is the variable-length scheme's. Lemma 2.
 
     Parameters
     ----------
-    $f
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -212,19 +237,26 @@ def _pmf_by_steps(f: int, k: int, D: int | None) -> HostArray:
     return pmf
 
 
-@documented
 def empty_bins_pmf(f: int, k: int, D: int | None = None) -> HostArray:
     """An array of Pr(N_emp = j) for j from 0 to k. Lemma 3.
 
     Parameters
     ----------
-    $f $D
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     ndarray of float, shape (k + 1,)
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -236,19 +268,28 @@ def empty_bins_pmf(f: int, k: int, D: int | None = None) -> HostArray:
     return (_pmf_by_series if f > k and empty_bins_mean(f, k, D) < 1 else _pmf_by_steps)(f, k, D)
 
 
-@documented
 def matched_bins_mean(a: int, f: int, k: int, D: int | None = None) -> float:
     """E(N_mat) = R (k - E(N_emp)). Lemma 4.
 
     Parameters
     ----------
-    $a $f $D
+    a : int
+        The size of the intersection of the two sets.
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -259,7 +300,6 @@ def matched_bins_mean(a: int, f: int, k: int, D: int | None = None) -> float:
     return _resemblance(a, f) * _filled_mean(*_checked(f, k, D))
 
 
-@documented
 def matched_bins_variance(a: int, f: int, k: int, D: int | None = None) -> float:
     """Var(N_mat). Lemma 4, rearranged: the M = k - N_emp minima are drawn from the union without replacement, so
 
@@ -267,13 +307,23 @@ def matched_bins_variance(a: int, f: int, k: int, D: int | None = None) -> float
 
     Parameters
     ----------
-    $a $f $D
+    a : int
+        The size of the intersection of the two sets.
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -285,19 +335,28 @@ def matched_bins_variance(a: int, f: int, k: int, D: int | None = None) -> float
     return r * (1 - r) * max(0.0, mean * (f - mean) - variance) / max(1, f - 1) + r * r * variance
 
 
-@documented
 def matched_empty_covariance(a: int, f: int, k: int, D: int | None = None) -> float:
     """Cov(N_mat, N_emp). Lemma 5, which comes to -R Var(N_emp).
 
     Parameters
     ----------
-    $a $f $D
+    a : int
+        The size of the intersection of the two sets.
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -308,19 +367,28 @@ def matched_empty_covariance(a: int, f: int, k: int, D: int | None = None) -> fl
     return -_resemblance(a, f) * empty_bins_variance(f, k, D)
 
 
-@documented
 def r_mat_variance(a: int, f: int, k: int, D: int | None = None) -> float:
     """Var(r_mat) = R (1 - R) (f E(1 / (k - N_emp)) - 1) / (f - 1). Lemma 6.
 
     Parameters
     ----------
-    $a $f $D
+    a : int
+        The size of the intersection of the two sets.
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -333,19 +401,28 @@ def r_mat_variance(a: int, f: int, k: int, D: int | None = None) -> float:
     return r * (1 - r) * float(pmf[:-1] @ ((f - filled) / filled)) / max(1, f - 1)
 
 
-@documented
 def r_mat_variance_approx(a: int, f: int, k: int, D: int | None = None) -> float:
     """Var(r_mat) with 1 / (k - E(N_emp)) for E(1 / (k - N_emp)): a close lower bound. Lemma 6.
 
     Parameters
     ----------
-    $a $f $D
+    a : int
+        The size of the intersection of the two sets.
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
+    D : int, optional
+        The number of columns. None stands for bins of variable length, which is also the limit for sparse data.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -357,19 +434,24 @@ def r_mat_variance_approx(a: int, f: int, k: int, D: int | None = None) -> float
     return r * (1 - r) * max(0.0, f / _filled_mean(*_checked(f, k, D)) - 1) / max(1, f - 1)
 
 
-@documented
 def variance_ratio(f: int, k: int) -> float:
     """g(f; k): about Var(r_mat) over the R (1 - R) / k of k permutations. It is at most 1. Lemma 7.
 
     Parameters
     ----------
-    $f
+    f : int
+        The size of the union of the two sets.
+    k : int
+        The number of bins.
 
     Returns
     -------
     float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -381,7 +463,6 @@ def variance_ratio(f: int, k: int) -> float:
     return k * (f / _filled_mean(f, k, None) - 1) / (f - 1)
 
 
-@documented
 def required_k(error: float, resemblance: float = 0.5, confidence: float = 0.95, f: int | None = None) -> int:
     """The smallest k at which `r_mat` is close enough to the true similarity, by the normal approximation.
 
@@ -399,7 +480,10 @@ def required_k(error: float, resemblance: float = 0.5, confidence: float = 0.95,
     -------
     int
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -418,7 +502,6 @@ def required_k(error: float, resemblance: float = 0.5, confidence: float = 0.95,
     return high
 
 
-@documented
 def confidence_interval(matched: ArrayLike, empty: ArrayLike, k: int, confidence: float = 0.95) -> tuple[Any, Any]:
     """(low, high) for R, from the counts that `estimators.match_counts` gives, as numbers or arrays.
 
@@ -436,7 +519,10 @@ def confidence_interval(matched: ArrayLike, empty: ArrayLike, k: int, confidence
     -------
     low, high : float or array of float
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------

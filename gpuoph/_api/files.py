@@ -5,7 +5,6 @@ from typing import Any
 
 from gpuoph._api.types import Column, Paths
 from gpuoph._base import pickling, threads
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputTypeError, Notes
 from gpuoph._jobs import decontamination, deduplication
 from gpuoph._jobs.stages.drops import Cleaned
@@ -54,7 +53,6 @@ def open_deduplication(given: dict[str, Any]) -> tuple[Job, Outputs]:
     return job, outputs
 
 
-@documented
 @pickling.public
 def deduplicate_files(
     paths: Files | Paths,
@@ -91,19 +89,79 @@ def deduplicate_files(
 
     Parameters
     ----------
-    $files $threshold $keeping $within $dropped
-    $components $exhaustive $column $read_as $against_column $shingle $latest_rule $k $backend $n_threads
+    paths : Files, or paths or URLs
+        Files, folders or patterns.
+    output : path or URL
+        A file for the kept records. If it is a folder, or a str that ends in a slash, each input gets an output there.
+    threshold : float, default 0.8
+        The lowest Jaccard similarity that counts, above 0 and at most 1.
+    against : Files, or paths or URLs, optional
+        Other data, an index or signatures. Rows that resemble theirs are dropped too.
+    priority : str, optional
+        Which duplicate to keep: "longest", a column's name for its highest value, or "min:" and a name.
+    mark : bool, default False
+        Drop nothing, and add its verdict to every record.
+    cluster_size : bool, default False
+        Add a field to each kept record: 1 and the number of records that were dropped for it.
+    report, review : path or URL, optional
+        A CSV of the dropped rows, and an HTML page that shows them.
+    within : str or list of str, optional
+        Compare only rows that have equal values in these columns. Rows that lack a value are compared with each other.
+    identical : bool, default False
+        Match equal values, and not similar texts. A row that lacks a value in a named column matches nothing.
+    dropped : path or URL, optional
+        A file or a folder for the dropped records, as `output` is for the kept ones.
+    compression_level : int, optional
+        Higher is smaller and slower. It is 3 for gzip and zstd by default.
+    components : bool, default False
+        Keep one row of each chain of similar rows, however unlike its two ends are.
+    exhaustive : bool, default False
+        Miss no pair, by comparing without bands. Otherwise about 1 pair in 2,000 exactly at the threshold is missed.
+    weighted : bool, default False
+        Let values count: the similarity is sum(min) / sum(max) of two rows' weights.
+    estimate : bool, default False
+        Use the estimate `r_mat` in place of the exact similarity. The data may then be `Signatures`.
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    against_column : str or list of str, optional
+        The same for the other data set. By default it is `column` if that data has it, and is guessed otherwise.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, optional
+        How texts are normalised. Rule 2, the default, also ignores invisible characters. An index imposes its own.
+    k : int, default 256
+        The number of bins in a signature.
+    seed : int, default 0
+        Decides the permutation. Equal arguments give equal signatures in every release.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
     **reading : keywords of `gpuoph.Files`
 
     Returns
     -------
     Cleaned
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------
-    $a_file
+    >>> import gpuoph, pathlib
+    >>> _ = pathlib.Path("a.jsonl").write_text('{"text": "a cat"}\\n{"text": "A cat!"}\\n')
     >>> gpuoph.deduplicate_files("a.jsonl", "kept.jsonl")
     Cleaned(rows=2, kept=1, dropped=1)
     """
@@ -112,7 +170,6 @@ def deduplicate_files(
         return deduplication.deduplicate(*open_deduplication(given)).cleaned
 
 
-@documented
 @pickling.public
 def decontaminate_files(
     paths: Files | Paths,
@@ -137,25 +194,57 @@ def decontaminate_files(
 
     Parameters
     ----------
-    $files
+    paths : Files, or paths or URLs
+        Files, folders or patterns.
+    output : path or URL
+        A file for the kept records. If it is a folder, or a str that ends in a slash, each input gets an output there.
     threshold : float, default 0.8
         The share of an item's shingles, or of one of its fields', that must be in a document.
     against : Files, or paths or URLs
         The benchmark.
     report : path or URL, optional
         A CSV of what was found where.
-    $dropped $column $read_as $against_column $shingle $latest_rule $backend $n_threads
+    dropped : path or URL, optional
+        A file or a folder for the dropped records, as `output` is for the kept ones.
+    compression_level : int, optional
+        Higher is smaller and slower. It is 3 for gzip and zstd by default.
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    against_column : str or list of str, optional
+        The same for the other data set. By default it is `column` if that data has it, and is guessed otherwise.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, optional
+        How texts are normalised. Rule 2, the default, also ignores invisible characters. An index imposes its own.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
     **reading : keywords of `gpuoph.Files`
 
     Returns
     -------
     Cleaned
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------
-    $a_file
+    >>> import gpuoph, pathlib
+    >>> _ = pathlib.Path("a.jsonl").write_text('{"text": "a cat"}\\n{"text": "A cat!"}\\n')
     >>> gpuoph.decontaminate_files("a.jsonl", "clean.jsonl", against="a.jsonl").rows
     2
     """

@@ -12,7 +12,6 @@ from gpuoph._api.types import Column, Data
 from gpuoph._backends import registry
 from gpuoph._base import arguments, destination, old_pickles, pickling, strings, threads
 from gpuoph._base.arrays import new_signatures, stack_rows
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._core import plans
 from gpuoph._core.scheme import K_PERMUTATION, WEIGHTED, Scheme, rounded_universe
@@ -39,7 +38,6 @@ from gpuoph._readers.values import agreement, objects
 _ITEMS = Reading("items")
 
 
-@documented
 class Hasher:
     """What the hashers share. A hasher is safe to share between threads and to pickle."""
 
@@ -92,7 +90,16 @@ class Hasher:
         X : sparse or dense matrix, Sets, list of collections, table or files
             A matrix row is the set of its columns that hold a non-zero value. A collection holds ints, str, bytes
             or tuples of them.
-        $column $read_as $out
+        column : str or list of str, optional
+            The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+            default.
+        read_as : {"items", "vector", "bits", "text"}, optional
+            What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+            shingles. By default the values decide. It holds for a second data set too, if that can be read in the same
+            way.
+        out : array, optional
+            A contiguous uint32 array of rows x k, on the host or the GPU, to write to. An error may leave anything
+            there.
         check : bool, default True
             With False, rows on a GPU are hashed with no wait, no download and no memory but the result's. A row with
             bad offsets, a bad id or a bad weight then comes out empty. Host data is always checked.
@@ -102,7 +109,14 @@ class Hasher:
         Signatures
             On the GPU if the input or `out` is there.
 
-        $bad_data
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument or a row cannot be used. The message names it.
+        FormatError
+            If a file cannot be read.
+        BackendError
+            If the back end that was asked for cannot run.
 
         Examples
         --------
@@ -151,13 +165,35 @@ class Hasher:
         Parameters
         ----------
         texts : list or column of str, table or files
-        $shingle $column $read_as $stored_rule $out
+        shingle : int, default 5
+            A text is the set of its runs of this many tokens.
+        unit : {"word", "char", "code", "token"}, default "word"
+            What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+        column : str or list of str, optional
+            The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+            default.
+        read_as : {"items", "vector", "bits", "text"}, optional
+            What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+            shingles. By default the values decide. It holds for a second data set too, if that can be read in the same
+            way.
+        text_rule : {1, 2}, default 1
+            How texts are normalised. Rule 2 also ignores invisible characters. Signatures match only under one rule.
+        out : array, optional
+            A contiguous uint32 array of rows x k, on the host or the GPU, to write to. An error may leave anything
+            there.
 
         Returns
         -------
         Signatures
 
-        $bad_data
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument or a row cannot be used. The message names it.
+        FormatError
+            If a file cannot be read.
+        BackendError
+            If the back end that was asked for cannot run.
 
         Examples
         --------
@@ -209,7 +245,6 @@ def hashing_of(hasher: Hasher) -> Hashing:
     return hasher._hashing  # noqa: SLF001 - the one way in, which a public attribute would export for good
 
 
-@documented
 @pickling.public
 class OnePermutationHasher(Hasher):
     """Permute the ids once, cut the positions into k bins, and keep each bin's smallest.
@@ -218,7 +253,10 @@ class OnePermutationHasher(Hasher):
 
     Parameters
     ----------
-    $k
+    k : int, default 256
+        The number of bins in a signature.
+    seed : int, default 0
+        Decides the permutation. Equal arguments give equal signatures in every release.
     n_features : int, optional
         Permute only this many ids, rounded up to a power of two. By default there are 2^32, and larger ids are
         hashed into them.
@@ -228,12 +266,17 @@ class OnePermutationHasher(Hasher):
         Share the bins between this many permutations, which leaves fewer bins empty.
     bins : {"fixed", "variable"}, default "fixed"
         Equal bins, or the paper's bins of random length.
-    $backend
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
     lookup : {"auto", "array", "computed"}, default "auto"
         Whether an id's position is read from an array or computed. The result is the same.
-    $n_threads
+    n_threads : int, optional
+        CPU threads; every core by default.
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -270,16 +313,25 @@ class OnePermutationHasher(Hasher):
         super().__init__(Hashing(scheme, plan_for(scheme, lookup, array), backend, stated_universe), n_threads)
 
 
-@documented
 @pickling.public
 class KPermutationHasher(Hasher):
     """Classic MinHash: the smallest position under each of k permutations. It is the baseline, and is slower.
 
     Parameters
     ----------
-    $k $backend $n_threads
+    k : int, default 256
+        The number of bins in a signature.
+    seed : int, default 0
+        Decides the permutation. Equal arguments give equal signatures in every release.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -293,7 +345,6 @@ class KPermutationHasher(Hasher):
         super().__init__(Hashing(scheme, plan_for(scheme), backend), n_threads)
 
 
-@documented
 @pickling.public
 class WeightedHasher(Hasher):
     """Signatures that agree in a bin with probability sum(min) / sum(max) of two rows' weights, as `r_mat` estimates.
@@ -303,9 +354,19 @@ class WeightedHasher(Hasher):
 
     Parameters
     ----------
-    $k $backend $n_threads
+    k : int, default 256
+        The number of bins in a signature.
+    seed : int, default 0
+        Decides the permutation. Equal arguments give equal signatures in every release.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
@@ -320,7 +381,6 @@ class WeightedHasher(Hasher):
         super().__init__(Hashing(scheme, plan_for(scheme), backend), n_threads)
 
 
-@documented
 @pickling.public
 def load(path: str | os.PathLike[str]) -> Signatures | PackedSignatures:
     """Open the signatures that `save`, `gpuoph hash` or `gpuoph.dask` wrote.
@@ -341,7 +401,8 @@ def load(path: str | os.PathLike[str]) -> Signatures | PackedSignatures:
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> sig.save("sig.parquet")
     >>> len(gpuoph.load("sig.parquet"))
     2

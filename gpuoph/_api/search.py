@@ -4,7 +4,6 @@ from gpuoph._api.types import Column, Data, Other, Priority
 from gpuoph._backends import registry
 from gpuoph._base import arguments, pickling, threads
 from gpuoph._base.arrays import HostArray
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputTypeError
 from gpuoph._hashing.signatures import SignatureBatch
 from gpuoph._jobs import decontamination, deduplication, neighbors, pairs
@@ -16,7 +15,6 @@ from gpuoph._search.copies import sorted_pairs
 from gpuoph._search.options import SearchOptions
 
 
-@documented
 @pickling.public
 def similar_pairs(
     data: Data,
@@ -45,10 +43,45 @@ def similar_pairs(
 
     Parameters
     ----------
-    $data $threshold
+    data : texts, sets, a table or files
+        A list or column of str; a sparse or dense matrix, `Sets` or a list of collections; a DataFrame, an Arrow table,
+        a Hugging Face Dataset or a list of dicts; or `Files` or a `pathlib.Path`. A str is a text, never a path.
+    threshold : float, default 0.8
+        The lowest Jaccard similarity that counts, above 0 and at most 1.
     against : the same as `data`, or an index or signatures, optional
         Find pairs of a row of `data` and a row of this. With an index or signatures, similarities are estimates.
-    $within $exhaustive $column $read_as $against_column $shingle $latest_rule $k $backend $n_threads
+    within : str or list of str, optional
+        Compare only rows that have equal values in these columns. Rows that lack a value are compared with each other.
+    identical : bool, default False
+        Match equal values, and not similar texts. A row that lacks a value in a named column matches nothing.
+    exhaustive : bool, default False
+        Miss no pair, by comparing without bands. Otherwise about 1 pair in 2,000 exactly at the threshold is missed.
+    weighted : bool, default False
+        Let values count: the similarity is sum(min) / sum(max) of two rows' weights.
+    estimate : bool, default False
+        Use the estimate `r_mat` in place of the exact similarity. The data may then be `Signatures`.
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    against_column : str or list of str, optional
+        The same for the other data set. By default it is `column` if that data has it, and is guessed otherwise.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, optional
+        How texts are normalised. Rule 2, the default, also ignores invisible characters. An index imposes its own.
+    k : int, default 256
+        The number of bins in a signature.
+    seed : int, default 0
+        Decides the permutation. Equal arguments give equal signatures in every release.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
 
     Returns
     -------
@@ -56,7 +89,14 @@ def similar_pairs(
         The rows of each pair, in order. Without `against`, left < right.
     similarity : ndarray of float
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------
@@ -85,7 +125,6 @@ def similar_pairs(
         return left, right, similarity
 
 
-@documented
 @pickling.public
 def deduplicate(
     data: Data,
@@ -116,19 +155,63 @@ def deduplicate(
 
     Parameters
     ----------
-    $data $threshold
+    data : texts, sets, a table or files
+        A list or column of str; a sparse or dense matrix, `Sets` or a list of collections; a DataFrame, an Arrow table,
+        a Hugging Face Dataset or a list of dicts; or `Files` or a `pathlib.Path`. A str is a text, never a path.
+    threshold : float, default 0.8
+        The lowest Jaccard similarity that counts, above 0 and at most 1.
     against : the same as `data`, or an index or signatures, optional
         Rows that are already had. With an index or signatures, similarities are estimates.
     priority : str or array, optional
         Which rows count as earlier: "longest", a column's name or an array for the highest number or date, or
         "min:" and a name for the lowest.
-    $within $components $exhaustive $column $read_as $against_column $shingle $latest_rule $k $backend $n_threads
+    within : str or list of str, optional
+        Compare only rows that have equal values in these columns. Rows that lack a value are compared with each other.
+    identical : bool, default False
+        Match equal values, and not similar texts. A row that lacks a value in a named column matches nothing.
+    components : bool, default False
+        Keep one row of each chain of similar rows, however unlike its two ends are.
+    exhaustive : bool, default False
+        Miss no pair, by comparing without bands. Otherwise about 1 pair in 2,000 exactly at the threshold is missed.
+    weighted : bool, default False
+        Let values count: the similarity is sum(min) / sum(max) of two rows' weights.
+    estimate : bool, default False
+        Use the estimate `r_mat` in place of the exact similarity. The data may then be `Signatures`.
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    against_column : str or list of str, optional
+        The same for the other data set. By default it is `column` if that data has it, and is guessed otherwise.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, optional
+        How texts are normalised. Rule 2, the default, also ignores invisible characters. An index imposes its own.
+    k : int, default 256
+        The number of bins in a signature.
+    seed : int, default 0
+        Decides the permutation. Equal arguments give equal signatures in every release.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
 
     Returns
     -------
     Deduplication
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------
@@ -159,7 +242,6 @@ def deduplicate(
         return decision.drops.as_result(decision.n_rows)
 
 
-@documented
 @pickling.public
 def find_contained(
     items: Data,
@@ -185,7 +267,24 @@ def find_contained(
         Anything that `deduplicate` takes as data.
     threshold : float, default 0.8
         The share of an item's shingles that must be in a document.
-    $column $read_as $against_column $shingle $latest_rule $backend $n_threads
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    against_column : str or list of str, optional
+        The same for the other data set. By default it is `column` if that data has it, and is guessed otherwise.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, optional
+        How texts are normalised. Rule 2, the default, also ignores invisible characters. An index imposes its own.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
 
     Returns
     -------
@@ -193,7 +292,14 @@ def find_contained(
         The rows of each match, in order.
     containment : ndarray of float
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------
@@ -215,7 +321,6 @@ def find_contained(
         return item, document, share
 
 
-@documented
 @pickling.public
 def nearest_neighbors(
     data: Data,
@@ -238,7 +343,9 @@ def nearest_neighbors(
 
     Parameters
     ----------
-    $data
+    data : texts, sets, a table or files
+        A list or column of str; a sparse or dense matrix, `Sets` or a list of collections; a DataFrame, an Arrow table,
+        a Hugging Face Dataset or a list of dicts; or `Files` or a `pathlib.Path`. A str is a text, never a path.
     n : int, default 10
         How many neighbours to list.
     queries : the same as `data`, optional
@@ -248,7 +355,24 @@ def nearest_neighbors(
         PackedSignatures, and the similarity is `r_mat` or `r_bbit`.
     k, seed : int, default 256 and 0
         Of the signatures that are made for an estimate.
-    $column $read_as $against_column $shingle $latest_rule $backend $n_threads
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    against_column : str or list of str, optional
+        The same for the other data set. By default it is `column` if that data has it, and is guessed otherwise.
+    shingle : int, default 5
+        A text is the set of its runs of this many tokens.
+    unit : {"word", "char", "code", "token"}, default "word"
+        What a token is. "code" keeps letter case and symbols. With "token", the rows are sequences of token ids.
+    text_rule : {1, 2}, optional
+        How texts are normalised. Rule 2, the default, also ignores invisible characters. An index imposes its own.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
+    n_threads : int, optional
+        CPU threads; every core by default.
 
     Returns
     -------
@@ -257,7 +381,14 @@ def nearest_neighbors(
         query, -1 fills up.
     similarity : ndarray of float, shape (queries, n)
 
-    $bad_data
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or a row cannot be used. The message names it.
+    FormatError
+        If a file cannot be read.
+    BackendError
+        If the back end that was asked for cannot run.
 
     Examples
     --------

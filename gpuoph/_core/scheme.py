@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple
 
 from gpuoph._base import arguments, pickling
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError
 
 EMPTY = 2**32 - 1
@@ -18,7 +17,6 @@ WEIGHTED = "weighted"
 KINDS = ONE_PERMUTATION, K_PERMUTATION, WEIGHTED
 
 
-@documented
 @pickling.public
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
@@ -41,7 +39,8 @@ class Scheme:
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> sig.scheme.k, sig.scheme.kind
     (128, 'one-permutation')
     """

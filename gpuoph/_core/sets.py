@@ -18,7 +18,6 @@ from gpuoph._base.arrays import (
     to_device,
     to_host,
 )
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.foreign import as_array
 
@@ -42,7 +41,6 @@ class BadId(InputError):
         return BadId(id_, n_rows + row, reason)
 
 
-@documented
 @pickling.public
 class Sets:
     """Sets of integer ids, laid out as a CSR matrix is. Order and repeats within a row make no difference.
@@ -57,7 +55,10 @@ class Sets:
     ids : array of int
         Ids of 32 or 64 bits are used without a copy, and never modified.
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------

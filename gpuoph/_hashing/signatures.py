@@ -10,7 +10,6 @@ import numpy as np
 from gpuoph._backends import dispatch
 from gpuoph._base import arguments, destination, old_pickles, pickling
 from gpuoph._base.arrays import Array, all_within, copy_rows, dense, namespace, new_signatures, on_device, to_host
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.foreign import as_array
 from gpuoph._core.scheme import EMPTY, MAX_BITS, WEIGHTED, Layout, Scheme, bin_width, packed_width, require_same
@@ -20,7 +19,6 @@ from gpuoph._hashing import features
 _WORD = np.dtype(np.uint32)
 
 
-@documented
 class SignatureBatch:
     """A uint32 array with one row for each set, and its scheme."""
 
@@ -86,7 +84,8 @@ class SignatureBatch:
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> type(sig.to_host().values).__name__
         'ndarray'
         """
@@ -106,7 +105,8 @@ class SignatureBatch:
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> sig.save("sig.parquet")
         """
         from gpuoph._store import signature_file  # only now, as it loads pyarrow
@@ -114,7 +114,6 @@ class SignatureBatch:
         signature_file.save(layout_of(self), to_host(self._array), path)
 
 
-@documented
 @pickling.public
 class Signatures(SignatureBatch):
     """The signatures of some rows, and the scheme that made them. Hashers return these.
@@ -127,11 +126,15 @@ class Signatures(SignatureBatch):
         Each bin's minimum, or EMPTY.
     scheme : Scheme
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> len(sig), sig[0].values.shape
     (2, (1, 128))
     """
@@ -167,17 +170,27 @@ class Signatures(SignatureBatch):
 
         Parameters
         ----------
-        $backend $n_threads $out
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where the work runs. All give the same result.
+        n_threads : int, optional
+            CPU threads; every core by default.
+        out : array, optional
+            A contiguous uint32 array of rows x k, on the host or the GPU, to write to. An error may leave anything
+            there.
 
         Returns
         -------
         Signatures
 
-        $bad_arguments
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument cannot be used. The message names it.
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> bool((sig.densify().values != gpuoph.EMPTY).all())
         True
         """
@@ -203,17 +216,22 @@ class Signatures(SignatureBatch):
         ----------
         other : Signatures
             As many rows, or one for all.
-        $backend
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where the work runs. All give the same result.
 
         Returns
         -------
         Signatures
 
-        $other_scheme
+        Raises
+        ------
+        ValueError
+            If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> len(sig[0].union(sig[1]))
         1
         """
@@ -231,17 +249,22 @@ class Signatures(SignatureBatch):
 
         Parameters
         ----------
-        $backend
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where the work runs. All give the same result.
 
         Returns
         -------
         array of float
 
-        $other_scheme
+        Raises
+        ------
+        ValueError
+            If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> bool(700 < sig.cardinality()[0] < 1100)
         True
         """
@@ -264,17 +287,24 @@ class Signatures(SignatureBatch):
 
         Parameters
         ----------
-        $bits $backend
+        b : int
+            The bits to keep of each bin, from 1 to 16.
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where the work runs. All give the same result.
 
         Returns
         -------
         PackedSignatures
 
-        $bad_arguments
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument cannot be used. The message names it.
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> sig.nbytes, sig.low_bits(3).nbytes
         (1024, 128)
         """
@@ -287,25 +317,35 @@ class Signatures(SignatureBatch):
 
         Parameters
         ----------
-        $bits $empty $backend $n_threads
+        b : int
+            The bits to keep of each bin, from 1 to 16.
+        empty : {"zero", "random"}, default "zero"
+            Whether an empty bin sets none of its columns, or a pseudo-random one.
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where the work runs. All give the same result.
+        n_threads : int, optional
+            CPU threads; every core by default.
 
         Returns
         -------
         CSR matrix, shape (rows, k x 2^b)
             Its rows have unit length. Signatures on a GPU give a CuPy matrix.
 
-        $bad_arguments
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument cannot be used. The message names it.
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> sig.expand(b=2).shape
         (2, 512)
         """
         return features.expand(self._array, self._scheme, b, empty, backend, n_threads)
 
 
-@documented
 @pickling.public
 class PackedSignatures(SignatureBatch):
     """Signatures cut down to b bits a bin, as `Signatures.low_bits` returns them.
@@ -315,13 +355,18 @@ class PackedSignatures(SignatureBatch):
     words : array of uint32
         A row is b + 1 planes of k bits, end to end: bit 0 of every bin, then bit 1, and last the mask of empty bins.
     scheme : Scheme
-    $bits
+    b : int
+        The bits to keep of each bin, from 1 to 16.
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> sig.low_bits(3).words.shape
     (2, 16)
     """
@@ -358,7 +403,8 @@ class PackedSignatures(SignatureBatch):
 
         Parameters
         ----------
-        $backend
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where the work runs. All give the same result.
 
         Returns
         -------
@@ -367,7 +413,8 @@ class PackedSignatures(SignatureBatch):
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> sig.low_bits(3).unpack().shape
         (2, 128)
         """
@@ -381,17 +428,24 @@ class PackedSignatures(SignatureBatch):
         ----------
         b : int, optional
             The stored number of bits, or fewer.
-        $empty $backend
+        empty : {"zero", "random"}, default "zero"
+            Whether an empty bin sets none of its columns, or a pseudo-random one.
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where the work runs. All give the same result.
 
         Returns
         -------
         CSR matrix, shape (rows, k x 2^b)
 
-        $bad_arguments
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument cannot be used. The message names it.
 
         Examples
         --------
-        $sig
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
         >>> sig.low_bits(3).expand(2).shape
         (2, 512)
         """
@@ -419,7 +473,6 @@ def no_rows(layout: Layout) -> Any:
     return from_layout(layout, np.empty((0, layout.width), np.uint32))
 
 
-@documented
 @pickling.public
 def concatenate(batches: Iterable[Kind]) -> Kind:
     """Join the rows of several batches of signatures.
@@ -432,11 +485,15 @@ def concatenate(batches: Iterable[Kind]) -> Kind:
     -------
     The same class. If any batch is on a GPU, so is the result.
 
-    $other_scheme
+    Raises
+    ------
+    ValueError
+        If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
     Examples
     --------
-    $sig
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher(k=128).hash([range(0, 900), range(100, 1000)])
     >>> len(gpuoph.concatenate([sig, sig[0]]))
     3
     """

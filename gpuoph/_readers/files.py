@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from gpuoph._base import pickling
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError
 from gpuoph._io.places import shown
 from gpuoph._io.sources import Source
@@ -17,7 +16,6 @@ from gpuoph._readers.reader import FileReader, ReadOptions
 Name = str | os.PathLike[str]
 
 
-@documented
 @pickling.public
 class Files:
     """Files to use as data. They are read a batch at a time, whenever they are given to a function.
@@ -26,13 +24,34 @@ class Files:
     ----------
     *paths : paths or URLs
         Files, folders or patterns.
-    $column $read_as $reading
+    column : str or list of str, optional
+        The column to read from a table, or a path such as "messages.content". Several make one text. Guessed by
+        default.
+    read_as : {"items", "vector", "bits", "text"}, optional
+        What a row is: the set of its items, the places of its non-zero values, the places of its set bits, or its
+        shingles. By default the values decide. It holds for a second data set too, if that can be read in the same way.
+    format : str, optional
+        Such as "jsonl", "csv", "parquet", "text", or "document" for one row from each file. Recognised by default.
+    id_column, label_column : str, optional
+        The columns of the records' names and of numeric labels.
+    encoding, delimiter : str, optional
+        Recognised by default.
+    header, quotes : bool, default True
+        Whether a CSV file has a header, and whether quotes in it enclose cells.
+    one_based : bool, default False
+        Subtract 1 from the ids in svmlight files and files of sets.
+    on_error : {"stop", "keep", "drop"}, default "stop"
+        What to do at a record that cannot be read. "keep" takes it for an empty row.
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
-    $a_file
+    >>> import gpuoph, pathlib
+    >>> _ = pathlib.Path("a.jsonl").write_text('{"text": "a cat"}\\n{"text": "A cat!"}\\n')
     >>> gpuoph.deduplicate(gpuoph.Files("*.jsonl", column="text")).keep.tolist()
     [True, False]
     """

@@ -13,7 +13,6 @@ from gpuoph._backends import dispatch, registry
 from gpuoph._backends.contract import Ranking
 from gpuoph._base import arguments, old_pickles, pickling, threads
 from gpuoph._base.arrays import Array, HostArray, row_slices
-from gpuoph._base.docs import documented
 from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.strings import Strings
 from gpuoph._core.scheme import MAX_K, Scheme, require_same
@@ -32,7 +31,6 @@ _USUAL_K = 256
 _QUERIES_AT_ONCE = 1 << 14
 
 
-@documented
 @pickling.public
 class Matches(NamedTuple):
     """What a search of an index found, as parallel arrays: in order of query, then best first, then in order of adding.
@@ -50,7 +48,10 @@ class Matches(NamedTuple):
 
     Examples
     --------
-    $index
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+    >>> index = gpuoph.LSHIndex(threshold=0.8)
+    >>> index.add(sig, keys=["first", "second"])
     >>> index.query(sig).query.tolist()
     [0, 1]
     """
@@ -63,7 +64,6 @@ class Matches(NamedTuple):
         return len(self.query) > 0
 
 
-@documented
 @pickling.public
 class LSHIndex:
     """An index of signatures, which finds the rows that resemble a query without looking at the others.
@@ -79,13 +79,20 @@ class LSHIndex:
         rows at the threshold become candidates.
     bits : int, default 32
         How many low bits of each bin count.
-    $backend
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where the work runs. All give the same result.
 
-    $bad_arguments
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument cannot be used. The message names it.
 
     Examples
     --------
-    $index
+    >>> import gpuoph
+    >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+    >>> index = gpuoph.LSHIndex(threshold=0.8)
+    >>> index.add(sig, keys=["first", "second"])
     >>> index.query(sig[1]).key.tolist()
     ['second']
     """
@@ -174,7 +181,10 @@ class LSHIndex:
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> index.keys()
         ['first', 'second']
         """
@@ -191,11 +201,17 @@ class LSHIndex:
         -------
         float or array
 
-        $bad_arguments
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument cannot be used. The message names it.
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> bool(index.recall(0.8) > 0.995)
         True
         """
@@ -264,7 +280,10 @@ class LSHIndex:
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> len(index), "first" in index
         (2, True)
         """
@@ -311,7 +330,10 @@ class LSHIndex:
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> index.remove("first")
         >>> len(index)
         1
@@ -334,7 +356,8 @@ class LSHIndex:
 
         Parameters
         ----------
-        $queries
+        signatures : Signatures
+            The queries, in the index's scheme.
         threshold : float, optional
             The index's own by default. Below that, rows are more often missed.
 
@@ -342,11 +365,17 @@ class LSHIndex:
         -------
         Matches
 
-        $other_scheme
+        Raises
+        ------
+        ValueError
+            If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> index.query(sig[0]).key.tolist()
         ['first']
         """
@@ -359,17 +388,24 @@ class LSHIndex:
 
         Parameters
         ----------
-        $queries
+        signatures : Signatures
+            The queries, in the index's scheme.
 
         Returns
         -------
         Matches
 
-        $other_scheme
+        Raises
+        ------
+        ValueError
+            If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> index.candidates(sig[0]).key.tolist()
         ['first']
         """
@@ -380,7 +416,8 @@ class LSHIndex:
 
         Parameters
         ----------
-        $queries
+        signatures : Signatures
+            The queries, in the index's scheme.
         k : int
             The most to list for each query.
         exhaustive : bool, default False
@@ -391,11 +428,17 @@ class LSHIndex:
         -------
         Matches
 
-        $other_scheme
+        Raises
+        ------
+        ValueError
+            If the signatures differ in their scheme, or are of a kind that this does not apply to.
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> index.top_k(sig[1], 2, exhaustive=True).key.tolist()
         ['second', 'first']
         """
@@ -457,7 +500,10 @@ class LSHIndex:
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> index.save("seen")
         """
         with self._lock:
@@ -476,7 +522,8 @@ class LSHIndex:
         path : path or URL
         verify : bool, default True
             Check the checksums, which reads all of it once.
-        $backend
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where the work runs. All give the same result.
 
         Returns
         -------
@@ -489,7 +536,10 @@ class LSHIndex:
 
         Examples
         --------
-        $index
+        >>> import gpuoph
+        >>> sig = gpuoph.OnePermutationHasher().hash_text(["to be or not to be", "that is the question"])
+        >>> index = gpuoph.LSHIndex(threshold=0.8)
+        >>> index.add(sig, keys=["first", "second"])
         >>> index.save("seen")
         >>> len(gpuoph.LSHIndex.load("seen"))
         2
