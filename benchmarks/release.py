@@ -112,7 +112,7 @@ JOBS = {
     "pack": "signatures(40_000, 400) -> data.low_bits(4, backend='cpu')",
     "features": "signatures(20_000, 400) -> data.expand(8, backend='cpu')",
     "pairwise": "signatures(1500, 400) -> estimators.pairwise(data, data, backend='cpu')",
-    "pairwise, packed": "signatures(1000, 400).low_bits(4) -> estimators.pairwise(data, data, estimators.r_bbit, backend='cpu')",
+    "pairwise, packed": "signatures(1000, 400).low_bits(4) -> estimators.pairwise(data, data, estimators.r_bbit)",
     "deduplicate": "texts -> gpuoph.deduplicate(data, backend='cpu')",
     "similar_pairs at 0.4": "matrix(10_000, 20, 2000, skew=3) -> gpuoph.similar_pairs(data, 0.4, backend='cpu')",
     "similar_pairs, exhaustive": "texts -> gpuoph.similar_pairs(data, 0.5, exhaustive=True, backend='cpu')",

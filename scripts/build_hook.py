@@ -30,7 +30,7 @@ def platform_tag() -> str:
 
 
 def build_all(folder: Path) -> None:
-    compiler = building.find_compiler(finding.KERNELS)
+    compiler = building.find_compiler()
     for variant in (building.PROCESSOR, *building.variants(building.this_machine())):
         building.build(finding.KERNELS, variant, folder / f"{variant.name}{finding.SUFFIX}", compiler)
 
@@ -38,7 +38,7 @@ def build_all(folder: Path) -> None:
 class LibraryHook(BuildHookInterface):
     def dependencies(self) -> list[str]:
         has_zig = building.is_possible() and (sys.platform, building.this_machine()) in ZIG_SYSTEMS
-        return ["ziglang>=0.15"] if has_zig and not building.system_compiler(finding.KERNELS) else []
+        return ["ziglang>=0.15"] if has_zig and not building.system_compiler() else []
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self._folder = Path(tempfile.mkdtemp())

@@ -23,6 +23,10 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-with-a-gpu", action="store_true", help="collect the tests that need a device too")
+
+
 def pytest_configure(config):
     """Everything temporary, also what killed processes, Dask and the browser leave, goes into one folder."""
     if "GPUOPH_TEST_FOLDER" not in os.environ:
@@ -32,6 +36,8 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
+    if config.option.as_with_a_gpu:
+        return
     absent = {"cuda": registry.why_missing("cuda"), "emulated": emulator.cuda is None}
     elsewhere = [item for item in items if any(absent.get(mark.name) for mark in item.iter_markers())]
     config.hook.pytest_deselected(items=elsewhere)

@@ -1,5 +1,6 @@
 """The wheel works away from the source, and the benchmarks run."""
 
+import re
 import zipfile
 
 import pytest
@@ -10,13 +11,15 @@ from tests.helpers import ROOT, documents, python, write_jsonl
 @pytest.mark.usefixtures("needs_emulator")
 def test_the_wheel_runs_its_own_kernels(tmp_path):
     python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+    (path,) = tmp_path.glob("gpuoph-*-py3-none-linux_*.whl")
+    assert re.search(r"manylinux_2_(5|12|17)_", python("-m", "auditwheel", "show", path))
+    with zipfile.ZipFile(path) as wheel:
         assert not [name for name in wheel.namelist() if "emulator" in name]
         wheel.extractall(tmp_path / "site")
     (tmp_path / "site" / "script.py").write_text("""
 import gpuoph
 from gpuoph._backends.cuda import kernels
-hashers = (gpuoph.OnePermutationHasher(backend=name) for name in ("cuda", "numpy"))
+hashers = (gpuoph.OnePermutationHasher(backend=name) for name in ("cuda", "cpu"))
 ours, theirs = (hasher.hash_text(["naïve 文字"]).values for hasher in hashers)
 print(kernels.FOLDER, (ours == theirs).all())
 """)

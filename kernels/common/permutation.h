@@ -21,7 +21,7 @@ SHARED u32 fold(u64 id, const Permutation& p) { return fold_halves((u32)id, (u32
 // The position of an id, in the top bits of the word.
 template <u32 MOST_ROUNDS, typename Word>
 SHARED Word permute(Word word, const Permutation& p) {
-#pragma unroll
+  UNROLLED
   for (u32 round = 0; round < MOST_ROUNDS; ++round) {
     if (round && round % 4 == 0 && round >= p.n_rounds) break;
     word = word * (round ? p.multipliers[round % 4] : p.multipliers[0] * p.raise_by) + p.addends[round];
@@ -34,7 +34,7 @@ SHARED Word permute(Word word, const Permutation& p) {
 template <typename Word>
 SHARED Word four_rounds(Word word, const u32* addends) {
   const u32 multipliers[4] = {0x9e3779b1u, 0x85ebca6bu, 0xc2b2ae35u, 0x6a09e667u};
-#pragma unroll
+  UNROLLED
   for (u32 round = 0; round < 4; ++round) {
     word = word * multipliers[round] + addends[round];
     word ^= word >> 16;

@@ -3,8 +3,10 @@
 
 #ifdef __CUDACC__
 #define SHARED __device__ inline
+#define UNROLLED _Pragma("unroll")
 #else
 #define SHARED __attribute__((always_inline)) inline
+#define UNROLLED _Pragma("GCC unroll 24")
 #endif
 
 using u8 = unsigned char;
@@ -20,8 +22,12 @@ constexpr u64 GOLDEN = 0x9e3779b97f4a7c15ull;
 constexpr u64 MIX_FIRST = 0xbf58476d1ce4e5b9ull;
 constexpr u64 MIX_SECOND = 0x94d049bb133111ebull;
 
-SHARED u64 mix(u64 word) {
+// A Word is a u64, or on the CPU a vector of them.
+template <typename Word>
+SHARED Word mix_lanes(Word word) {
   word = (word ^ (word >> 30)) * MIX_FIRST;
   word = (word ^ (word >> 27)) * MIX_SECOND;
   return word ^ (word >> 31);
 }
+
+SHARED u64 mix(u64 word) { return mix_lanes(word); }

@@ -11,8 +11,10 @@
 // The sanitizers see only a whole allocation's edges. Their build checks every view's too.
 #ifdef CHECK_BOUNDS
 #define WITHIN(condition) ((condition) ? (void)0 : __builtin_trap())
+constexpr u64 ALIGNMENT = 1;  // since padding would hide an overrun
 #else
 #define WITHIN(condition) ((void)0)
+constexpr u64 ALIGNMENT = 64;
 #endif
 
 template <typename T>
@@ -106,25 +108,32 @@ struct Matrix {
   }
 };
 
-// Working memory. Its `data` is null if there was not enough.
+// Working memory, which starts a cache line. Its `data` is null if there was not enough.
 template <typename T>
-struct Scratch : Span<T> {
-  explicit Scratch(i64 size) : Span<T>{(T*)malloc(max(size, 1ll) * sizeof(T)), size} {}
+class Scratch : public Span<T> {
+ public:
+  explicit Scratch(i64 size) { grow(size); }
   Scratch(const Scratch&) = delete;
   Scratch& operator=(const Scratch&) = delete;
-  ~Scratch() { free(this->data); }
+  ~Scratch() { free(allocation_); }
 
   // Grows it if need be, keeping what it holds. False if there is not enough memory.
   INLINE bool reserve(i64 size) { return size <= this->size || grow(size + size / 4); }
 
  private:
-  bool grow(i64 size) {
-    T* const larger = (T*)realloc(this->data, size * sizeof(T));
-    if (!larger) return false;
-    this->data = larger;
+  __attribute__((noinline)) bool grow(i64 size) {
+    u8* const allocation = (u8*)malloc(size * sizeof(T) + ALIGNMENT - 1 + !size);
+    if (!allocation) return false;
+    T* const data = (T*)(allocation + -(u64)allocation % ALIGNMENT);
+    if (this->size) memcpy(data, this->data, this->size * sizeof(T));
+    free(allocation_);
+    allocation_ = allocation;
+    this->data = data;
     this->size = size;
     return true;
   }
+
+  u8* allocation_ = nullptr;
 };
 
 INLINE bool is_power_of_two(i64 size) { return size > 0 && !(size & (size - 1)); }

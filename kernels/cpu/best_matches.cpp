@@ -93,8 +93,8 @@ INLINE void count_digests(const u16* tile, i64 k, const u16* first, const u16* s
     for (i64 bin = 0; bin < k; ++bin) {
       for (i64 i = 0; i < N_PARTS; ++i) {
         const auto theirs = load<Halves>(tile + bin * TILE + start + i * WIDTH);
-        of_first[i] = theirs == first[bin] ? of_first[i] + 1 : of_first[i];
-        of_second[i] = theirs == second[bin] ? of_second[i] + 1 : of_second[i];
+        of_first[i] = counting(of_first[i], theirs == first[bin]);
+        of_second[i] = counting(of_second[i], theirs == second[bin]);
       }
     }
     for (i64 i = 0; i < N_PARTS; ++i) {

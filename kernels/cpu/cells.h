@@ -42,7 +42,7 @@ class IdReader {
 
 // The default scheme: a computed permutation of 2^32, and fixed bins.
 struct FullUniverse {
-  static constexpr bool MAY_DISCARD = true;
+  static constexpr bool IS_TUNED = true;  // the others take too many steps to gain by scattering meanwhile
   Permutation p;
 
   static bool suits(const Permutation& p) { return p.raise_by == 1 && p.n_bins > 1 && !p.variable; }
@@ -58,13 +58,13 @@ struct FullUniverse {
 
 // A smaller universe, variable bins, a single bin, or a permutation array.
 struct AnyScheme {
-  static constexpr bool MAY_DISCARD = false;
+  static constexpr bool IS_TUNED = false;
   Permutation p;
   Span<const u32> table;  // empty if the permutation is computed
 
   // A bad id reads the table's last entry, and the bound on the ids reports it.
   INLINE Words positions(Words ids) const {
-    if (!table.size) return (p.n_rounds == 4 ? permute<4>(ids, p) : permute<24>(ids, p)) >> p.lower_by;
+    if (!table.size) return permute<24>(ids, p) >> p.lower_by;
     ids = min(ids, Words{} + (u32)(table.size - 1));
     Words found;
     for (int lane = 0; lane < LANES; ++lane) found[lane] = table[ids[lane]];
@@ -80,10 +80,11 @@ struct AnyScheme {
   INLINE Words bins_of(Words positions) const {
     if (p.bin_shift < 32) return positions >> p.bin_shift;
     if (p.variable) return high_product(four_rounds(positions, p.bin_addends), p.n_bins);
-    const u32 upper = p.bin_fraction >> 32;
-    const Words middle = positions * upper;
-    const auto carries = (Words)(middle + high_product(positions, (u32)p.bin_fraction) < middle);
-    return positions * p.bin_whole + high_product(positions, upper) - carries;
+    const Longs upper = Longs{} + (p.bin_fraction >> 32);
+    const Longs lower = Longs{} + p.bin_fraction;
+    const auto scaled = [&](Longs own) { return wide_product(own, upper) + (wide_product(own, lower) >> 32); };
+    const auto bins = (Words)(scaled((Longs)positions) >> 32 | (scaled((Longs)positions >> 32) & ~LOW_HALF));
+    return p.bin_whole ? bins + positions * p.bin_whole : bins;
   }
 };
 

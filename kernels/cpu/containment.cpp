@@ -7,8 +7,10 @@ namespace {
 constexpr i64 BLOCK = 256;
 
 // A Bloom filter that is small enough for the cache, and spares nearly every id of a document the index.
-INLINE u64 filter_bits(u64 hash) {
-  return 1ull << (hash >> 50 & 63) | 1ull << (hash >> 44 & 63) | 1ull << (hash >> 38 & 63);
+template <typename Word>
+INLINE Word filter_bits(Word hash) {
+  const Word one = Word{} + 1;
+  return one << (hash >> 50 & 63) | one << (hash >> 44 & 63) | one << (hash >> 38 & 63);
 }
 
 // `filter` starts as zeros.
@@ -31,11 +33,18 @@ struct Items {
 
   // The hashes of the ids that pass the filter. It has no branch, so that its loads overlap.
   INLINE Span<u64> sift(Span<const u64> ids, u64* __restrict__ hashes) const {
+    u64 wanted[BLOCK];
+    over_longs(ids.size, [&](i64 i, auto zero) {
+      const auto hash = hash_of(load<decltype(zero)>(&ids[i]), 0);
+      store(hashes + i, hash);
+      store(wanted + i, filter_bits(hash));
+    });
+    const Span<const u64> words = filter;
     i64 count = 0;
-    for (const u64 id : ids) {
-      const u64 hash = hash_of(id, 0);
+    for (i64 i = 0; i < ids.size; ++i) {
+      const u64 hash = hashes[i];
       hashes[count] = hash;
-      count += !(filter_bits(hash) & ~filter[hash & (filter.size - 1)]);
+      count += !(wanted[i] & ~words[hash & (words.size - 1)]);
     }
     return {hashes, count};
   }

@@ -4,13 +4,17 @@
 #pragma once
 
 #include "boundary.h"
+#include "vectors.h"
 
 // An id's key is this many bits of its hash, under a byte that says how often it was seen.
 constexpr int HASH_BITS = 56;
 constexpr i64 WHOLE = 65535;    // what is left of a row from a key on is kept as a part of this, rounded up
 constexpr i64 KEYS_AHEAD = 12;  // enough to hide the latency of memory
 
-INLINE u64 hash_of(u64 id, u64 salt) { return mix(id + salt) >> (64 - HASH_BITS); }
+template <typename Word>
+INLINE Word hash_of(Word id, u64 salt) {
+  return mix_lanes(id + salt) >> (64 - HASH_BITS);
+}
 
 // As Join in gpuoph/_backends/contract.py.
 struct Join {

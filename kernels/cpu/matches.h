@@ -1,7 +1,7 @@
 // Comparing two whole signatures.
 #pragma once
 
-#include "base.h"
+#include "vectors.h"
 
 struct Matches {
   i32 n_matched;
@@ -12,13 +12,20 @@ struct Matches {
 
 // `b` is at least as long as `a`.
 INLINE Matches count_matches(Span<const u32> a, Span<const u32> b) {
-  i32 n_equal = 0;
-  i32 n_empty = 0;
-  for (i64 bin = 0; bin < a.size; ++bin) {
-    n_equal += a[bin] == b[bin];
-    n_empty += (a[bin] & b[bin]) == EMPTY;
+  Words equal = {};
+  Words empty = {};
+  i64 bin = 0;
+  for (; bin + LANES <= a.size; bin += LANES) {
+    const auto ours = load<Words>(&a[bin]);
+    const auto theirs = load<Words>(b.part(bin, bin + LANES).data);
+    equal = counting(equal, ours == theirs);
+    empty = counting(empty, (ours & theirs) == EMPTY);
   }
-  return {n_equal - n_empty, n_empty};
+  // Each pair of lanes gets one count of either kind, so that the lanes are summed once.
+  u64 counts = sum_of_lanes((((Longs)equal + ((Longs)equal >> 32)) & LOW_HALF) |
+                            (((Longs)empty + ((Longs)empty << 32)) & ~LOW_HALF));
+  for (; bin < a.size; ++bin) counts += (a[bin] == b[bin]) + ((u64)((a[bin] & b[bin]) == EMPTY) << 32);
+  return {(i32)(counts - (counts >> 32)), (i32)(counts >> 32)};
 }
 
 // How many pairs two arrays of signatures make: all, or row by row, where a single row meets each of the others.

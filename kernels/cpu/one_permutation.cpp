@@ -21,6 +21,14 @@ struct alignas(64) Block {
     u32& minimum = minima[bins[place]];
     minimum = min(minimum, values[place]);
   }
+
+  INLINE void scatter_all(i64 place, i64 end, u32* minima) const {
+    for (; place + 8 <= end; place += 8) {
+#pragma GCC unroll 8
+      for (i64 i = 0; i < 8; ++i) scatter(place + i, minima);
+    }
+    for (; place < end; ++place) scatter(place, minima);
+  }
 };
 
 // One permutation's bins in every row.
@@ -35,7 +43,7 @@ struct Output {
     if (n_bins <= 1024) {  // where a call of memset would cost more than it saves
       for (; bin + LANES <= n_bins; bin += LANES) {
         store(minima.data + bin, ~Words{});
-        __asm__ volatile("");
+        __asm__ volatile("");  // or the compiler would make one of this loop
       }
     }
     minima.from(bin).fill(EMPTY);
@@ -49,8 +57,11 @@ u32 largest_of(Span<const u32> minima) {
   return largest;
 }
 
-template <typename Scheme, typename Id, bool HAS_VALUES>
+// VALUE_SIZE is that of the stored values: 0 if there are none, and ANY_SIZE for those that get no loop of their own.
+template <typename Scheme, typename Id, int VALUE_SIZE>
 class Hasher {
+  static constexpr bool HAS_VALUES = VALUE_SIZE != 0;
+
  public:
   Hasher(const Scheme& scheme, Span<const Id> ids, const StoredValues& stored)
       : scheme_(scheme), ids_(ids), stored_(stored) {}
@@ -76,12 +87,13 @@ class Hasher {
           row_end = offsets[row + 1];
         }
         const i64 stop = min(count, row_end - start);
-        for (; done + STEP <= stop && located + STEP <= next_count; done += STEP, located += STEP) {
+        for (; Scheme::IS_TUNED && done + STEP <= stop && located + STEP <= next_count; done += STEP, located += STEP) {
           locate_step(next_start + located, *next, located);
 #pragma GCC unroll 16
           for (i64 i = 0; i < STEP; ++i) ready->scatter(done + i, minima.data);
         }
-        for (; done < stop; ++done) ready->scatter(done, minima.data);
+        ready->scatter_all(done, stop, minima.data);
+        done = stop;
       }
       locate_rest(next_start, *next, located, next_count);
       Block* const scattered = ready;
@@ -91,7 +103,7 @@ class Hasher {
       count = next_count;
 
       const i64 n_bins = output.n_bins;
-      if (!Scheme::MAY_DISCARD || row_end - start < 8 * n_bins + 1024) continue;
+      if (!Scheme::IS_TUNED || row_end - start < 8 * n_bins + 1024) continue;
       if (start < max(next_look, offsets[row] + 12 * n_bins)) continue;
       next_look = min(row_end, start + 2 * n_bins + (start - offsets[row]) / 8);
       if (largest_of(minima) >= scheme_.p.bin_width / FEW) continue;
@@ -114,17 +126,35 @@ class Hasher {
 
   INLINE void locate_step(i64 first, Block& block, i64 place) {
     fetch_step(first + AHEAD);
-    if (HAS_VALUES) stored_.fetch(first + AHEAD);
+    if (HAS_VALUES) stored_.fetch<VALUE_SIZE>(first + AHEAD);
 #pragma GCC unroll 4
-    for (i64 i = 0; i < STEP; i += LANES) {
-      const Cells cells = scheme_.cells(positions_at(first + i));
-      store(block.bins + place + i, cells.bins);
-      store(block.values + place + i, HAS_VALUES ? cells.values | stored_.absences(first + i) : cells.values);
+    for (i64 i = 0; i < STEP; i += LANES) write_cells(positions_at(first + i), first + i, block, place + i);
+  }
+
+  // Short passes keep more vectors in flight than one long chain of steps would.
+  INLINE void locate_in_passes(i64 start, Block& block) {
+    IdReader reader = reader_;
+    for (i64 i = 0; i < BLOCK; i += LANES) {
+      store(block.values + i, reader.folded(ids_.part(start + i, start + i + LANES).data, scheme_.p));
+    }
+    reader_ = reader;
+    for (i64 i = 0; i < BLOCK; i += LANES) store(block.values + i, scheme_.positions(load<Words>(block.values + i)));
+    for (i64 i = 0; i < BLOCK; i += LANES) {
+      if (i % STEP == 0) fetch_step(start + i + AHEAD);
+      if (i % STEP == 0 && HAS_VALUES) stored_.fetch<VALUE_SIZE>(start + i + AHEAD);
+      write_cells(load<Words>(block.values + i), start + i, block, i);
     }
   }
 
+  INLINE void write_cells(Words positions, i64 first, Block& block, i64 place) const {
+    const Cells cells = scheme_.cells(positions);
+    store(block.bins + place, cells.bins);
+    store(block.values + place, HAS_VALUES ? cells.values | stored_.absences<VALUE_SIZE>(first) : cells.values);
+  }
+
   INLINE void locate_rest(i64 start, Block& block, i64 place, i64 count) {
-    for (; place + STEP <= count; place += STEP) locate_step(start + place, block, place);
+    if (!Scheme::IS_TUNED && count == BLOCK) return locate_in_passes(start, block);
+    for (; Scheme::IS_TUNED && place + STEP <= count; place += STEP) locate_step(start + place, block, place);
     for (; place < count; place += LANES) {
       const i64 stop = min(place + LANES, count);
       const Words ids = reader_.folded_few(ids_.part(start + place, start + stop), scheme_.p);
@@ -174,23 +204,32 @@ class Hasher {
     return mask;
   }
 
-  const Scheme scheme_;
+  const Scheme& scheme_;
   const Span<const Id> ids_;
   const StoredValues stored_;
   IdReader reader_;
 };
 
 template <typename Scheme, typename Id>
-__attribute__((noinline)) u64 hash_with(const Scheme& scheme, Offsets offsets, Span<const Id> ids,
+__attribute__((noinline)) u64 hash_with(const Scheme scheme, Offsets offsets, Span<const Id> ids,
                                         const StoredValues& stored, Output output) {
-  if (stored.exist()) return Hasher<Scheme, Id, true>(scheme, ids, stored).hash(offsets, output);
-  return Hasher<Scheme, Id, false>(scheme, ids, stored).hash(offsets, output);
+  if (!stored.exist()) return Hasher<Scheme, Id, 0>(scheme, ids, stored).hash(offsets, output);
+  if constexpr (Scheme::IS_TUNED) {
+    if (stored.item_size() == 4) return Hasher<Scheme, Id, 4>(scheme, ids, stored).hash(offsets, output);
+    if (stored.item_size() == 8) return Hasher<Scheme, Id, 8>(scheme, ids, stored).hash(offsets, output);
+  }
+  return Hasher<Scheme, Id, ANY_SIZE>(scheme, ids, stored).hash(offsets, output);
 }
 
 void subtract_excess(Output output, Span<const u32> excess) {
   for (i64 row = 0; row < output.signatures.n_rows; ++row) {
     u32* const minima = output.signatures[row].data + output.first_bin;
-    for (i64 bin = 0; bin < excess.size; ++bin) minima[bin] -= excess[bin] & -(u32)(minima[bin] != EMPTY);
+    i64 bin = 0;
+    for (; bin + LANES <= excess.size; bin += LANES) {
+      const auto values = load<Words>(minima + bin);
+      store(minima + bin, values - (load<Words>(excess.data + bin) & (Words)(values != EMPTY)));
+    }
+    for (; bin < excess.size; ++bin) minima[bin] -= excess[bin] & -(u32)(minima[bin] != EMPTY);
   }
 }
 

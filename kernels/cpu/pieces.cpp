@@ -101,7 +101,7 @@ class Joiner {
       length_ += count;
       if (found) return position_ < end;
     }
-    while (position_ < end && ((block_[position_] != stops) && ...)) put(block_[position_++]);
+    while (position_ < end && ((block_[position_] != (u8)stops) && ...)) put(block_[position_++]);
     return position_ < end;
   }
 

@@ -29,7 +29,8 @@ i64 hash_members(const Join& join, i64 place, u64* hashes) {
   }
   return join.elements.visit([&](auto elements) {
     const auto ids = join.offsets.row(elements, join.rows[place]);
-    for (i64 i = 0; i < ids.size; ++i) hashes[i] = hash_of(ids[i], salt);
+    for (i64 i = 0; i < ids.size; ++i) hashes[i] = ids[i];
+    over_longs(ids.size, [&](i64 i, auto zero) { store(hashes + i, hash_of(load<decltype(zero)>(hashes + i), salt)); });
     return ids.size;
   });
 }
@@ -37,6 +38,7 @@ i64 hash_members(const Join& join, i64 place, u64* hashes) {
 i64 tally_ids(const Join& join, Span<u32> counts) {
   REQUIRE(join.has_sound_rows() && is_power_of_two(counts.size));
   Scratch<u64> hashes(0);
+  if (!hashes.data) return NO_MEMORY;
   for (i64 place = 0; place < join.rows.size; ++place) {
     if (!hashes.reserve(length_at(join, place))) return NO_MEMORY;
     for (const u64 hash : hashes.part(0, hash_members(join, place, hashes.data))) ++counts[hash & (counts.size - 1)];
@@ -171,7 +173,7 @@ i64 rank_prefixes(const Join& join, Span<const u8> meets_all, Span<const u8> lev
     Span<u64> keys = made.keys.part(total, total + hash_members(join, place, made.keys.data + total));
     made.facts[place] = members.take(keys, join.is_weighted() ? join.weights_at(place) : Span<const double>{});
     if (meets_all[place] && keys.size) {
-      keys[0] = hash_of(0, salt_of(join, place));
+      keys[0] = hash_of(0ull, salt_of(join, place));
       made.lefts[total] = WHOLE;
       made.lengths[place] = 1;
     } else {

@@ -99,30 +99,41 @@ class Prober {
     }
   }
 
-  INLINE void scan(List list, u16 tag, u16 own_left) {
+  // The filters that need only an entry and its place's facts. They share one branch, which is seldom taken.
+  struct Sieve {
+    Facts ours;
+    double share;
+    double left;  // of our row from the key on, times WHOLE
+    u16 tag;
+    u64 print_mask;  // 0 for weights, of which prints say nothing
+
+    INLINE bool passes(Entry entry, Facts theirs) const {
+      const double both = ours.size + theirs.size;
+      const double needed = share * both;
+      // Each bit that differs between two prints is an id in only one of the rows.
+      const double most_by_prints = (both - count_ones((ours.print ^ theirs.print) & print_mask)) * (WHOLE / 2.0);
+      const double most = min(min(left, entry.left * theirs.size), most_by_prints);
+      return most >= needed * WHOLE && entry.tag == tag;
+    }
+  };
+
+  INLINE void scan(List list, u16 tag, u16 left) {
     const Span<const Entry> entries = index_.entries;
     const Span<const Facts> facts = prefixes_.facts;
-    const Facts ours = facts[place_];
-    const double share = share_;
-    const double left = own_left * ours.size / WHOLE;
+    const Sieve sieve{facts[place_], share_, left * facts[place_].size, tag, join_.is_weighted() ? 0 : ~0ull};
     const bool unites = goal_ == UNITE;
-    const bool has_prints = !join_.is_weighted();
+    i64 before = before_;
     i64 position = list.start;
-    while (position < list.end && entries[position].place < before_) {
+    while (position < list.end && entries[position].place < before) {
       const Entry entry = entries[position++];
       if (unites && is_united(entry.place)) {
         position = after_component(position - 1, list.end);
-        continue;
+      } else if (__builtin_expect(sieve.passes(entry, facts[entry.place]), 0)) {
+        consider(entry.place);
+        before = before_;
       }
-      const Facts theirs = facts[entry.place];
-      const double both = ours.size + theirs.size;
-      const double needed = share * both;
-      if ((entry.tag != tag) | (min(left, entry.left * theirs.size / WHOLE) < needed)) continue;
-      // Each bit that differs between two prints is an id in only one of the rows.
-      if (has_prints && both - count_ones(ours.print ^ theirs.print) < 2 * needed) continue;
-      consider(entry.place, theirs.size - needed);
     }
-    work_ += unites ? (list.end - list.start) >> 6 : (position - list.start) >> 6;
+    work_ += (position - list.start) >> 6;
   }
 
   INLINE bool is_united(i64 other) const {
@@ -136,12 +147,11 @@ class Prober {
     return position;
   }
 
-  // `spare` is how many of the other's ids we may lack.
-  INLINE void consider(i64 other, double spare) {
+  __attribute__((noinline)) void consider(i64 other) {
     i64& seen = space_.seen[other - index_.first_place];
     if (seen == stamp_ || (goal_ == SETTLE && outcomes_.originals[other] != other)) return;
     seen = stamp_;
-    if (!join_.is_weighted() && lacks_too_many(other, spare)) return;
+    if (!join_.is_weighted() && lacks_too_many(other)) return;
     const double similarity = similarity_to(other);
     if (similarity < join_.threshold) return;
     if (goal_ == ALL) {
@@ -156,7 +166,7 @@ class Prober {
   }
 
   // Up to the last key of our prefix, a key of theirs that is not in it is an id that we lack.
-  INLINE bool lacks_too_many(i64 other, double spare) {
+  INLINE bool lacks_too_many(i64 other) {
     const Span<const u64> ours = prefixes_.starts.row(prefixes_.keys, place_);
     if (ours.size <= 8) return false;
     const Span<i64> present = space_.present;
@@ -166,7 +176,9 @@ class Prober {
       for (const u64 key : ours) present[key & mask] = stamp;
     }
     const u64 last_key = ours[ours.size - 1];
-    const auto most = (i64)min(spare, 0x1p62);
+    const double their_size = prefixes_.facts[other].size;
+    const double spare = their_size - share_ * (prefixes_.facts[place_].size + their_size);
+    const auto most = (i64)spare;
     i64 n_lacking = 0;
     for (const u64 key : prefixes_.starts.row(prefixes_.keys, other)) {
       if (key > last_key || n_lacking > most) break;

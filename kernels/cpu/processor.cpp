@@ -1,4 +1,5 @@
-// Which variant of this library the processor can run. It is 0 for the baseline, 1 for AVX2, 2 for AVX-512 and 3 for NEON.
+// Which variant of this library the processor can run. It is 0 for the baseline, 1 for AVX2, 2 for AVX-512 and 3 for
+// NEON.
 
 #include "boundary.h"
 

@@ -153,7 +153,9 @@ INLINE bool read_entries(const u8*& at, const NewSets& sets, i64& count) {
       continue;
     }
     bool is_non_zero = false;
-    if (id < sets.base || *at != ':' || !read_number(++at, is_non_zero) || !ends_field(*at)) return false;
+    if (id < sets.base || *at != ':') return false;
+    ++at;
+    if (!read_number(at, is_non_zero) || !ends_field(*at)) return false;
     sets.ids[count] = id - sets.base;
     count += is_non_zero;
     at += *at == ' ';

@@ -82,10 +82,12 @@ INLINE void hash_tokens(const u8* __restrict__ text, const i64* __restrict__ sta
     long_ones[n_long] = i;
     n_long += ends[i] - starts[i] > 8;
   }
-  for (i64 i = 0; i < count; ++i) {
-    const u64 size = ends[i] - starts[i];
-    ids[i] = mix((size + 1) * GOLDEN ^ (ids[i] & ~0ull >> (-8 * size & 63)));
-  }
+  over_longs(count, [&](i64 i, auto zero) {
+    using Word = decltype(zero);
+    const Word size = load<Word>(ends + i) - load<Word>(starts + i);
+    const Word bytes = load<Word>(ids + i) & ~zero >> (-(size << 3) & 63);
+    store(ids + i, mix_lanes((size + 1) * GOLDEN ^ bytes));
+  });
   for (i64 i = 0; i < n_long; ++i) {
     const u32 token = long_ones[i];
     ids[token] = token_id(text + starts[token], ends[token] - starts[token]);

@@ -4,6 +4,8 @@
 #include "boundary.h"
 #include "vectors.h"
 
+constexpr int ANY_SIZE = -1;
+
 class StoredValues {
  public:
   void read(Arguments& in) {
@@ -14,6 +16,7 @@ class StoredValues {
     infinity_ = values_.item_size == 4 ? 0x7f800000 : 0x7ff00000;
   }
 
+  INLINE u32 item_size() const { return values_.item_size; }
   INLINE bool exist() const { return values_.item_size; }
   bool cover(i64 n_ids) const { return !exist() || values_.size >= n_ids; }
 
@@ -36,22 +39,26 @@ class StoredValues {
   }
 
   // Likewise for LANES of them, which must exist.
+  template <int SIZE = ANY_SIZE>
   INLINE Words absences(i64 first) const {
-    if (values_.item_size == 8) {
+    const u32 size = SIZE == ANY_SIZE ? values_.item_size : SIZE;
+    if (size == 8) {
       const SplitWords value = load_split(at<u64>(first));
       return (Words)(((value.high & magnitude_) | min(value.low, Words{} + 1)) - 1 >= infinity_);
     }
-    if (values_.item_size == 4) return (Words)((load<Words>(at<u32>(first)) & magnitude_) - 1 >= infinity_);
-    if (values_.item_size == 2)
+    if (size == 4) return (Words)((load<Words>(at<u32>(first)) & magnitude_) - 1 >= infinity_);
+    if (size == 2)
       return (Words) __builtin_convertvector(load<Vector<u16, 2 * LANES>>(at<u16>(first)) == 0, Vector<int>);
     const auto halves = __builtin_convertvector(load<Vector<u8, LANES>>(at<u8>(first)) == 0, Vector<short, 2 * LANES>);
     return (Words) __builtin_convertvector(halves, Vector<int>);
   }
 
   // Sixteen of them.
+  template <int SIZE>
   INLINE void fetch(i64 first) const {
-    prefetch((const u8*)values_.data, first * values_.item_size);
-    prefetch((const u8*)values_.data, (first + 8) * values_.item_size);
+    const i64 size = SIZE == ANY_SIZE ? values_.item_size : SIZE;
+    prefetch((const u8*)values_.data, first * size);
+    if (size == 8) prefetch((const u8*)values_.data, first * size + 64);
   }
 
  private:

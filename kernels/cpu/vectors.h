@@ -50,7 +50,9 @@ INLINE SplitWords load_split(const u64* source) {
 
 // Of the low halves of the lanes. GCC does not see by itself that one instruction does it.
 INLINE Longs wide_product(Longs a, Longs b) {
-#if !defined(__clang__) && defined(__AVX2__) && VECTOR_BYTES == 32
+#if !defined(__clang__) && defined(__AVX512F__) && VECTOR_BYTES == 64
+  return (Longs)__builtin_ia32_pmuludq512_mask((Vector<int>)a, (Vector<int>)b, Vector<i64>{}, 0xff);
+#elif !defined(__clang__) && defined(__AVX2__) && VECTOR_BYTES == 32
   return (Longs)__builtin_ia32_pmuludq256((Vector<int>)a, (Vector<int>)b);
 #elif !defined(__clang__) && defined(__SSE2__) && VECTOR_BYTES == 16
   return (Longs)__builtin_ia32_pmuludq128((Vector<int>)a, (Vector<int>)b);
@@ -65,6 +67,17 @@ INLINE Words high_product(Words words, u32 factor) {
   return (Words)(wide_product((Longs)words, factors) >> 32 | (wide_product((Longs)words >> 32, factors) & ~LOW_HALF));
 }
 
+// Calls step(place, a zero of the type to work in) over `count` 64-bit words: in vectors where those multiply quickly,
+// and otherwise one by one. The compiler's own choice is too timid.
+template <typename Step>
+INLINE void over_longs(i64 count, Step step) {
+  i64 place = 0;
+#ifdef __AVX512DQ__
+  for (; place + LANES / 2 <= count; place += LANES / 2) step(place, Longs{});
+#endif
+  for (; place < count; ++place) step(place, u64{});
+}
+
 INLINE Words ones_in_lanes(Words words) {
 #if defined(__AVX512VPOPCNTDQ__) && !defined(__clang__) && VECTOR_BYTES == 64
   return (Words)__builtin_ia32_vpopcountd_v16si((Vector<int>)words);
@@ -73,6 +86,26 @@ INLINE Words ones_in_lanes(Words words) {
   words = (words & 0x33333333) + (words >> 2 & 0x33333333);
   return ((words + (words >> 4)) & 0x0f0f0f0f) * 0x01010101 >> 24;
 #endif
+}
+
+// Adds 1 to the lanes where a comparison holds.
+template <typename Counts, typename Mask>
+INLINE Counts counting(Counts counts, Mask mask) {
+#ifdef __AVX512F__
+  return mask ? counts + 1 : counts;
+#else
+  return counts - (Counts)mask;
+#endif
+}
+
+template <typename Lanes>
+INLINE u64 sum_of_lanes(Lanes lanes) {
+  if constexpr (sizeof lanes == 16) {
+    return lanes[0] + lanes[1];
+  } else {
+    using Half = Vector<u64, sizeof lanes / 2>;
+    return sum_of_lanes(load<Half>(&lanes) + load<Half>((const u8*)&lanes + sizeof(Half)));
+  }
 }
 
 INLINE u32 largest_lane(Words words) {

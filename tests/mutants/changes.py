@@ -1,4 +1,4 @@
-"""Every small mechanical change to the kernels and to the CUDA back end."""
+"""Every small mechanical change to the kernels of both processors, and to the CUDA back end."""
 
 import ast
 import re
@@ -58,7 +58,12 @@ def _dropped(path, code):
 
 
 def every_change():
-    for path in sorted([*KERNELS.iterdir(), *BACK_END.glob("*.py")]):
+    """For the GPU."""
+    return changes_in([*KERNELS.glob("common/*"), *KERNELS.glob("cuda/*"), *BACK_END.glob("*.py")])
+
+
+def changes_in(paths):
+    for path in sorted(paths):
         code = _code_of(path)
         edits = [(*found.span(), SWAPS[found[0]]) for found in _OPERATOR.finditer(code)]
         edits += [(*found.span(), NAMES[found[0]]) for found in _WORD.finditer(code)]

@@ -32,7 +32,7 @@ def _plant_in_python(change):
 def _plant_in_a_kernel(change):
     device._owner = None  # unlike CUDA, the emulator survives a fork
     kernels.FOLDER = Path(shutil.copytree(KERNELS, Path(tempfile.mkdtemp(), "kernels")))
-    (kernels.FOLDER / change.path.name).write_text(change.source())
+    (kernels.FOLDER / change.path.relative_to(KERNELS)).write_text(change.source())
     kernels.kernel.cache_clear()
 
 

@@ -4,6 +4,7 @@ This runs when the package is built, so it imports only Python's own library. In
 C++ has changed.
 """
 
+import functools
 import importlib.util
 import os
 import platform
@@ -34,8 +35,8 @@ _AVX2 = ("-mavx2", "-mbmi", "-mbmi2", "-mlzcnt", "-mpopcnt")
 _AVX512 = (*_AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mavx512vpopcntdq")
 _X86 = (
     Variant("baseline", 16),
-    Variant("avx2", 32, _AVX2),
-    Variant("avx512", 64, (*_AVX512, "-mprefer-vector-width=512")),
+    Variant("avx2", 32, (*_AVX2, "-mtune=skylake")),
+    Variant("avx512", 64, (*_AVX512, "-mtune=icelake-server", "-mprefer-vector-width=512")),
 )
 PROCESSOR = Variant("processor", 16, files="processor.cpp")
 
@@ -43,8 +44,14 @@ FLAGS = (
     *("-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-fno-math-errno"),
     *("-fno-exceptions", "-fno-rtti"),  # so that no C++ runtime is needed
     "-ffp-contract=off",  # a fused multiply-add would round otherwise than NumPy
-    *("-Wall", "-Wextra", "-Wno-unknown-pragmas", "-Wno-psabi"),
+    *("-Wall", "-Wextra", "-Wno-psabi"),
 )
+_SAMPLE = """
+#include <stdlib.h>
+typedef short Narrow __attribute__((vector_size(8)));
+typedef int Wide __attribute__((vector_size(16)));
+Wide widened(Narrow lanes) { if constexpr (true) return __builtin_convertvector(lanes, Wide); }
+"""
 
 
 def this_machine() -> str:
@@ -90,8 +97,9 @@ def is_possible() -> bool:
     return sys.byteorder == "little" and sys.maxsize > 2**32
 
 
-def system_compiler(kernels: Path) -> Compiler | None:
-    """The first that can build a sample of our code."""
+@functools.cache
+def system_compiler() -> Compiler | None:
+    """The first that can build a sample of what our code needs."""
     widest = variants(this_machine())[-1]
     link_flags = ("-Wl,--as-needed",) if sys.platform == "linux" else ()
     for name in filter(None, (os.environ.get("CXX"), "c++", "g++", "clang++")):
@@ -99,8 +107,9 @@ def system_compiler(kernels: Path) -> Compiler | None:
         if not compiler.command or not shutil.which(compiler.command[0]):
             continue
         with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "sample.cpp").write_text(_SAMPLE)
             try:
-                sample = compiler.compile(kernels / "cpu/staging.cpp", widest, Path(folder, "sample.o"))
+                sample = compiler.compile(Path(folder, "sample.cpp"), widest, Path(folder, "sample.o"))
                 compiler.link([sample], widest, Path(folder, "sample.so"))
             except BuildError:
                 continue
@@ -108,10 +117,10 @@ def system_compiler(kernels: Path) -> Compiler | None:
     return None
 
 
-def find_compiler(kernels: Path) -> Compiler:
+def find_compiler() -> Compiler:
     if not is_possible():
         raise BuildError("it needs a 64-bit, little-endian processor")
-    if compiler := system_compiler(kernels):
+    if compiler := system_compiler():
         return compiler
     if importlib.util.find_spec("ziglang"):
         return zig()

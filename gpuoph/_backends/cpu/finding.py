@@ -1,5 +1,6 @@
 """Which of the compiled libraries to load. Like building.py, it imports only Python's own library."""
 
+import contextlib
 import ctypes
 import importlib
 import os
@@ -15,21 +16,26 @@ _LEVELS = {"baseline": 0, "neon": 0, "avx2": 1, "avx512": 2}
 _NEON_ALONE, _X86 = ["neon"], ["baseline", "avx2", "avx512"]
 
 
-def _digest() -> str:
+def source_digest() -> str:
     sources = [*(KERNELS / "common").glob("*.h"), *(KERNELS / "cpu").glob("*.[hc]*"), FOLDER.with_name("building.py")]
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(sources))):08x}"
 
 
+def remove_stale(current: Path) -> None:
+    for stale in set(FOLDER.glob(f"{current.name.partition('-')[0]}-*")) - {current}:
+        with contextlib.suppress(OSError):  # Windows keeps one that is loaded
+            stale.unlink()
+
+
 def _built_from_source(name: str) -> Path:
     """A library's file is named after its source, so a stale one is never loaded."""
-    path = FOLDER / f"{name}-{_digest()}{SUFFIX}"
+    path = FOLDER / f"{name}-{source_digest()}{SUFFIX}"
     if not path.exists():
         building = importlib.import_module(f"{__package__}.building")
         variants = [building.PROCESSOR, *building.variants(building.this_machine())]
         variant = next(variant for variant in variants if variant.name == name)
-        building.build(KERNELS, variant, path, building.find_compiler(KERNELS))
-        for stale in set(FOLDER.glob(f"{name}-*")) - {path}:
-            stale.unlink(missing_ok=True)
+        building.build(KERNELS, variant, path, building.find_compiler())
+        remove_stale(path)
     return path
 
 

@@ -49,6 +49,8 @@ def _constants(plan: SetPlan) -> Arguments:
 def _one_permutation(sets: SetBatch, plan: OnePermutationPlan, limit: int, out: HostArray) -> bool:
     table = _table(plan, sets) if plan.lookup == "array" else _NO_TABLE
     values, constants = _stored_values(sets), _constants(plan)
+    if len(out) == 1:  # which is no faster on threads
+        return bool(library.one_permutation(sets.indptr, sets.ids, values, constants, table, limit, out))
 
     def task(rows: slice) -> int:
         indptr = sets.indptr[rows.start : rows.stop + 1]

@@ -1,5 +1,6 @@
 """An index's steps for a single row, with their arrays and calls made ready once."""
 
+import struct
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpuoph._core.seeds import Donors
 _MOST_CANDIDATES = 2048
 _SEGMENT = np.dtype([("n_rows", "i8"), ("values", "u8"), ("tables", "u8"), ("is_alive", "u8")])
 _CANDIDATE = np.dtype([("segment", "i8"), ("row", "i8"), ("similarity", "f8")])
+_FIELDS = struct.Struct("qqd")  # of a candidate, which NumPy is slower to take apart
 
 
 class RowLookup:
@@ -20,6 +22,7 @@ class RowLookup:
         self._hashes = np.zeros(bands + 1, np.uint64)
         self._target, self._least = np.zeros(1, np.int64), np.zeros(1)
         self._found = np.zeros(_MOST_CANDIDATES, _CANDIDATE)
+        self._bytes = self._found.view(np.uint8).data
         self._scratch = Arguments(np.zeros(bands, np.int64), np.zeros(3 * _MOST_CANDIDATES, np.int64))
         rule = signatures.described_donors(donors), signatures.band_rule(rows, bits)
         self._band_keys = library.bound(library.band_keys, self._row, *rule, self._hashes[:bands].reshape(bands, 1), 0)
@@ -51,7 +54,7 @@ class RowLookup:
         self._band_keys()
 
     def _listed(self, count: int) -> list[tuple[int, int, float]] | None:
-        return None if count == GAVE_UP else self._found[:count].tolist() if count else []
+        return None if count == GAVE_UP else list(_FIELDS.iter_unpack(self._bytes[: count * _FIELDS.size]))
 
     def similar(self, row: HostArray, least: float) -> list[tuple[int, int, float]] | None:
         self._take(row)

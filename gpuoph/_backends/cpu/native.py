@@ -2,7 +2,6 @@
 
 import bisect
 import ctypes
-import functools
 import itertools
 import struct
 from collections.abc import Callable, Iterable
@@ -21,6 +20,7 @@ _INTEGER, _REAL, _INTEGERS, _REALS, _RECORDS = range(1, 6)
 _ARRAY_KINDS = {"b": _INTEGERS, "i": _INTEGERS, "u": _INTEGERS, "f": _REALS, "V": _RECORDS}
 _ARGUMENT = struct.Struct("<QqqIB?2x")
 _REAL_ARGUMENT = struct.Struct("<d20xB3x")
+_NONE, _ALL_BITS = bytes(_ARGUMENT.size), 2**64 - 1
 _SIGNATURE = ctypes.c_int64, ctypes.c_char_p, ctypes.c_int64
 _CONTIGUOUS_AND_ALIGNED, _WRITEABLE = 0x101, 0x400  # NumPy's flags
 
@@ -28,37 +28,27 @@ _pack, _address_of = _ARGUMENT.pack, ctypes.addressof
 _first_byte: Callable[[Any], ctypes.c_char] = ctypes.c_char.from_buffer
 
 
-@functools.cache
-def _kind_of(dtype: np.dtype[Any]) -> int:
-    if not dtype.isnative or dtype.hasobject or dtype.kind not in _ARRAY_KINDS:
-        raise TypeError(f"compiled code cannot take an array of {dtype}")
-    return _ARRAY_KINDS[dtype.kind]
-
-
-def _described_array(array: HostArray) -> bytes:
-    flags, shape, kind = array.flags.num, array.shape, _kind_of(array.dtype)
-    if flags & _CONTIGUOUS_AND_ALIGNED != _CONTIGUOUS_AND_ALIGNED or not 1 <= len(shape) <= 2:
-        raise ValueError("compiled code takes contiguous, aligned arrays of one or two dimensions")
-    is_writable = flags & _WRITEABLE
-    # The first way takes a third as long, which shows on single rows.
-    address = _address_of(_first_byte(array)) if is_writable and array.size else array.ctypes.data
-    return _pack(address, shape[0], shape[1] if len(shape) == 2 else -1, array.itemsize, kind, is_writable)
-
-
 def _described(arguments: Iterable[Any]) -> bytes:
-    parts = []
+    """Every step here shows in the time of a single row."""
+    described = b""
     for argument in arguments:
-        if isinstance(argument, np.ndarray):
-            parts.append(_described_array(argument))
-        elif isinstance(argument, Arguments):
-            parts.append(argument.description)
-        elif isinstance(argument, float):
-            parts.append(_REAL_ARGUMENT.pack(argument, _REAL))
+        if type(argument) is Arguments:
+            described += argument.description
+        elif isinstance(argument, np.ndarray):
+            flags, shape, dtype = argument.flags.num, argument.shape, argument.dtype
+            if flags & _CONTIGUOUS_AND_ALIGNED != _CONTIGUOUS_AND_ALIGNED or not dtype.isnative or len(shape) > 2:
+                raise ValueError("compiled code takes contiguous, aligned arrays in the machine's byte order")
+            is_writable, n_columns = flags & _WRITEABLE, shape[1] if len(shape) == 2 else -1
+            is_quick = is_writable and shape[0] and n_columns  # that way to the address takes a third as long
+            address = _address_of(_first_byte(argument)) if is_quick else argument.ctypes.data
+            described += _pack(address, shape[0], n_columns, dtype.itemsize, _ARRAY_KINDS[dtype.kind], is_writable)
         elif argument is None:
-            parts.append(bytes(_ARGUMENT.size))
+            described += _NONE
+        elif isinstance(argument, float):
+            described += _REAL_ARGUMENT.pack(argument, _REAL)
         else:
-            parts.append(_pack(int(argument) % 2**64, 0, 0, 0, _INTEGER, False))
-    return b"".join(parts)
+            described += _pack(int(argument) & _ALL_BITS, 0, 0, 0, _INTEGER, False)
+    return described
 
 
 class Arguments:

@@ -53,12 +53,21 @@ FORMS = {
 }
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("marker", ["cuda", "emulated"])
 def test_on_the_emulated_device(marker):
     if marker == "cuda" and registry.why_missing("cuda") is None:
         pytest.skip("these run on this machine's GPU instead")
     out = python("-m", "tests.emulator", "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tb=short", "-m", marker)
-    assert int(re.search(r"(\d+) passed", out)[1]) > 10
+    outcomes = {word: int(count) for count, word in re.findall(r"(\d+) ([a-z]+)", out.splitlines()[-1])}
+    assert set(outcomes) <= {"passed", "deselected", "warning", "warnings"}, out[-5000:]
+    assert outcomes["passed"] == count_marked(marker) > 0
+
+
+def count_marked(marker):
+    """By a process that needs no device, so that a test which the emulated one fails to collect is missed there."""
+    out = python("-m", "pytest", "-q", "-p", "no:cacheprovider", "--collect-only", "--as-with-a-gpu", "-m", marker)
+    return sum("::" in line for line in out.partition("\n\n")[0].splitlines())
 
 
 @pytest.mark.parametrize("architecture", [70, 75, 80, 86, 89, 90, 100, 120])
