@@ -110,6 +110,7 @@ struct Workspace {
   struct Counters {
     i64 stamp;
     i64 n_matches;
+    i64 n_entries_met;  // so that tests can count the work
   };
 
   Span<i64> seen;     // for each place of the index

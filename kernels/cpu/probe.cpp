@@ -57,15 +57,18 @@ class Prober {
         held_(space) {}
 
   i64 run(i64 first, i64 end) {
-    for (place_ = first; place_ < end && work_ < WORK_LIMIT && (goal_ != ALL || space_.has_room_for_a_row());
+    for (place_ = first; place_ < end && !has_done_enough() && (goal_ != ALL || space_.has_room_for_a_row());
          ++place_) {
       held_.let_go();
       if (prepare()) search();
     }
+    space_.counters[0].n_entries_met += n_entries_met_;
     return place_;
   }
 
  private:
+  INLINE bool has_done_enough() const { return n_ids_read_ + n_entries_met_ / 16 >= WORK_LIMIT; }
+
   // Returns whether the place needs a search.
   INLINE bool prepare() {
     const Span<i32> originals = outcomes_.originals;
@@ -123,8 +126,8 @@ class Prober {
     const Sieve sieve{facts[place_], share_, left * facts[place_].size, tag, join_.is_weighted() ? 0 : ~0ull};
     const bool unites = goal_ == UNITE;
     i64 before = before_;
-    i64 position = list.start;
-    while (position < list.end && entries[position].place < before) {
+    i64 n_met = 0;
+    for (i64 position = list.start; position < list.end && entries[position].place < before; ++n_met) {
       const Entry entry = entries[position++];
       if (unites && is_united(entry.place)) {
         position = after_component(position - 1, list.end);
@@ -133,7 +136,7 @@ class Prober {
         before = before_;
       }
     }
-    work_ += (position - list.start) >> 6;
+    n_entries_met_ += n_met;
   }
 
   INLINE bool is_united(i64 other) const {
@@ -190,7 +193,7 @@ class Prober {
   __attribute__((noinline)) double similarity_to(i64 other) {
     const Span<const Id> a = join_.elements_at<Id>(place_);
     const Span<const Id> b = join_.elements_at<Id>(other);
-    work_ += b.size + IDS_PER_FAULT;
+    n_ids_read_ += b.size + IDS_PER_FAULT;
     if (join_.is_weighted()) return weighted_similarity(a, join_.weights_at(place_), b, join_.weights_at(other));
     if constexpr (sizeof(Id) == 4) {
       if (join_.estimate) return a.size == b.size ? count_matches(a, b).similarity(a.size) : 0;
@@ -212,7 +215,8 @@ class Prober {
   const Outcomes outcomes_;
   const Workspace space_;
   HeldRow held_;
-  i64 work_ = 0;
+  i64 n_ids_read_ = 0;
+  i64 n_entries_met_ = 0;
   i64 place_ = 0;
   i64 before_ = 0;  // only matches before this place still matter
   i64 stamp_ = 0;

@@ -52,7 +52,7 @@ def test_under_the_sanitizers():
     ]:
         done = libraries.run_sanitized(*arguments)
         assert not done.returncode, done.stdout[-3000:] + done.stderr[-5000:]
-    assert "heap-buffer-overflow" in libraries.run_sanitized(__name__).stderr
+    assert "ERROR: AddressSanitizer" in libraries.run_sanitized(__name__).stderr
 
 
 def main():

@@ -127,14 +127,37 @@ def test_slabs_blocks_samples_and_threads_make_no_difference(monkeypatch, thresh
         assert [row[0] for row in expected[1][0]] == greedy(rows, threshold, others)
 
 
+@pytest.fixture
+def little_work(monkeypatch):
+    """Fails as soon as the joins have met more than a hundred million entries of their indexes."""
+    take, counts = joins._Workspace.take_matches, []
+
+    def counting(space):
+        counts.append(int(space._counters["n_entries_met"][0]))
+        space._counters["n_entries_met"] = 0
+        assert sum(counts) < 10**8
+        return take(space)
+
+    monkeypatch.setattr(joins._Workspace, "take_matches", counting)
+
+
+@pytest.mark.usefixtures("little_work")
+def test_quadratic_work_is_noticed():
+    rows = np.random.default_rng(0).random((20_000, 40)) < 0.5
+    with pytest.raises(AssertionError):
+        gpuoph.similar_pairs(rows, 0.8, exhaustive=True, backend="cpu")
+
+
+@pytest.mark.usefixtures("little_work")
 def test_a_template_and_two_crowds_of_copies_are_not_quadratic():
-    """Comparing all with all would take hours."""
+    """Comparing all with all would meet billions."""
     ids = np.hstack([np.broadcast_to(np.arange(300), (60_000, 300)), 300 + np.arange(60_000 * 60).reshape(-1, 60)])
     template = gpuoph.Sets(np.arange(60_001) * 360, ids.ravel())
-    assert not len(gpuoph.similar_pairs(template)[0])
-    assert gpuoph.deduplicate(template).keep.all()
-    assert gpuoph.deduplicate([list(range(20))] * 100_000 + [list(range(3, 23))] * 100_000).keep.sum() == 2
-    assert len(gpuoph.similar_pairs([[1, 2]] * 200_000, against=[[1, 2], [3]])[0]) == 200_000
+    assert not len(gpuoph.similar_pairs(template, backend="cpu")[0])
+    assert gpuoph.deduplicate(template, backend="cpu").keep.all()
+    crowds = [list(range(20))] * 100_000 + [list(range(3, 23))] * 100_000
+    assert gpuoph.deduplicate(crowds, backend="cpu").keep.sum() == 2
+    assert len(gpuoph.similar_pairs([[1, 2]] * 200_000, against=[[1, 2], [3]], backend="cpu")[0]) == 200_000
 
 
 @BOTH
