@@ -35,8 +35,11 @@ test-lowest: .venv/installed-dev
 # Needs qemu-aarch64, and micromamba to fetch a Python for ARM.
 test-arm: .venv/installed-zig
 	test -d $(ARM) || CONDA_OVERRIDE_GLIBC=2.28 micromamba create --yes --quiet --prefix $(ARM) --channel conda-forge \
-		--platform linux-aarch64 --no-pyc python numpy scipy sysroot_linux-aarch64
-	$(BIN)/python -m tests.native arm qemu-aarch64 -L $(ARM)/aarch64-conda-linux-gnu/sysroot $(ARM)/bin/python
+		--platform linux-aarch64 --no-pyc python=3.13 sysroot_linux-aarch64
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --target $(ARM)/site --python-version 3.13 \
+		--python-platform aarch64-manylinux_2_28 --only-binary :all: -r pyproject.toml
+	$(BIN)/python -m tests.native arm \
+		qemu-aarch64 -E PYTHONPATH=$(ARM)/site -L $(ARM)/aarch64-conda-linux-gnu/sysroot $(ARM)/bin/python
 
 cross: .venv/installed-zig
 	$(BIN)/python -m tests.native cross

@@ -1,6 +1,6 @@
 """How long before anything happens: help, a small file, one small row, and the first large hash?"""
 
-import os
+import statistics
 import sys
 import tempfile
 import timeit
@@ -24,47 +24,30 @@ def microseconds(data: object) -> float:
     return 1e6 * min(timeit.repeat(lambda: hasher.hash(data), number=5000, repeat=8)) / 5000
 
 
-def from_nothing(script: str) -> float:
-    with tempfile.TemporaryDirectory() as cache:
-        return run_process(sys.executable, "-c", script, GPUOPH_CACHE_DIR=cache).seconds
-
-
-def first_and_later_dedup(folder: Path) -> list[tuple[str, float]]:
-    write_documents(source := folder / "texts.jsonl", 6000, 310)
-    command, os.environ["GPUOPH_CACHE_DIR"] = (
-        (*GPUOPH, "dedup", source, "-q", "-o", folder / "kept"),
-        str(folder / "own"),
-    )
-    first, second, *later = (run_process(*command).seconds for _ in range(5))
-    del os.environ["GPUOPH_CACHE_DIR"]
-    return [
-        ("The first gpuoph dedup of 11 MB, s", first),
-        ("The second, which compiles, s", second),
-        ("A later one, s", min(later)),
-    ]
+def first_and_later(*command: object) -> list[float]:
+    """The first run has an empty home, so that it finds no cache of any kind."""
+    with tempfile.TemporaryDirectory() as home:
+        first, *later = (run_process(*command, HOME=home, XDG_CACHE_HOME=home).seconds for _ in range(6))
+    typical = statistics.median(later)
+    return [first, typical, first / typical]
 
 
 def main() -> None:
     print(processor())
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"GPUOPH_CACHE_DIR": str(Path(folder, "cache"))}
-        small = *GPUOPH, "hash", SMALL_FILE, "-o", Path(folder, "sig.parquet"), "-q"
-        rows = [
-            ("gpuoph --help, s", min(run_process(*GPUOPH, "--help").seconds for _ in range(5))),
-            ("A small file, nothing compiled yet, s", run_process(*small, **cache).seconds),
-            (
-                "A process that hashes 40 million ids, the first time, s",
-                run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds,
-            ),
-            ("The same, the second time, s", run_process(sys.executable, "-c", LARGE_HASH, **cache).seconds),
-            ("A small file after that, s", run_process(*small, **cache).seconds),
-            ("hash_text of 11 MB, nothing compiled yet, s", from_nothing(LARGE_TEXT)),
-            ("deduplicate of it, nothing compiled yet, s", from_nothing(LARGE_DEDUP)),
-            *first_and_later_dedup(Path(folder)),
-            ("One row of 30 ids as Sets, microseconds a call", microseconds(gpuoph.Sets([0, 30], range(30)))),
-            ("The same as a list", microseconds([list(range(30))])),
-        ]
-    print_table(["Work", "Time"], rows)
+        write_documents(texts := Path(folder, "texts.jsonl"), 6000, 310)
+        commands = {
+            "gpuoph --help": (*GPUOPH, "--help"),
+            "gpuoph hash of a small file": (*GPUOPH, "hash", SMALL_FILE, "-q", "-o", Path(folder, "sig.parquet")),
+            "Hashing 40 million ids": (sys.executable, "-c", LARGE_HASH),
+            "hash_text of 11 MB": (sys.executable, "-c", LARGE_TEXT),
+            "deduplicate of it": (sys.executable, "-c", LARGE_DEDUP),
+            "gpuoph dedup of 11 MB": (*GPUOPH, "dedup", texts, "-q", "-o", Path(folder, "kept")),
+        }
+        rows = ([title, *first_and_later(*command)] for title, command in commands.items())
+        print_table(["A whole process", "The first run, s", "A later one, s", "Times as long"], rows)
+    rows = [("As Sets", microseconds(gpuoph.Sets([0, 30], range(30)))), ("As a list", microseconds([list(range(30))]))]
+    print_table(["One row of 30 ids", "Microseconds a call"], rows)
 
 
 if __name__ == "__main__":

@@ -127,7 +127,7 @@ class Hasher:
         is_plain = column is None and read_as is None and out is None and self._hashing.backend != "cuda"
         if is_plain and opening.is_one_set(X):
             sets = objects.to_sets(X, _ITEMS, self._hashing.backend)
-            return Signatures(self._hashing.signer().values(sets, may_share=False), self.scheme)
+            return Signatures(self._hashing.router().values(sets, may_share=False), self.scheme)
         if read_as == "text":
             return self.hash_text(X, column=column, read_as=read_as, out=out)
         options = self._options(wants="sets", read_as=read_as, may_wait=check)
@@ -145,7 +145,7 @@ class Hasher:
             arrays = sets.indptr, sets.ids, sets.values
             if target is not None and any(destination.overlaps(target, array) for array in arrays):
                 raise InputError("out shares memory with the input, which would be overwritten as it is read")
-            values = self._hashing.signer().values(sets, target, check=check)
+            values = self._hashing.router().values(sets, target, check=check)
             destination.hand_back(values, out, X, waits=check)
             return Signatures(values, self.scheme)
 
@@ -205,7 +205,7 @@ class Hasher:
         if is_plain and opening.are_few_texts(texts):
             shingling, scheme = _for_texts(self.scheme, self._hashing.stated_universe, shingle, unit, text_rule)
             sets = shingle_sets(strings.from_tokens(texts), shingling, self._hashing.backend)
-            return Signatures(self._hashing.signer().values(sets, may_share=False), scheme)
+            return Signatures(self._hashing.router().values(sets, may_share=False), scheme)
         hashing = self._hashing.for_texts(Shingling(shingle, unit, text_rule))
         options = self._options(wants="texts", read_as=read_as).for_unit(unit).with_columns(column)
         return self._read(texts, options, hashing, out)

@@ -27,7 +27,7 @@ from gpuoph._jobs.stages.collect import RowFacts, signed_batches
 from gpuoph._jobs.stages.drops import Drops
 from gpuoph._jobs.stages.job import Job
 from gpuoph._jobs.stages.read import Batches
-from gpuoph._search.corpus import Signed
+from gpuoph._search.corpus import CorpusBatch
 
 _KEYS = {"key": np.uint64, "address": np.int64}
 _FAN_IN = 8
@@ -59,7 +59,7 @@ class Kept(list[tuple[SetBatch, RowFacts]]):
 sizeof.register(Kept, Kept.__sizeof__)
 
 
-def _read(splits: list[Split], job: Job, survey: PartitionSummary) -> Iterator[tuple[int, Signed, RowFacts]]:
+def _read(splits: list[Split], job: Job, survey: PartitionSummary) -> Iterator[tuple[int, CorpusBatch, RowFacts]]:
     with threads.Limit(1):  # Dask's own threads and processes fill the cores
         for number, split in enumerate(splits):
             reader, own = partitions.portable(split.reader)

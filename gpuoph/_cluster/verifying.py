@@ -13,7 +13,7 @@ from gpuoph._hashing.batch import PRIORITY
 from gpuoph._jobs.stages import drops
 from gpuoph._jobs.stages.drops import Drops, Known
 from gpuoph._jobs.stages.job import Job
-from gpuoph._search.corpus import Corpus, Signed
+from gpuoph._search.corpus import Corpus, CorpusBatch
 from gpuoph._search.joins import Originals, candidates_in, originals_in, pairs_in
 
 # `row` counts through `against` and then the inputs, and `partition` is the frame that the row is sent to.
@@ -51,7 +51,7 @@ def _corpus_of(rows: Any, context: Context) -> Corpus:
     search = context.job.search
     corpus, elements, keys = Corpus(search), rows["elements"].tolist(), rows["group"].to_numpy().astype(np.uint64) + 1
     for span in row_slices(len(rows), 1, 1 << 12):
-        corpus.add(Signed(keys[None, span], search.from_bytes(elements[span])))
+        corpus.add(CorpusBatch(keys[None, span], search.from_bytes(elements[span])))
     return corpus
 
 

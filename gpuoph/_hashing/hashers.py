@@ -3,7 +3,7 @@
 import dataclasses
 
 from gpuoph._backends import dispatch, registry
-from gpuoph._backends.signers import Signer, WeightedSigner
+from gpuoph._backends.routers import SetRouter, WeightedRouter
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import InputError
 from gpuoph._core.plans import KPermutationPlan, OnePermutationPlan, Plan, WeightedPlan
@@ -31,11 +31,11 @@ class Hashing:
     def scheme_for(self, holds: str) -> Scheme:
         return scheme_of(holds, self.scheme, self.stated_universe, self.shingling)
 
-    def signer(self, gpu: dispatch.Gpu | None = None) -> Signer | WeightedSigner:
+    def router(self, gpu: dispatch.Gpu | None = None) -> SetRouter | WeightedRouter:
         gpu = gpu or dispatch.Gpu(self.backend)
         if isinstance(self.plan, WeightedPlan):
-            return WeightedSigner(gpu, self.plan)
-        return Signer(gpu, self.plan, self.stated_universe)
+            return WeightedRouter(gpu, self.plan)
+        return SetRouter(gpu, self.plan, self.stated_universe)
 
 
 def scheme_of(holds: str, of_sets: Scheme, stated_universe: int | None, shingling: Shingling) -> Scheme:

@@ -27,7 +27,7 @@ from gpuoph._search.copies import Pairs
 from gpuoph._writers import report_file
 
 
-class Found(NamedTuple):
+class Contained(NamedTuple):
     """In order of document."""
 
     item: HostArray
@@ -35,14 +35,14 @@ class Found(NamedTuple):
     containment: HostArray
     document_names: Strings | None
 
-    def at(self, positions: HostArray) -> "Found":
-        return Found(*(None if column is None else column[positions] for column in self))  # type: ignore[arg-type]
+    def at(self, positions: HostArray) -> "Contained":
+        return Contained(*(None if column is None else column[positions] for column in self))  # type: ignore[arg-type]
 
 
 class Scan(NamedTuple):
     """Of some documents, which are numbered from 0."""
 
-    found: Found
+    found: Contained
     n_rows: int
     n_empty: int
     digest: int  # a sum over the documents
@@ -59,7 +59,7 @@ def scans(job: Job, items: Items) -> Iterator[tuple[int, Scan]]:
     def finish(batch: Batch) -> Scan:
         assert batch.sets is not None
         pairs: Pairs = items.found_in(batch.sets)
-        found = Found(
+        found = Contained(
             pairs.right, pairs.left, pairs.similarity, None if batch.names is None else batch.names[pairs.left]
         )
         digest = int(batch.sets.unsigned_ids.sum(dtype=np.uint64))
@@ -70,7 +70,7 @@ def scans(job: Job, items: Items) -> Iterator[tuple[int, Scan]]:
 
 def joined(scanned: Iterator[Scan]) -> Scan:
     """Only what was found is kept, so memory does not grow with the documents."""
-    parts, n_rows, n_empty = [Found(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), None)], 0, 0
+    parts, n_rows, n_empty = [Contained(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), None)], 0, 0
     digest = 0
     for found, own_rows, own_empty, own_digest in scanned:
         digest += own_digest
@@ -79,11 +79,11 @@ def joined(scanned: Iterator[Scan]) -> Scan:
         n_rows, n_empty = n_rows + own_rows, n_empty + own_empty
     item, document, containment = (np.concatenate([part[field] for part in parts]) for field in range(3))
     names = strings.joined([part.document_names or strings.blank(len(part.item)) for part in parts])
-    return Scan(Found(item, document, containment, names), n_rows, n_empty, digest)
+    return Scan(Contained(item, document, containment, names), n_rows, n_empty, digest)
 
 
 class Result(NamedTuple):
-    found: Found
+    found: Contained
     items: Rows
     counts: list[int]  # of each input's rows
     digests: list[int]  # likewise

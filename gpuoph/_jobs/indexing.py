@@ -82,12 +82,14 @@ class Wanted(NamedTuple):
     top_k: int | None
 
 
-class Found(NamedTuple):
+class SearchTotals(NamedTuple):
     n_queries: int
     n_matches: int
 
 
-def write_matches(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, wanted: Wanted, output: str) -> Found:
+def write_matches(
+    index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, wanted: Wanted, output: str
+) -> SearchTotals:
     has_names = any(reader.has_names for reader in readers)
     n_queries = n_matches = 0
     files, starts = strings.from_tokens(reader.source.name for reader in files_among(readers)), dict[int, int]()
@@ -114,4 +116,4 @@ def write_matches(index: LSHIndex, readers: Sequence[Reader], hashing: Hashing, 
                 columns |= {"query_file": (files, np.full(len(query), number)), "query_record": query + first_record}
             report_file.write(file, columns, header=False)
             n_queries, n_matches = n_queries + len(batch), n_matches + len(query)
-    return Found(n_queries, n_matches)
+    return SearchTotals(n_queries, n_matches)

@@ -17,13 +17,13 @@ from gpuoph._search.neighbors import nearest
 from gpuoph._writers import report_file
 
 
-class Found(NamedTuple):
+class Neighbors(NamedTuple):
     neighbors: HostArray
     similarity: HostArray
     rows: Rows
 
 
-def _by_signatures(job: Job, n: int, fills_up: bool) -> Found:
+def _by_signatures(job: Job, n: int, fills_up: bool) -> Neighbors:
     rows = Rows(job)
     sides: tuple[list[Any], list[Any]] = [], []
     for number, batch in sign(Batches(job.readers), job.hashing, lambda batch: batch, Needs(takes_device_arrays=True)):
@@ -32,10 +32,10 @@ def _by_signatures(job: Job, n: int, fills_up: bool) -> Found:
     indexed, own = (concatenate(side or [template_of(job.readers, job.hashing)]) for side in sides)
     searched, queries = (indexed, own) if job.against else (own, None)
     n = n if fills_up else max(1, min(n, len(searched)))
-    return Found(*estimated.nearest(searched, queries, n, job.search.backend), rows)
+    return Neighbors(*estimated.nearest(searched, queries, n, job.search.backend), rows)
 
 
-def find(job: Job, n: int, fills_up: bool = True) -> Found:
+def find(job: Job, n: int, fills_up: bool = True) -> Neighbors:
     """Among the rows of `against`, or else the other inputs. Unless it `fills_up`, a list is no longer than those."""
     if job.search.estimate:
         return _by_signatures(job, n, fills_up)
@@ -43,10 +43,10 @@ def find(job: Job, n: int, fills_up: bool = True) -> Found:
     doubts.check_rows(job, rows.n_empty, len(corpus))
     n_indexed = rows.n_against if job.against else len(corpus)
     n = n if fills_up else max(1, min(n, n_indexed))
-    return Found(*nearest(corpus.sets(), n_indexed, bool(job.against), n, job.search.backend), rows)
+    return Neighbors(*nearest(corpus.sets(), n_indexed, bool(job.against), n, job.search.backend), rows)
 
 
-def write(job: Job, found: Found, output: str) -> int:
+def write(job: Job, found: Neighbors, output: str) -> int:
     """As `search` writes its matches: a key is a row's id if it has one. Returns the number of lines."""
     queries, _ = listed = np.nonzero(found.neighbors >= 0)
     others, names, rows = found.neighbors[listed], found.rows.names(), queries + found.rows.n_against

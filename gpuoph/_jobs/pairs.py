@@ -23,13 +23,13 @@ from gpuoph._writers import report_file
 _MANY_PAIRS = 10**7
 
 
-class Found(NamedTuple):
+class ListedPairs(NamedTuple):
     pairs: AllPairs
     n_rows: int
     more_columns: Callable[[Pairs], report_file.Columns]  # of a piece of them
 
 
-def _with_stored(job: Job, known: StoredRows) -> Found:
+def _with_stored(job: Job, known: StoredRows) -> ListedPairs:
     def finish(batch: Batch) -> tuple[int, StoredMatches, Strings]:
         found = known.matches(batch, only_first=False)
         return len(batch), found, strings.blank(len(found.rows)) if batch.names is None else batch.names[found.rows]
@@ -47,10 +47,10 @@ def _with_stored(job: Job, known: StoredRows) -> Found:
     if origins.are_wanted(job):
         columns |= origins.columns(job, batches.counts, whole.rows, "left_")
     pairs = AllPairs(Pairs(whole.rows, whole.numbers, whole.similarity), every[:0], every[:0], None)
-    return Found(pairs, n_rows, lambda piece: columns)
+    return ListedPairs(pairs, n_rows, lambda piece: columns)
 
 
-def find(job: Job) -> Found:
+def find(job: Job) -> ListedPairs:
     if job.stored:
         return _with_stored(job, job.stored)
     corpus, rows = collect(job, Batches(job.readers))
@@ -68,10 +68,10 @@ def find(job: Job) -> Found:
             columns |= origins.columns(job, rows.counts, piece.right, "right_")
         return columns
 
-    return Found(pairs, len(corpus), more_columns)
+    return ListedPairs(pairs, len(corpus), more_columns)
 
 
-def write(job: Job, found: Found, output: str) -> None:
+def write(job: Job, found: ListedPairs, output: str) -> None:
     if found.pairs.count >= _MANY_PAIRS:
         way_out = "if many rows are copies, `gpuoph dedup --report` lists each once"
         job.options.notify(Remark(f"there are {found.pairs.count:,} pairs to write; {way_out}"))

@@ -20,7 +20,9 @@ MAX_ROWS = 2**31 - 1
 _PIECES_AT_ONCE = 32
 
 
-class Signed(NamedTuple):
+class CorpusBatch(NamedTuple):
+    """What a search keeps of a batch of rows, once they are hashed."""
+
     keys: Array  # bands x rows; 0 for an empty row
     compared: SetBatch  # what a similarity is computed from: the rows' ids or texts, or for an estimate their bins
 
@@ -54,7 +56,7 @@ class Corpus:
     def __len__(self) -> int:
         return self._n_rows
 
-    def add(self, piece: Signed) -> None:
+    def add(self, piece: CorpusBatch) -> None:
         if len(self) + len(piece.compared) > MAX_ROWS:
             raise InputError(f"one process takes at most {MAX_ROWS:,} rows; use --workers or --scheduler")
         if not on_device(piece.keys):

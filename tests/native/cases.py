@@ -1,4 +1,4 @@
-"""Seeded work for every function of the library, with what it must give. It needs only NumPy and SciPy."""
+"""Seeded work for every function of the library, with what it must give. It needs none of the test tools."""
 
 import csv
 import functools

@@ -25,7 +25,7 @@ from gpuoph._jobs.stages.sign import Inspection, Needs, sign
 from gpuoph._jobs.stages.stored import StoredMatches
 from gpuoph._readers.reader import FileReader, files_among
 from gpuoph._readers.records import folded
-from gpuoph._search.corpus import Corpus, Signed
+from gpuoph._search.corpus import Corpus, CorpusBatch
 from gpuoph._search.elements import InFile
 from gpuoph._search.options import SearchOptions
 
@@ -139,7 +139,7 @@ def _twins(batch: Batch, equal: Any, alike: Any, job: Job, watches: bool) -> Hos
     return np.column_stack([mix(main + equal), np.broadcast_to(alike, len(main))]).compress(main != 0, axis=0)
 
 
-def _digest_of(signed: Signed) -> int:
+def _digest_of(signed: CorpusBatch) -> int:
     """The keys of an exhaustive search say nothing about a row."""
     if on_device(signed.keys) or on_device(signed.compared.ids):
         return 0
@@ -153,14 +153,14 @@ def signed_batches(
     inspect: Inspection | None = None,
     gpu: dispatch.Gpu | None = None,
     may_reread: bool = False,
-) -> Iterator[tuple[int, tuple[Signed, RowFacts]]]:
+) -> Iterator[tuple[int, tuple[CorpusBatch, RowFacts]]]:
     """For each batch: its reader's number, what the search keeps of its rows, and what else is known of them."""
     search = job.search
 
-    def finish(batch: Batch) -> tuple[Signed, RowFacts]:
+    def finish(batch: Batch) -> tuple[CorpusBatch, RowFacts]:
         assert not isinstance(batch.signatures, PackedSignatures)
         sets = for_comparing(batch.sets) if batch.sets is not None and search.compares_weights else batch.sets
-        signed = Signed.of(search, batch.sequences or sets, batch.signatures, batch.keys)
+        signed = CorpusBatch.of(search, batch.sequences or sets, batch.signatures, batch.keys)
         if (
             may_reread
             and batch.reread

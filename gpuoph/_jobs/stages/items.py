@@ -16,7 +16,7 @@ from gpuoph._hashing.shingling import shingle_sets, word_digests
 from gpuoph._jobs.stages.collect import Rows, signed_batches
 from gpuoph._jobs.stages.job import Job
 from gpuoph._jobs.stages.read import Batches
-from gpuoph._search.corpus import Corpus, Signed
+from gpuoph._search.corpus import Corpus, CorpusBatch
 
 _FEWEST_WORDS = 8  # shorter phrases occur by chance
 _MOST_SHARERS = 10  # items: a phrase that more of them have is an instruction or a stock answer
@@ -102,7 +102,7 @@ def read_items(job: Job) -> Sought:
         return Sought(corpus, rows, np.array(plain, np.int64), None)
     owners, names, texts = zip(*_evidence(job, parts, np.array(files)), strict=True) or ((), (), ())
     sets = shingle_sets(strings.from_tokens(texts), shingling, job.hashing.backend)
-    corpus.add(Signed.of(job.search, sets, None, None))
+    corpus.add(CorpusBatch.of(job.search, sets, None, None))
     return Sought(
         corpus, rows, np.array([*plain, *owners], np.int64), strings.from_tokens([""] * len(plain) + list(names))
     )

@@ -51,10 +51,10 @@ class _Signed(NamedTuple):
         return _Signed(*(None if array is None else to_host(array) for array in self))
 
 
-class Signing:
+class SignStage:
     def __init__(self, hashing: Hashing, scheme: Scheme, needs: Needs, gpu: dispatch.Gpu) -> None:
         self._hashing, self._scheme, self._needs, self._gpu = hashing, scheme, needs, gpu
-        self._signer, self._signs = hashing.signer(gpu), needs.signatures or needs.banding is not None
+        self._router, self._signs = hashing.router(gpu), needs.signatures or needs.banding is not None
 
         self._is_fused = self._signs and not (scheme.permutation_digest or needs.sets or hashing.is_weighted)
 
@@ -82,7 +82,7 @@ class Signing:
             assert not isinstance(self._hashing.plan, WeightedPlan)
             values = cuda.hash_sequences(rows, self._hashing.plan, dispatch.for_host("auto"))
         else:
-            values = self._signer.values(rows, cuda.new_signatures(len(rows), scheme.k))
+            values = self._router.values(rows, cuda.new_signatures(len(rows), scheme.k))
         keys = needs.banding and cuda.band_keys(values, donors(scheme.seed, scheme.k), *needs.banding)
         signed = _Signed(values if needs.signatures else None, keys)
         stays = needs.takes_device_arrays and on_device(rows.ids) and cuda.free_bytes() > _ROOM_TO_SPARE * values.nbytes
@@ -110,7 +110,7 @@ class Signing:
         step, plan = functools.partial(self._on_gpu, rows), self._hashing.plan
         if not self._signs:
             return None
-        if not isinstance(rows, Sequences):  # under "auto", the signer shares sets from the host out by itself
+        if not isinstance(rows, Sequences):  # under "auto", the router shares sets from the host out by itself
             return self._gpu.attempt("sets", 0, step, must=isinstance(rows, DeviceSets))
         work = _NS_PER_BYTE * len(rows.ids) + plan.work(len(rows), len(rows.ids) // 6)
         return self._gpu.attempt("texts", work, step, must=on_device(rows.ids)) if self._is_fused else None
@@ -128,7 +128,7 @@ class Signing:
         if isinstance(rows, Sequences):
             batch.sets = shingled(rows, backend)
         if batch.sets is not None and self._signs:
-            batch.signatures = Signatures(self._signer.values(batch.sets, may_share=batch.sets is rows), self._scheme)
+            batch.signatures = Signatures(self._router.values(batch.sets, may_share=batch.sets is rows), self._scheme)
         elif batch.sets is not None and batch.sets.unsigned_ids.max(initial=0) > batch.sets.largest_allowed(None):
             batch.sets.check_ids(None)
         if banding and isinstance(batch.signatures, Signatures):
@@ -166,7 +166,7 @@ def sign(
     stages share it.
     """
     scheme = template_of(batches.readers, hashing).scheme
-    signing = Signing(hashing, scheme, needs, gpu or dispatch.Gpu(hashing.backend))
+    signing = SignStage(hashing, scheme, needs, gpu or dispatch.Gpu(hashing.backend))
 
     def sign_part(batch: Batch) -> _Outcome:
         try:

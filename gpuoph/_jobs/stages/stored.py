@@ -170,7 +170,7 @@ class StoredRows:
             sets = shingle_sets(batch.as_stored, self._hashing.shingling, self.backend)
         if sets is not None:
             signatures = Signatures(
-                self._hashing.signer().values(sets), dataclasses.replace(self.scheme, densified=False)
+                self._hashing.router().values(sets), dataclasses.replace(self.scheme, densified=False)
             )
             signatures = signatures.densify() if self.scheme.densified else signatures
         least = self._least(np.zeros(len(batch)) if batch.stored_share is None else batch.stored_share)

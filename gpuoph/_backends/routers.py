@@ -20,8 +20,8 @@ _HOST_BATCH = 1 << 23  # nanoseconds of one CPU thread, in which a batch's entri
 _GPU_BATCH = 1 << 28
 
 
-class WeightedSigner:
-    """As Signer."""
+class WeightedRouter:
+    """As SetRouter."""
 
     def __init__(self, gpu: Gpu, plan: WeightedPlan) -> None:
         self._gpu, self._plan = gpu, plan
@@ -72,8 +72,8 @@ class WeightedSigner:
             copy_rows(target, out)
 
 
-class Signer:
-    """The hashing of one call or one command. Threads may share it."""
+class SetRouter:
+    """Sends the sets of one call or one command to the back ends that hash them. Threads may share it."""
 
     def __init__(self, gpu: Gpu, plan: SetPlan, stated_universe: int | None) -> None:
         self._gpu, self._backend, self._plan, self._universe = gpu, gpu.backend, plan, stated_universe
