@@ -49,7 +49,8 @@ class StoredValues {
     if (size == 4) return (Words)((load<Words>(at<u32>(first)) & magnitude_) - 1 >= infinity_);
     if (size == 2)
       return (Words) __builtin_convertvector(load<Vector<u16, 2 * LANES>>(at<u16>(first)) == 0, Vector<int>);
-    const auto halves = __builtin_convertvector(load<Vector<u8, LANES>>(at<u8>(first)) == 0, Vector<short, 2 * LANES>);
+    const auto bytes = (Vector<i8, LANES>)(load<Vector<u8, LANES>>(at<u8>(first)) == 0);  // a char may be unsigned
+    const auto halves = __builtin_convertvector(bytes, Vector<short, 2 * LANES>);
     return (Words) __builtin_convertvector(halves, Vector<int>);
   }
 

@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -212,7 +213,12 @@ def parsers():
     ]
     unusual = [f'{{"text":"a","x":{tail}}}\n' for tail in tails] + ['{"x":1}\n', '["text"]\n', '{"text":1.0}\n']
     unusual += [f'{{"text":"{text}"}}\n' for text in ("\\ud800", "\\udc00\\udc00", "\\ud800\\u0041", "\\q", "\\")]
+    unusual += ['{"text":["a"]}\n', '{"text":{"a":"b"}}\n', '{"text":"a","x":' + "[" * 64 + "]" * 64 + "}\n"]
     refused = [None] * len(unusual)
+    closed, records = plain._replace(known=("text", "x")), [b'{"text":"a","x":1}', b'{"text":"a","y":1}']
+    yield Case(
+        "known keys", lambda _: [not cpu.parse_json_lines(one, closed) for one in records], lambda: [False, True]
+    )
     yield Case(
         "unusual JSON", lambda _: [cpu.parse_json_lines(one.encode(), plain) for one in unusual], lambda: refused
     )
@@ -255,7 +261,17 @@ def _searched(rows, backend):
     return [*results, gpuoph.WeightedHasher(100, backend=name).hash(weights[:20]).values]
 
 
+def _with_rare_ids(backend):
+    """So many rows that a query meets few of them, and so few keys at once that a join takes several parts."""
+    rows = families(seeded(7), 900, 12, 100_000)
+    with mock.patch.object(cpu.joins, "ENTRIES_AT_ONCE", 900), mock.patch.object(cpu.joins, "BLOCK_PLACES", 50):
+        pairs = gpuoph.similar_pairs(rows, 0.4, exhaustive=True, backend=backend.NAME)
+        keep = gpuoph.deduplicate(rows, 0.4, exhaustive=True, backend=backend.NAME).keep
+    return [*pairs, keep, *gpuoph.nearest_neighbors(rows, 3, backend=backend.NAME)]
+
+
 def searches():
+    yield Case("rare ids", _with_rare_ids)
     for length, width in [(6, 300), (60, 3000)]:
         yield Case(f"search, {length} ids", functools.partial(_searched, families(seeded(6), 150, length, width)))
 

@@ -27,6 +27,7 @@ class Variant(NamedTuple):
     name: str
     vector_bytes: int
     flags: tuple[str, ...] = ()
+    tuned_for: str = ""
     files: str = "*.cpp"
 
 
@@ -35,8 +36,8 @@ _AVX2 = ("-mavx2", "-mbmi", "-mbmi2", "-mlzcnt", "-mpopcnt")
 _AVX512 = (*_AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mavx512vpopcntdq")
 _X86 = (
     Variant("baseline", 16),
-    Variant("avx2", 32, (*_AVX2, "-mtune=skylake")),
-    Variant("avx512", 64, (*_AVX512, "-mtune=icelake-server", "-mprefer-vector-width=512")),
+    Variant("avx2", 32, _AVX2, "skylake"),
+    Variant("avx512", 64, (*_AVX512, "-mprefer-vector-width=512"), "icelake-server"),
 )
 PROCESSOR = Variant("processor", 16, files="processor.cpp")
 
@@ -67,6 +68,7 @@ def variants(machine: str) -> Sequence[Variant]:
 class Compiler(NamedTuple):
     command: tuple[str, ...]
     link_flags: tuple[str, ...] = ()
+    can_tune: bool = True
 
     def run(self, *arguments: str | Path) -> None:
         try:
@@ -78,7 +80,8 @@ class Compiler(NamedTuple):
             raise BuildError(f"the compiler failed: {next((line for line in lines if 'error' in line), lines[-1])}")
 
     def compile(self, source: Path, variant: Variant, target: Path) -> Path:
-        self.run(*FLAGS, f"-DVECTOR_BYTES={variant.vector_bytes}", *variant.flags, "-c", source, "-o", target)
+        tuning = [f"-mtune={variant.tuned_for}"] if self.can_tune and variant.tuned_for else []
+        self.run(*FLAGS, f"-DVECTOR_BYTES={variant.vector_bytes}", *variant.flags, *tuning, "-c", source, "-o", target)
         return target
 
     def link(self, objects: Sequence[Path], variant: Variant, target: Path) -> None:
@@ -90,7 +93,7 @@ def zig(target: str | None = None) -> Compiler:
     if target is None:
         linux = "linux-gnu.2.17" if platform.libc_ver()[0] == "glibc" else "linux-musl"
         target = f"{this_machine()}-" + {"darwin": "macos.11.0", "win32": "windows-gnu"}.get(sys.platform, linux)
-    return Compiler((sys.executable, "-m", "ziglang", "cc", "-target", target, "-g0"), ("-s",))
+    return Compiler((sys.executable, "-m", "ziglang", "cc", "-target", target, "-g0"), ("-s",), can_tune=False)
 
 
 def is_possible() -> bool:
