@@ -15,7 +15,7 @@ from tests.helpers import ROOT
 @pytest.mark.usefixtures("needs_emulator")
 def test_its_cells_install_the_project_and_write_the_report(tmp_path, monkeypatch):
     with tarfile.open(tmp_path / "gpuoph-main.tar.gz", "w:gz") as archive:
-        for name in ("pyproject.toml", "README.md", "gpuoph", "kernels", "benchmarks"):
+        for name in ("pyproject.toml", "README.md", "gpuoph", "kernels", "scripts", "benchmarks"):
             archive.add(ROOT / name, f"gpuoph-main/{name}")
     monkeypatch.chdir(tmp_path)
     popen, commands = subprocess.Popen, []

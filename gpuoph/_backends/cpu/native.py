@@ -6,7 +6,7 @@ import itertools
 import struct
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -59,6 +59,9 @@ class Arguments:
     def __init__(self, *arguments: Any) -> None:
         self._kept_alive, self.description = arguments, _described(arguments)
 
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a copy of Arguments would hold the addresses of the original's arrays")
+
 
 def _failure(name: str, status: int) -> Exception:
     if status == _NO_MEMORY:
@@ -70,8 +73,8 @@ class _Library:
     """Its attributes are the C++ functions. They take arrays, numbers, None and Arguments, and release the GIL."""
 
     def load(self, path: Path, variant: str) -> None:
-        vars(self).clear()
-        self._library, self.variant = ctypes.CDLL(str(path)), variant
+        """In one step, since threads may do it at once."""
+        self.__dict__ = {"_library": ctypes.CDLL(str(path)), "variant": variant}
 
     def _entry(self, name: str, prototype: Any) -> Callable[[bytes, int], int]:
         if "_library" not in vars(self):
