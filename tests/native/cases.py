@@ -51,6 +51,7 @@ def hashing():
     schemes += [{"k": 50, "bins": "variable"}, {"k": 37, "n_features": 1000}, {"k": 32, "n_features": 2**20}]
     schemes += [{"k": 24, "n_features": 2**25}, {"k": 20, "n_features": 5000, "lookup": "array"}]
     schemes += [{"k": 21, "permutation": seeded(0).permutation(1001)}, {"k": 16, "n_features": 16}]
+    schemes += [{"k": 2, "n_features": 2, "lookup": "array"}]
     kinds = [("u4", None), ("u8", None), ("u4", "f8"), ("u8", "f4"), ("u4", "u1"), ("u4", "i2"), ("u8", "i8")]
     for (number, settings), (ids, values) in itertools.product(enumerate(schemes), [*kinds, ("u4", "i4")]):
         plan = gpuoph.OnePermutationHasher(backend="numpy", **settings)._hashing.plan
@@ -84,6 +85,8 @@ def signatures():
     for k in (1, 5, 32, 64, 100, 250, 1000):
         values = bins(seeded(2, k), 150, k, [1, 0.99, 0.9, 0.6, 0.3, 0.05, 0.012, 0.005, 0.002, 0])
         yield Case(f"whole signatures of {k}", functools.partial(_on_whole, values))
+        alike = bins(seeded(8, k), 200, k, [0.5]) | np.uint32(1 << 31)  # whose best few are close to the rest
+        yield Case(f"like signatures of {k}", functools.partial(_on_whole, alike))
         for bits in (1, 3, 16):
             yield Case(f"{bits} bits of {k}", functools.partial(_on_packed, values[:80], bits))
 
@@ -129,7 +132,16 @@ PIECES += ["\u3000", "€", "😀", "𝐀", "\U000e0001", "Ω", "\u0b47\u0b3e", 
 
 def some_texts(random, count):
     lengths = [*random.integers(0, 60, count), 900]
-    return ["", " ", "...", "x" * 64, "x " * 300, *("".join(random.choice(PIECES, length)) for length in lengths)]
+    each_ascii = " ".join(f"a{code:c}1" for code in range(1, 128) if code != 13)
+    return [
+        "",
+        " ",
+        "...",
+        each_ascii,
+        "x" * 64,
+        "x " * 300,
+        *("".join(random.choice(PIECES, length)) for length in lengths),
+    ]
 
 
 def texts():
@@ -229,6 +241,7 @@ def parsers():
     leads = [0x80, 0xC1, 0xC2, 0xDF, 0xE0, 0xED, 0xEF, 0xF0, 0xF4, 0xF5]
     ends = [b"", b"\x80", b"\xbf\xbf", b"\xc0", b"\x80\xc0"]
     blocks = [b"a" * 63 + bytes(two) + end for *two, end in itertools.product(leads, edges, ends)]
+    blocks += [b"a\x80", "\u0800\U00010000\U0010ffff".encode()]
     yield Case("UTF-8", lambda _: list(map(cpu.is_utf8, blocks)), lambda: list(map(is_utf8, blocks)))
 
 
