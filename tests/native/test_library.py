@@ -76,11 +76,15 @@ def test_the_boundary():
         (values, counts, counts.astype(float)),
         (values, counts, counts.astype(">i8")),
         (values.ravel(), counts, counts),
-        (values[:, ::2], counts, counts),
-        (np.ndarray((3, 8), np.uint32, bytearray(100), offset=1), counts, counts),
+        (values, counts, np.zeros(6, np.int64)[::2]),
     ]:
-        with pytest.raises(ValueError, match="do not fit|contiguous"):
+        with pytest.raises(ValueError, match="do not fit"):
             library.bin_totals(*arguments)
+    unaligned = np.ndarray((3, 4), np.uint32, bytearray(100), offset=1)  # as Dask unpickles arrays
+    unaligned[...] = 5
+    for odd in (unaligned, (values + 5)[:, ::2], unaligned.astype(">u4")):
+        library.bin_totals(odd, counts.copy(), counts)
+        assert counts.tolist() == [20, 20, 20]
 
 
 @pytest.mark.parametrize("indptr", [[0, 2, 1, 4], [0, 1, 2, 5], [0, -(2**62), 2, 4], [0, 2**62, 2, 4]])

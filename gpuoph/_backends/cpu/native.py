@@ -28,16 +28,26 @@ _pack, _address_of = _ARGUMENT.pack, ctypes.addressof
 _first_byte: Callable[[Any], ctypes.c_char] = ctypes.c_char.from_buffer
 
 
-def _described(arguments: Iterable[Any]) -> bytes:
-    """Every step here shows in the time of a single row."""
+def _plain_copy(array: HostArray) -> HostArray:
+    """Of one that is strided, unaligned or byte-swapped. It is read-only, since what is written to it is lost."""
+    copy = np.array(array, array.dtype.newbyteorder("="), order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def _described(arguments: Iterable[Any], copies: list[HostArray]) -> bytes:
+    """`copies` must be kept as long as the result. Every step here shows in the time of a single row."""
     described = b""
     for argument in arguments:
         if type(argument) is Arguments:
             described += argument.description
         elif isinstance(argument, np.ndarray):
             flags, shape, dtype = argument.flags.num, argument.shape, argument.dtype
-            if flags & _CONTIGUOUS_AND_ALIGNED != _CONTIGUOUS_AND_ALIGNED or not dtype.isnative or len(shape) > 2:
-                raise ValueError("compiled code takes contiguous, aligned arrays in the machine's byte order")
+            if len(shape) > 2:
+                raise ValueError("compiled code takes arrays of one or two dimensions")
+            if flags & _CONTIGUOUS_AND_ALIGNED != _CONTIGUOUS_AND_ALIGNED or not dtype.isnative:
+                copies.append(argument := _plain_copy(argument))
+                flags = argument.flags.num
             is_writable, n_columns = flags & _WRITEABLE, shape[1] if len(shape) == 2 else -1
             is_quick = is_writable and shape[0] and n_columns  # that way to the address takes a third as long
             address = _address_of(_first_byte(argument)) if is_quick else argument.ctypes.data
@@ -57,7 +67,9 @@ class Arguments:
     __slots__ = ("_kept_alive", "description")
 
     def __init__(self, *arguments: Any) -> None:
-        self._kept_alive, self.description = arguments, _described(arguments)
+        copies: list[HostArray] = []
+        self.description = _described(arguments, copies)
+        self._kept_alive = arguments, copies
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a copy of Arguments would hold the addresses of the original's arrays")
@@ -87,7 +99,8 @@ class _Library:
         entry = self._entry(name, ctypes.CFUNCTYPE)
 
         def call(*arguments: Any) -> int:
-            description = _described(arguments)
+            copies: list[HostArray] = []
+            description = _described(arguments, copies)
             if (result := entry(description, len(description) // _ARGUMENT.size)) <= _NO_MEMORY:
                 raise _failure(name, result)
             return result
