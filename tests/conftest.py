@@ -38,7 +38,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     if config.option.as_with_a_gpu:
         return
-    absent = {"cuda": registry.why_missing("cuda"), "emulated": emulator.cuda is None}
+    absent = {"cuda": registry.why_missing("cuda"), "emulated": emulator.cuda is None, "real_gpu": emulator.cuda}
     elsewhere = [item for item in items if any(absent.get(mark.name) for mark in item.iter_markers())]
     config.hook.pytest_deselected(items=elsewhere)
     items[:] = [item for item in items if item not in elsewhere]

@@ -126,6 +126,15 @@ def dotted(path: Path) -> str:
     return ".".join(map(str, path))
 
 
+def is_list(value: Any) -> bool:
+    """A masked cell is an array too, but of no dimension."""
+    return isinstance(value, LISTS) and getattr(value, "ndim", 1) > 0
+
+
+def is_collection(value: Any) -> bool:
+    return isinstance(value, SETS) or is_list(value)
+
+
 def is_object(value: Any) -> bool:
     return type(value) is dict or isinstance(value, Mapping)
 
@@ -134,7 +143,7 @@ def value_at(record: Any, path: Path, skips_system: bool = False) -> Any:
     """Keys match in any letter case. Through a list, the result is a list."""
     for depth, key in enumerate(path):
         if not is_object(record):
-            if isinstance(record, LISTS):
+            if is_list(record):
                 items = (item for item in record if not (skips_system and is_object(item) and is_system_turn(item)))
                 return [value for item in items if (value := value_at(item, path[depth:], skips_system)) is not ABSENT]
             return None if is_missing(record) else ABSENT
@@ -147,17 +156,17 @@ def value_at(record: Any, path: Path, skips_system: bool = False) -> Any:
 
 def collection_at(record: Any, path: Path) -> Any:
     """As value_at, but all that a path finds through lists is one list."""
-    if not path or not (is_object(record) or isinstance(record, LISTS)):
+    if not path or not (is_object(record) or is_list(record)):
         return value_at(record, path)
     if is_object(record):
         return collection_at(value_at(record, path[:1]), path[1:])
     found = (value for item in record if (value := collection_at(item, path)) is not ABSENT)
-    return [item for value in found for item in (value if isinstance(value, LISTS) else [value])]
+    return [item for value in found for item in (value if is_list(value) else [value])]
 
 
 def leaves_of(value: Any) -> list[Any]:
     """Some of the plain values in it."""
-    if isinstance(value, (*LISTS, *SETS)) or is_object(value):
+    if is_collection(value) or is_object(value):
         items = itertools.islice(value.values() if is_object(value) else value, 20)
         return [leaf for item in items for leaf in leaves_of(item)]
     return [value] if key_of(value) else []
@@ -173,7 +182,7 @@ def words_in(text: str) -> float:
 
 def holds_sentences(values: Sequence[Any]) -> bool:
     """Whether the lists among them do."""
-    items = [item for value in values if isinstance(value, LISTS) for item in value[:20]]
+    items = [item for value in values if is_list(value) for item in value[:20]]
     return sum(words_in(item) for item in items if isinstance(item, str)) >= 4 * max(1, len(items))
 
 
@@ -182,8 +191,8 @@ def is_system_turn(turn: Any) -> bool:
 
 
 def _pieces(value: Any, skips_system: bool, passed_over: frozenset[str]) -> Iterator[str]:
-    if isinstance(value, LISTS):
-        for item in value if getattr(value, "ndim", 1) else ():  # a masked cell is an array too
+    if is_list(value):
+        for item in value:
             yield from _pieces(item, skips_system, passed_over)
     elif is_object(value):
         if not (skips_system and is_system_turn(value)):
@@ -214,7 +223,7 @@ def key_of(value: Any) -> bytes:
         return framed(part for name, key in items if key for part in (name, key))
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return value.astype(np.float64).tobytes()
-    if isinstance(value, (*LISTS, *SETS)):
+    if is_collection(value):
         keys = (sorted if isinstance(value, SETS) else list)(map(key_of, value))
         return b"[" + framed(keys) if any(keys) else b""
     if hasattr(value, "getpixel"):
@@ -236,7 +245,7 @@ def as_text(value: Any) -> str:
 
 def content_of(record: Any, content: Content) -> Any:
     """A record that is no object is its own content. ABSENT if it has none of the columns."""
-    if not is_object(record) and (content.paths == ((),) or not isinstance(record, LISTS) or content.holds == "sets"):
+    if not is_object(record) and (content.paths == ((),) or not is_list(record) or content.holds == "sets"):
         return record
     if content.holds == "sets":
         values = [collection_at(record, path) for path in content.paths]

@@ -12,7 +12,7 @@ from gpuoph._hashing.batch import Batch, Columns
 from gpuoph._readers import records
 from gpuoph._readers.columns import content, guessing
 from gpuoph._readers.columns.survey import Column
-from gpuoph._readers.records import LISTS, Content, Path, Reading, Selection, dotted, is_object
+from gpuoph._readers.records import Content, Path, Reading, Selection, dotted, is_list, is_object
 
 ValuesAt = Callable[[Path], Sequence[Any] | Strings]
 TextsOf = Callable[[Content], Strings]
@@ -35,7 +35,7 @@ def _exact(selection: Selection, values_at: ValuesAt) -> Strings:
 
 
 def _parts(value: Any, name: str, passed_over: frozenset[str]) -> Iterator[tuple[str, str]]:
-    if isinstance(value, LISTS):
+    if is_list(value):
         for item in value:
             yield from _parts(item, name, passed_over)
     elif is_object(value):

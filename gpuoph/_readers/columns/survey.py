@@ -10,7 +10,16 @@ import numpy as np
 
 from gpuoph._base.strings import is_missing
 from gpuoph._readers import records
-from gpuoph._readers.records import ABSENT, LISTS, SETS, TIMES, Path, folded, is_object, words_in
+from gpuoph._readers.records import (
+    ABSENT,
+    TIMES,
+    Path,
+    folded,
+    is_collection,
+    is_list,
+    is_object,
+    words_in,
+)
 from gpuoph._readers.values import spelling
 from gpuoph._readers.values.kinds import NUMBERS, Kind, kind_of
 
@@ -92,7 +101,7 @@ class Column:
 
     @property
     def begins_with_list(self) -> bool:
-        return isinstance(next((value for value in self.values if not is_missing(value)), []), (*LISTS, *SETS))
+        return is_collection(next((value for value in self.values if not is_missing(value)), []))
 
     @property
     def holds_collections(self) -> bool:
@@ -149,7 +158,7 @@ class Column:
 
 
 def _first_in(value: Any) -> Any:
-    return next(iter(value), value) if isinstance(value, (*LISTS, *SETS)) and not is_missing(value) else value
+    return next(iter(value), value) if is_collection(value) and not is_missing(value) else value
 
 
 def _maps_ids(value: Any) -> bool:
@@ -176,9 +185,9 @@ def columns_of(sample: Sequence[Any], example: Any = None) -> list[Column]:
             column.is_leaf = column.is_conversation
             for key, item in itertools.islice(value.items(), _MOST_KEYS if path and _maps_ids(value) else None):
                 visit(item, (*path, key), in_list, in_conversation)
-        elif isinstance(value, (*LISTS, *SETS)):
+        elif is_collection(value):
             some = () if getattr(value, "dtype", object) != object else itertools.islice(value, 50)  # noqa: E721
-            nested = [item for item in some if is_object(item) or isinstance(item, LISTS)]
+            nested = [item for item in some if is_object(item) or is_list(item)]
             column.is_conversation |= any(map(_is_turn, nested))
             column.holds_lists |= not nested and (len(value) > 0 or not column.is_typed)
             column.holds_lists &= not nested

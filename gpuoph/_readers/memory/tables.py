@@ -167,7 +167,7 @@ def looks_like_records(rows: Sequence[Any]) -> bool:
         if records.is_object(row):
             if kind_of(row) is Kind.RECORD:
                 return True
-        elif isinstance(row, records.LISTS) and len(row) and records.is_object(row[0]):
+        elif records.is_list(row) and len(row) and records.is_object(row[0]):
             return True
     return False
 

@@ -14,7 +14,7 @@ from gpuoph._base.errors import InputError, InputTypeError
 from gpuoph._base.strings import is_missing, is_utf8
 from gpuoph._readers import records
 from gpuoph._readers.reader import ReadOptions
-from gpuoph._readers.records import LISTS, Reading, is_object
+from gpuoph._readers.records import LISTS, Reading, is_list, is_object
 from gpuoph._readers.values import doubts, spelling
 from gpuoph._readers.values.kinds import NUMBERS, Kind, as_list, kind_of, sparse_width
 from gpuoph._readers.values.objects import as_numbers
@@ -106,7 +106,7 @@ def _of_lists(lists: Sequence[Any], place: str, options: ReadOptions) -> _Ways:
     some = [item for row in lists[:50] for item in row[:20] if not is_missing(item)]
     if any(map(is_object, some)):
         return _Ways("text", "objects", possible=("items",))
-    if some and all(isinstance(item, LISTS) for item in some):
+    if some and all(is_list(item) for item in some):
         return _of_nested(lists, some, place, options)
     if any(isinstance(item, str) for item in some):
         return _of_strings_in_lists(lists, place, options)

@@ -10,7 +10,6 @@ import gpuoph
 from gpuoph import KPermutationHasher, OnePermutationHasher, Sets, estimators
 from gpuoph._backends import registry
 from gpuoph._core.sets import SetBatch
-from tests import emulator
 from tests.helpers import as_sets, random_rows
 
 pytestmark = pytest.mark.cuda
@@ -125,7 +124,7 @@ def test_a_device_that_disagrees_with_numpy_is_refused(monkeypatch, plant):
         OnePermutationHasher(backend="cuda").hash([[1]])
 
 
-@pytest.mark.skipif(emulator.cuda is not None, reason="test_notebook.py runs it on the emulator")
+@pytest.mark.real_gpu  # test_notebook.py runs it on the emulator
 def test_doctor_checks_every_kernel(cli):
     out = cli("doctor").out
     assert "cuda: available: GPU 0" in out

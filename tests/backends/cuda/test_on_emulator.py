@@ -60,8 +60,9 @@ def test_on_the_emulated_device(marker):
         pytest.skip("these run on this machine's GPU instead")
     out = python("-m", "tests.emulator", "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tb=short", "-m", marker)
     outcomes = {word: int(count) for count, word in re.findall(r"(\d+) ([a-z]+)", out.splitlines()[-1])}
-    assert set(outcomes) <= {"passed", "deselected", "warning", "warnings"}, out[-5000:]
-    assert outcomes["passed"] == count_marked(marker) > 0
+    n_without_data = sum(map(int, re.findall(r"SKIPPED \[(\d+)\].*the public data sets are absent", out)))
+    assert outcomes.get("skipped", 0) == n_without_data, out[-5000:]
+    assert outcomes["passed"] + n_without_data == count_marked(f"{marker} and not real_gpu") > 0
 
 
 def count_marked(marker):
