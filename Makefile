@@ -29,7 +29,7 @@ test-lowest: .venv/installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip compile --quiet --python $(BIN)/python --resolution lowest-direct --no-deps pyproject.toml \
 		$(addprefix --extra ,sklearn review wet remote s3 dask) -o .venv/lowest/versions.txt
-	$(BIN)/uv pip install --quiet --python .venv/lowest --constraint .venv/lowest/versions.txt --editable ".[dev]"
+	$(BIN)/uv pip install --quiet --python .venv/lowest --constraint .venv/lowest/versions.txt --editable ".[test]"
 	.venv/lowest/bin/python -m pytest -n 2 --dist worksteal
 
 # Needs qemu-aarch64, and micromamba to fetch a Python for ARM.

@@ -60,7 +60,9 @@ def _rebuilt(array: Any, where: Where, change: Callable[[Where, Any], Any]) -> A
             null if one.nullable else own for one, own, null in zip(kind, children, array.flatten(), strict=True)
         ]
     children = [_rebuilt(child, (*where, number), change) for number, child in enumerate(children)]
-    return pa.Array.from_buffers(kind, len(array), array.buffers()[: kind.num_buffers], children=children)
+    # Up to PyArrow 22, a map whose entries' nulls are not counted ends the process.
+    buffers = array.buffers()[: kind.num_buffers]
+    return pa.Array.from_buffers(kind, len(array), buffers, array.null_count, children=children)
 
 
 def _filtered(array: Any, keep: HostArray, mask: Any) -> Any:
