@@ -4,6 +4,7 @@ Releases up to 1.2 need Numba, which the `bench` extra brings.
 """
 
 import argparse
+import compileall
 import contextlib
 import io
 import os
@@ -43,6 +44,7 @@ def checked_out(commit: str) -> Iterator[Path]:
             ["git", "archive", commit, "gpuoph", "kernels"], cwd=ROOT, stdout=subprocess.PIPE, check=True
         )
         tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")  # noqa: SIM115
+        compileall.compile_dir(folder, quiet=1)  # as an installation would
         yield Path(folder)
 
 

@@ -56,7 +56,8 @@ class _Workspace(threading.local):
     def take_matches(self) -> list[HostArray]:
         count = int(self._counters["n_matches"][0])
         self._counters["n_matches"] = 0
-        return [self._matches[:count].copy()] if count else []
+        # As bytes, since NumPy would copy records field by field.
+        return [self._matches[:count].view(np.uint8).copy().view(_MATCH)] if count else []
 
 
 def _joined(found: list[HostArray]) -> Matches:
@@ -83,13 +84,13 @@ class _Joiner:
         for span in spans_of(self._prefixes.lengths, ENTRIES_AT_ONCE):
             self.index = PrefixIndex(self._prefixes, span, self.is_indexed, self._early)
             self._space = _Workspace(span.stop - span.start, self._prefixes.longest_row)
+            self._searched = Arguments(self._described, self._prefixes.arguments, self.index.arguments)
             yield span, slice(span.stop, int(self._join.groups.searchsorted(self._join.groups[span.stop - 1], "right")))
-            del self.index  # before the next is made
+            del self.index, self._searched  # before the next is made
 
     def probe(self, goal: Goal, span: slice) -> list[HostArray]:
         """Between steps, pages are handed back and Ctrl-C gets through."""
-        outcomes = Arguments(self.originals, self.similarities, self.skips)
-        state = Arguments(self._described, self._prefixes.arguments, self.index.arguments, outcomes)
+        state = Arguments(self._searched, self.originals, self.similarities, self.skips)
         found, place = [], span.start
         while place < span.stop:
             place = library.probe(goal, place, span.stop, float(self._share), state, self._space.arguments)
