@@ -138,7 +138,6 @@ INLINE bool Folder::fold_beyond_ascii(Span<const u8> text, Cursor& cursor) {
 }
 
 Span<u8> Folder::fold(const Strings& texts, i64 row) {
-  constexpr i64 SIZE = VECTOR_BYTES < 32 ? 32 : VECTOR_BYTES;
   const Span<const u8> text = texts[row];
   const i64 readable = texts.data.size - texts.offsets[row];
   const u8 to_lower = rule_.unit == TextRule::CODE ? 0 : 'a' - 'A';
@@ -147,12 +146,13 @@ Span<u8> Folder::fold(const Strings& texts, i64 row) {
   while (cursor.read < text.size) {
     u8* const target = &folded_[cursor.written];
     i64 n_ascii = 0;
-    if (cursor.read + SIZE <= readable) {
-      const Chunk<SIZE> chunk(text.data + cursor.read);
+    if (cursor.read + SCAN_BYTES <= readable) {
+      const Chunk<SCAN_BYTES> chunk(text.data + cursor.read);
       chunk.copy_shifting_capitals(target, to_lower);
       const u64 others = chunk.not_ascii();
-      if (!others && cursor.read + SIZE <= text.size) {  // a branch, so that the next load need not wait for this one
-        cursor = {cursor.read + SIZE, cursor.written + SIZE};
+      if (!others &&
+          cursor.read + SCAN_BYTES <= text.size) {  // a branch, so that the next load need not wait for this one
+        cursor = {cursor.read + SCAN_BYTES, cursor.written + SCAN_BYTES};
         continue;
       }
       n_ascii = min<i64>(trailing_zeros(others), text.size - cursor.read);

@@ -44,13 +44,11 @@ enum Escapes { JSON, CSV, NONE };
 // Copies pieces without their escapes. Its methods return false at one that is unusual.
 class Joiner {
  public:
-  static constexpr i64 SIZE = VECTOR_BYTES < 32 ? 32 : VECTOR_BYTES;
-
   Joiner(const Block& block, Span<u8> joined) : block_(block), joined_(joined) {}
 
   INLINE i64 length() const { return length_; }
   INLINE bool has_room_for(const Piece& piece) const {
-    return length_ + piece.end - piece.start + SIZE + 8 <= joined_.size;
+    return length_ + piece.end - piece.start + SCAN_BYTES + 8 <= joined_.size;
   }
   INLINE void put(u8 byte) { joined_[length_++] = byte; }
 
@@ -92,11 +90,11 @@ class Joiner {
   // Returns whether it stopped at one of those bytes.
   template <typename... Bytes>
   INLINE bool copy_until(i64 end, Bytes... stops) {
-    while (position_ < end && position_ + SIZE <= block_.size) {
-      const Chunk<SIZE> chunk(block_.data + position_);
+    while (position_ < end && position_ + SCAN_BYTES <= block_.size) {
+      const Chunk<SCAN_BYTES> chunk(block_.data + position_);
       chunk.copy_to(joined_.data + length_);
       const u64 found = chunk.any_of(stops...);
-      const i64 count = min(found ? trailing_zeros(found) : SIZE, end - position_);
+      const i64 count = min(found ? trailing_zeros(found) : SCAN_BYTES, end - position_);
       position_ += count;
       length_ += count;
       if (found) return position_ < end;

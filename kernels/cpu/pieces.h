@@ -18,9 +18,9 @@ struct Block : Span<const u8> {
   // Where the next of those bytes is, or the end.
   template <typename... Bytes>
   INLINE i64 next_of(i64 position, Bytes... wanted) const {
-    constexpr i64 SIZE = VECTOR_BYTES < 32 ? 32 : VECTOR_BYTES;
-    for (; position + SIZE <= size; position += SIZE) {
-      if (const u64 found = Chunk<SIZE>(data + position).any_of(wanted...)) return position + trailing_zeros(found);
+    for (; position + SCAN_BYTES <= size; position += SCAN_BYTES) {
+      if (const u64 found = Chunk<SCAN_BYTES>(data + position).any_of(wanted...))
+        return position + trailing_zeros(found);
     }
     while (position < size && ((data[position] != wanted) && ...)) ++position;
     return position;

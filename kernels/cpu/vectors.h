@@ -144,6 +144,9 @@ INLINE u64 bits_of(Mask mask) {
   return bits;
 }
 
+// How much of a text to look through at a time.
+constexpr i64 SCAN_BYTES = VECTOR_BYTES < 32 ? 32 : VECTOR_BYTES;
+
 // SIZE bytes, up to 64, in as many vectors as that takes. Its tests give a bit for each byte.
 template <int SIZE>
 class Chunk {
