@@ -306,6 +306,16 @@ class RowLookup(Protocol):
         """Write a row into the values and tables of the last segment, as its unused row of that number."""
 
 
+class NeighborIndex(Protocol):
+    """Rows that are kept ready for queries, which threads may share."""
+
+    def improve(self, asked: SetBatch, lists: Lists) -> None:
+        """Improve each query's list. The queries have weights if the rows have."""
+
+    def sets(self) -> SetBatch:
+        """Return a copy of the rows, in which no id repeats."""
+
+
 class HostBackend(Backend, Protocol):
     """Work on bytes and on chains of rows, which stays on the host whatever does the hashing."""
 
@@ -388,8 +398,8 @@ class HostBackend(Backend, Protocol):
         `rows` is in order. With `n_against`, only so many first of them are searched, and the others are the queries.
         """
 
-    def neighbor_search(self, sets: SetBatch, goal: Goal) -> Callable[[SetBatch, int], Lists]:
-        """Return a thread-safe function from other sets and a number of neighbours to their lists."""
+    def neighbor_index(self, sets: SetBatch, first_row: int, goal: Goal, n: int) -> NeighborIndex:
+        """Index rows that count from `first_row`, for lists of about n. It shares no memory with `sets`."""
 
     def container_search(self, items: Join) -> Callable[[SetBatch], Matches]:
         """Return a thread-safe function that finds which items' positions are contained in which documents."""

@@ -1,5 +1,6 @@
 """The measures of overlap. kernels/common/measure.h has the same formulas."""
 
+import enum
 import math
 import numbers
 from fractions import Fraction
@@ -10,7 +11,7 @@ import numpy as np
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import InputError
 
-MEASURE = np.dtype([("alpha", "f8"), ("beta", "f8"), ("gamma", "f8"), ("is_cosine", "i8")])
+MEASURE = np.dtype([("alpha", "f8"), ("beta", "f8"), ("gamma", "f8"), ("shrink", "f8"), ("kind", "i8")])
 # A similarity of weighted rows reaches a threshold if it is within this share of it, which covers weights that were
 # rounded to float32. Other similarities are ratios of counts, rounded once as the threshold was, and need no tolerance.
 TOLERANCE = 1e-6
@@ -23,13 +24,24 @@ def scale_for(numbers: HostArray) -> HostArray:
     return np.asarray(np.ldexp(1.0, (1 - np.frexp(numbers)[1]).clip(-1022, 1022)))
 
 
+class Kind(enum.IntEnum):
+    TVERSKY = 0
+    COSINE = 1
+    DOT = 2
+
+
 class Measure(NamedTuple):
-    """Cosine, or Tversky's index, of which the others are cases."""
+    """Cosine, the dot product, or Tversky's index, of which the others are cases."""
 
     alpha: float = 1.0
     beta: float = 1.0
     gamma: float = 1.0  # the weight of what is shared
-    is_cosine: bool = False
+    shrink: float = 0.0  # is added to the denominator
+    kind: Kind = Kind.TVERSKY
+
+    @property
+    def is_cosine(self) -> bool:
+        return self.kind == Kind.COSINE
 
     @property
     def is_symmetric(self) -> bool:
@@ -56,7 +68,7 @@ class Measure(NamedTuple):
         return np.asarray(apart / (self.gamma * shared + apart))
 
 
-JACCARD, COSINE = Measure(), Measure(is_cosine=True)
+JACCARD, COSINE = Measure(), Measure(kind=Kind.COSINE)
 _NAMED = {"jaccard": JACCARD, "cosine": COSINE, "dice": Measure(0.5, 0.5), "containment": Measure(1.0, 0.0)}
 
 

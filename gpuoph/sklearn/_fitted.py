@@ -19,6 +19,17 @@ from gpuoph._search.neighbors.searchers import InMemory
 Search = Callable[[SetBatch, int], Lists]
 
 
+def _search_of(sets: SetBatch, measure: Measure) -> Search:
+    index = dispatch.for_host("auto").neighbor_index(sets, 0, Goal(measure), 10)
+
+    def search(asked: SetBatch, n: int) -> Lists:
+        lists = Lists.empty(len(asked), n)
+        index.improve(asked, lists)
+        return lists
+
+    return search
+
+
 def _with_weights(sets: SetBatch) -> SetBatch:
     return weights.for_comparing(sets) if sets.values is None else sets
 
@@ -62,12 +73,12 @@ class FittedRows:
 
     @functools.cached_property
     def search(self) -> Search:
-        return dispatch.for_host("auto").neighbor_search(self.sets, Goal(self.measure))
+        return _search_of(self.sets, self.measure)
 
     @functools.cached_property
     def _weighted_search(self) -> Search:
         """Return a search for queries that have weights among rows that have none."""
-        return dispatch.for_host("auto").neighbor_search(_with_weights(self.sets), Goal(self.measure))
+        return _search_of(_with_weights(self.sets), self.measure)
 
     @functools.cached_property
     def _empty_rows(self) -> HostArray:

@@ -2,22 +2,28 @@
 
 // Laid out as MEASURE in gpuoph/_core/measures.py. The query has `a` members, the row has `b`, and they share `c`.
 struct Measure {
+  enum Kind { TVERSKY, COSINE, DOT };
+
   double alpha, beta;  // Tversky's, which give Jaccard, Dice and containment too
   double gamma;        // the weight of what is shared: with all three whole, a value is rounded only once
-  i64 is_cosine;
+  double shrink;       // is added to the denominator
+  i64 kind;
 };
 
 SHARED double value_of(const Measure& measure, double c, double a, double b) {
-  if (measure.is_cosine) return c / square_root(a * b);
+  if (measure.kind == Measure::DOT) return c;
+  if (measure.kind == Measure::COSINE) return c / (square_root(a * b) + measure.shrink);
   const double shared = rounded_product(measure.gamma, c);
-  return shared / (shared + rounded_product(measure.alpha, a - c) + rounded_product(measure.beta, b - c));
+  const double whole = shared + rounded_product(measure.alpha, a - c) + rounded_product(measure.beta, b - c);
+  return shared / (whole + rounded_product(measure.gamma, measure.shrink));
 }
 
 // The `c` that gives a value, but for rounding. RoughLeast needs it to be linear in b, or for cosine in its root.
 SHARED double shared_for(const Measure& measure, double value, double a, double b) {
-  if (measure.is_cosine) return value * square_root(a * b);
+  if (measure.kind == Measure::DOT) return value;
+  if (measure.kind == Measure::COSINE) return value * (square_root(a * b) + measure.shrink);
   const double divisor = measure.gamma * (1 - value) + value * (measure.alpha + measure.beta);
-  return value * (measure.alpha * a + measure.beta * b) / (divisor + 1e-300);
+  return value * (measure.alpha * a + measure.beta * b + measure.gamma * measure.shrink) / (divisor + 1e-300);
 }
 
 // No row of `b` members or more reaches the value with fewer shared. With just so many, it may do no more than tie.

@@ -10,7 +10,7 @@ from gpuoph._backends.cpu.hashing import any_repeats, hash_sets, hash_weighted, 
 from gpuoph._backends.cpu.joins import components, similar_pairs, survivors
 from gpuoph._backends.cpu.learning import fill_codes, histogram, row_sums
 from gpuoph._backends.cpu.lookup import RowLookup, similar_rows
-from gpuoph._backends.cpu.neighbors import all_pairs, nearest, neighbor_search
+from gpuoph._backends.cpu.neighbors import all_pairs, nearest, neighbor_index
 from gpuoph._backends.cpu.prefix_joins import container_search, link
 from gpuoph._backends.cpu.records import is_utf8, line_ends, parse_csv, parse_json_lines
 from gpuoph._backends.cpu.signatures import (

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from gpuoph._backends.contract import Goal, Lists, Matches, SearchBlock, Tick
+from gpuoph._backends.contract import Goal, Lists, Matches, NeighborIndex, SearchBlock, Tick
 from gpuoph._backends.cpu import tasks
 from gpuoph._backends.cpu.planes import PlaneIndex, ResultMode, result_handler
 from gpuoph._backends.cpu.postings import PostingIndex
@@ -107,21 +107,26 @@ def all_pairs(sets: SetBatch, rows: HostArray, n_against: int | None, goal: Goal
     return pairs_by_task(sets, rows, rows, n_against or 0, n_against is not None, goal, IDS_AT_ONCE)
 
 
-def neighbor_search(sets: SetBatch, goal: Goal) -> Callable[[SetBatch, int], Lists]:
-    rows = np.flatnonzero(np.diff(sets.indptr))
-    parts = parts_of(sets, rows, IDS_AT_ONCE) if len(rows) else []
-    indexes = [_index_of(sets, rows[part], rows[part], goal.measure) for part in parts]
-    for index in indexes:
-        index.expect_others()
+class _NeighborIndex:
+    def __init__(self, sets: SetBatch, first_row: int, goal: Goal) -> None:
+        self._sets, self._goal = sets[np.arange(len(sets))].in_order_of_id(), goal
+        rows = np.flatnonzero(np.diff(sets.indptr))
+        parts = parts_of(sets, rows, IDS_AT_ONCE) if len(rows) else []
+        self._indexes = [_index_of(self._sets, rows[part], rows[part] + first_row, goal.measure) for part in parts]
+        for index in self._indexes:
+            index.expect_others()
 
-    def search(asked: SetBatch, n: int) -> Lists:
-        lists, every = Lists.empty(len(asked), n), np.arange(len(asked))
-        handler = result_handler(goal, False, lists)
-        for index in indexes:
+    def improve(self, asked: SetBatch, lists: Lists) -> None:
+        every, handler = np.arange(len(asked)), result_handler(self._goal, False, lists)
+        for index in self._indexes:
             if len(asked) == 1:
                 index.search(asked, every, every, handler)
             else:
-                tasks.run(tasks.for_queries(index, asked, every, every, n), handler)
-        return lists
+                tasks.run(tasks.for_queries(index, asked, every, every, lists.rows.shape[1]), handler)
 
-    return search
+    def sets(self) -> SetBatch:
+        return self._sets[np.arange(len(self._sets))]
+
+
+def neighbor_index(sets: SetBatch, first_row: int, goal: Goal, n: int) -> NeighborIndex:
+    return _NeighborIndex(sets, first_row, goal)

@@ -9,7 +9,7 @@ from gpuoph._backends.reference.compact import ranker, similar_rows, survey_rows
 from gpuoph._backends.reference.hashing import hash_sets, stage
 from gpuoph._backends.reference.joins import components, container_search, link, similar_pairs, survivors
 from gpuoph._backends.reference.learning import fill_codes, histogram, row_sums
-from gpuoph._backends.reference.neighbors import all_pairs, nearest, neighbor_search
+from gpuoph._backends.reference.neighbors import all_pairs, nearest, neighbor_index
 from gpuoph._backends.reference.ranking import best_matches
 from gpuoph._backends.reference.records import line_ends, parse_csv, parse_json_lines
 from gpuoph._backends.reference.set_lines import parse_lines

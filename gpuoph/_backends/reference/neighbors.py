@@ -1,10 +1,10 @@
 """Exact searches by a plain scan of inverted lists."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gpuoph._backends.contract import Goal, Lists, Matches, SearchBlock, Tick
+from gpuoph._backends.contract import Goal, Lists, Matches, NeighborIndex, SearchBlock, Tick
 from gpuoph._base.arrays import HostArray, ranges
 from gpuoph._core.measures import scale_for
 from gpuoph._core.sets import SetBatch
@@ -68,13 +68,19 @@ def all_pairs(sets: SetBatch, rows: HostArray, n_against: int | None, goal: Goal
         yield np.full(is_wanted.sum(), query), others[is_wanted], similarity[is_wanted]
 
 
-def neighbor_search(sets: SetBatch, goal: Goal) -> Callable[[SetBatch, int], Lists]:
-    postings = _Postings(sets, np.arange(len(sets)), goal)
+class _NeighborIndex:
+    def __init__(self, sets: SetBatch, first_row: int, goal: Goal) -> None:
+        self._first_row, self._sets = first_row, sets[np.arange(len(sets))].in_order_of_id()
+        self._postings = _Postings(self._sets, np.arange(len(sets)), goal)
 
-    def search(asked: SetBatch, n: int) -> Lists:
-        lists = Lists.empty(len(asked), n)
+    def improve(self, asked: SetBatch, lists: Lists) -> None:
         for query in range(len(asked)):
-            _merge(lists, query, postings.matches(asked, query, -1))
-        return lists
+            rows, similarity = self._postings.matches(asked, query, -1)
+            _merge(lists, query, (rows + self._first_row, similarity))
 
-    return search
+    def sets(self) -> SetBatch:
+        return self._sets[np.arange(len(self._sets))]
+
+
+def neighbor_index(sets: SetBatch, first_row: int, goal: Goal, n: int) -> NeighborIndex:
+    return _NeighborIndex(sets, first_row, goal)

@@ -113,7 +113,7 @@ class Search {
   void update_threshold() {
     threshold_ = handler_.threshold_of(list_number_);
     // For a row that lies inside the query.
-    least_ = needed({handler_.measure.alpha, 0, handler_.measure.gamma, 0}, 0);
+    least_ = needed({handler_.measure.alpha, 0, handler_.measure.gamma, 0, 0}, 0);
     skipped_ = SKIPPED_SHARE * least_;
     enough_ = (float)min((1 - SKIPPED_SHARE) * least_, 0x1p100);
   }
@@ -221,7 +221,7 @@ i64 nearest_weighted(const SomeRows& asked, Span<const double> weights, Span<con
                      Span<const i64> list_numbers, bool only_earlier, const IdSlots& slots, const Postings& index,
                      const Workspace& workspace, const ResultHandler& handler) {
   REQUIRE(list_numbers.size == asked.rows.size && labels.size == list_numbers.size && handler.has_lists(list_numbers));
-  REQUIRE(weights.size == asked.ids.size && index.is_cosine == (handler.measure.is_cosine != 0));
+  REQUIRE(weights.size == asked.ids.size && index.is_cosine == (handler.measure.kind == Measure::COSINE));
   REQUIRE(workspace.gathered.size == index.rows.size + 1 && workspace.weights.size == index.ids.size);
   const auto search_with = [&](auto&& search) {
     return asked.ids.visit([&](auto ids) -> i64 {

@@ -42,10 +42,12 @@ struct ResultHandler {
   i64 n_pairs = 0;
 
   void read(Arguments& in) {
-    in.read(mode, measure.alpha, measure.beta, measure.gamma, measure.is_cosine);
+    in.read(mode, measure.alpha, measure.beta, measure.gamma, measure.shrink, measure.kind);
     in.read(floor, skips_self, rows, similarities, pairs, estimates);
     in.require(!estimates.are_wanted() || (mode == BEST && estimates.queries.n_rows == rows.n_rows));
-    in.require(BEST <= mode && mode <= EVERY && rows.n_columns > 0 && 0 <= floor && floor <= 1);
+    in.require(BEST <= mode && mode <= EVERY && rows.n_columns > 0 && 0 <= floor);
+    in.require(Measure::TVERSKY <= measure.kind && measure.kind <= Measure::DOT);
+    in.require((floor <= 1 || measure.kind == Measure::DOT) && 0 <= measure.shrink && measure.shrink < 1e100);
     in.require(similarities.n_rows == rows.n_rows && similarities.n_columns == rows.n_columns);
     in.require(0 <= measure.alpha && measure.alpha < 1e100 && 0 <= measure.beta && measure.beta < 1e100);
     in.require(1 <= measure.gamma && measure.gamma < 1e100);

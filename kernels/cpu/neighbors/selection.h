@@ -17,7 +17,7 @@ INLINE u32 least_count(Query& query, const ResultHandler& handler, u32 size, i64
 // A lower bound of that for many sizes at once. It is a straight line in the size, or for cosine in its root.
 class RoughLeast {
  public:
-  RoughLeast(const Measure& measure, double similarity, u32 query_size) : is_cosine_(measure.is_cosine) {
+  RoughLeast(const Measure& measure, double similarity, u32 query_size) : is_cosine_(measure.kind == Measure::COSINE) {
     query_size = min(query_size, LARGEST_SIZE);
     constexpr double BELOW = 1 - 1e-5;  // by more than floats are off
     const double base = shared_for(measure, similarity, query_size, 0);
