@@ -44,6 +44,11 @@ class Measure(NamedTuple):
         return self.kind == Kind.COSINE
 
     @property
+    def multiplies(self) -> bool:
+        """Say whether two rows share the products of their weights, which may then be negative, or the minima."""
+        return self.kind != Kind.TVERSKY
+
+    @property
     def is_symmetric(self) -> bool:
         return self.alpha == self.beta
 

@@ -182,10 +182,14 @@ class SetBatch:
 
     def in_order_of_id(self) -> "SetBatch":
         """Sort each row of a batch on the host, with each id once, beside the sum of its values."""
-        rows = np.repeat(np.arange(len(self)), np.diff(self.indptr))
-        ids, is_new_row = self.unsigned_ids, np.diff(rows, prepend=-1) != 0
-        if (is_new_row[1:] | (ids[1:] > ids[:-1])).all():
+        ids = self.unsigned_ids
+        is_in_order = np.empty(len(ids) + 1, bool)
+        np.greater(ids[1:], ids[:-1], out=is_in_order[1:-1])
+        is_in_order[self.indptr] = True  # where a row starts, and at the end
+        if is_in_order.all():
             return self
+        rows = np.repeat(np.arange(len(self)), np.diff(self.indptr))
+        is_new_row = np.diff(rows, prepend=-1) != 0
         order = np.lexsort((ids, rows))
         firsts = np.flatnonzero(is_new_row | (ids[order] != np.roll(ids[order], 1)))
         values = None if self.values is None else np.add.reduceat(self.values[order], firsts)

@@ -1,4 +1,4 @@
-"""Sets whose values count: from what was stored to one positive weight for each id of a row."""
+"""Sets whose values count: from what was stored to one weight, which is not zero, for each id of a row."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,7 @@ from gpuoph._base.errors import InputTypeError
 from gpuoph._core.sets import SetBatch
 
 _LARGEST_TOTAL = 1e300  # of a row that is compared exactly, so that two rows' weights can be added up
+_UNSIGNED = "finite and not negative; only an exact search by cosine or dot takes negative ones"
 
 
 def require_real(values: Array) -> None:
@@ -16,38 +17,53 @@ def require_real(values: Array) -> None:
         raise InputTypeError(f"weights must be real numbers, got dtype {values.dtype}")
 
 
-def _checked(sets: SetBatch) -> SetBatch:
+def _checked(sets: SetBatch, signed: bool) -> SetBatch:
+    """Return the sets with float64 weights and without the ids that weigh nothing. Raise for a bad weight."""
     if sets.values is not None:
         require_real(sets.values)
     weights = np.ones(len(sets.ids)) if sets.values is None else dense(sets.values, np.float64)
-    if not 0 <= weights.min(initial=0) <= weights.max(initial=0) < np.inf:
-        is_bad = ~(np.isfinite(weights) & (weights >= 0))
-        sets.refuse(is_bad, f"has the weight {weights[is_bad][0]}, but weights must be finite and not negative")
-    return SetBatch(sets.indptr, sets.ids, weights, sets.width)
+    least, most = weights.min(initial=1), weights.max(initial=1)
+    if not -np.inf < least <= most < np.inf or (least < 0 and not signed):
+        is_bad = ~np.isfinite(weights) if signed else ~(np.isfinite(weights) & (weights >= 0))
+        bad = weights[is_bad][0]
+        rule = "finite" if signed else _UNSIGNED if -np.inf < bad < 0 else "finite and not negative"
+        sets.refuse(is_bad, f"has the weight {bad}, but weights must be {rule}")
+    sets = SetBatch(sets.indptr, sets.ids, weights, sets.width)
+    if least > 0 or weights.all():
+        return sets
+    plain = sets.without_zeros()
+    return SetBatch(plain.indptr, plain.ids, weights[weights != 0], sets.width)
 
 
-def weighted(sets: SetBatch, needs_order: Callable[[SetBatch], bool] = lambda sets: True) -> SetBatch:
+def weighted(
+    sets: SetBatch, needs_order: Callable[[SetBatch], bool] = lambda sets: True, signed: bool = False
+) -> SetBatch:
     """Give each id on the host a float64 weight. One with no value weighs 1, and the weights of repeats add up.
 
-    That puts the ids in order, which is slow. `needs_order` may spare it where no id repeats.
+    That puts the ids in order, which is slow. `needs_order` may spare it where no id repeats. A weight may be negative
+    only if `signed` is true.
     """
     if sets.unsigned_ids.max(initial=0) > sets.largest_allowed(None):
         sets.check_ids(None)
-    sets = _checked(sets)
-    weights: HostArray = np.asarray(sets.values)
-    if not weights.all():
-        plain = sets.without_zeros()
-        sets = SetBatch(plain.indptr, plain.ids, weights[weights != 0], sets.width)
-    if needs_order(sets):
-        with np.errstate(over="ignore"):
-            return _checked(sets.in_order_of_id())
-    return sets
+    sets = _checked(sets, signed)
+    if not needs_order(sets):
+        return sets
+    with np.errstate(over="ignore", invalid="ignore"):
+        ordered = sets.in_order_of_id()
+    return sets if ordered is sets else _checked(ordered, signed)
 
 
-def for_comparing(sets: SetBatch) -> SetBatch:
-    sets = weighted(sets)
+def _refuse_large(sets: SetBatch, power: int, reason: str) -> None:
+    """Raise if the sum of some power of a row's weights could be too large."""
     weights: HostArray = np.asarray(sets.values)
-    if weights.max(initial=0) > _LARGEST_TOTAL / max(1, len(weights)):
+    largest = max(weights.max(initial=0), -weights.min(initial=0))
+    if largest > (_LARGEST_TOTAL / max(1, len(weights))) ** (1 / power):
         lengths = np.repeat(np.diff(sets.indptr), np.diff(sets.indptr))
-        sets.refuse(weights > _LARGEST_TOTAL / lengths, "has too large a weight to add up; scale all the rows down")
+        sets.refuse(np.abs(weights) > (_LARGEST_TOTAL / lengths) ** (1 / power), reason)
+
+
+def for_comparing(sets: SetBatch, signed: bool = False) -> SetBatch:
+    """Return the sets in order of id, with weights that can be added up, and are positive unless `signed` is true."""
+    sets = weighted(sets, signed=signed)
+    _refuse_large(sets, 1, "has too large a weight to add up; scale all the rows down")
     return sets

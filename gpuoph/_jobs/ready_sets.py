@@ -12,10 +12,10 @@ from gpuoph._search.neighbors.search import Nearest, Reports, Request, nearest
 from gpuoph._search.neighbors.searchers import InMemory
 
 
-def searchable(sets: SetBatch, weighted: bool) -> SetBatch:
-    """Return host sets with checked ids, and with positive weights or else no values."""
+def searchable(sets: SetBatch, weighted: bool, signed: bool = False) -> SetBatch:
+    """Return host sets with checked ids, and with weights or else no values. Only `signed` ones may be negative."""
     if weighted:
-        return weights.for_comparing(sets)
+        return weights.for_comparing(sets, signed)
     if sets.unsigned_ids.max(initial=0) > sets.largest_allowed(None):
         sets.check_ids(None)
     return sets.without_zeros()
