@@ -12,6 +12,7 @@ from typing import Any
 from gpuoph._api.files import open_deduplication
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import InputError, InputTypeError, warn_of_data
+from gpuoph._core import measures
 from gpuoph._core.text_rules import Shingling
 from gpuoph._hashing.hashers import Hasher, OnePermutationHasher, hashing_of
 from gpuoph._hashing.settings import Hashing
@@ -416,6 +417,7 @@ def nearest_neighbors(
     *,
     recall: float | None = None,
     measure: MeasureName = "jaccard",
+    shrink: float = 0.0,
     threshold: float | None = None,
     weighted: bool = False,
     seed: int = 0,
@@ -444,14 +446,17 @@ def nearest_neighbors(
     recall : float, optional
         Find at least this share of the true neighbours, such as 0.95, and stop there. It is measured on a sample, and
         logged. A row that is as similar as a true neighbour counts as one. Similarities are exact all the same.
-    measure : {"jaccard", "cosine", "dice", "containment"} or ("tversky", alpha, beta), default "jaccard"
-        For rows of A and B members that share c: c / (A + B - c), c / sqrt(A B), 2c / (A + B), c / A, and
+    measure : {"jaccard", "cosine", "dot", "dice", "containment"} or ("tversky", alpha, beta), default "jaccard"
+        For rows of A and B members that share c: c / (A + B - c), c / sqrt(A B), c, 2c / (A + B), c / A, and
         c / (c + alpha (A - c) + beta (B - c)). A is the query.
+    shrink : float, default 0
+        Is added to the denominator, as in c / (sqrt(A B) + shrink), so that a match on few members counts for little.
+        Dice becomes c / ((A + B) / 2 + shrink). Dot has no denominator, and takes none.
     threshold : float, optional
         List only neighbours that are at least this similar.
     weighted : bool, default False
         Let values count: a row's size is the sum of its weights, and two rows share the sum of the smaller ones.
-        Cosine is then the usual one of two vectors.
+        Cosine and dot are then the usual ones of two vectors, and take negative weights too.
     seed : int, default 0
         With `recall`, it alone decides the result.
     column : str or list of str, optional
@@ -478,8 +483,8 @@ def nearest_neighbors(
     Returns
     -------
     neighbors : ndarray of int, shape (queries, n)
-        Rows of `data`, the best first, and the earlier first among equals. Where fewer than n share anything with a
-        query, -1 fills up.
+        Rows of `data`, the best first, and the earlier first among equals. Where fewer than n have a similarity above
+        0, -1 fills up.
     similarity : ndarray of float, shape (queries, n)
 
     Raises
@@ -501,8 +506,9 @@ def nearest_neighbors(
     from gpuoph._jobs.cluster.searcher import read_blocks, read_files
 
     texts: dict[str, Any] = {"shingle": shingle, "unit": unit, "text_rule": text_rule}
-    search = SearchOptions(seed=seed, backend=backend, exhaustive=True, weighted=weighted, **texts)
-    request = Request.of(n, recall, measure, threshold, search)
+    chosen = measures.named(measure).with_shrink(shrink)
+    search = SearchOptions(measure=chosen, seed=seed, backend=backend, exhaustive=True, weighted=weighted, **texts)
+    request = Request.of(n, recall, threshold, search)
     options = ReadOptions(InputOptions(read_as=read_as)).with_columns(column)
     session = _session.Session(client, options.reporter.notify, partition_bytes)
     ours, asked = _named(data), None if queries is None else _named(queries)

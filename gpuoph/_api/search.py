@@ -25,6 +25,13 @@ from gpuoph._search.neighbors.search import Nearest, Reports, Request
 from gpuoph._search.options import SearchOptions
 
 
+class _Default(float):
+    """A default that can be told from the same number given by the user."""
+
+
+_DEFAULT_THRESHOLD = _Default(0.8)
+
+
 def _options(column: Column, read_as: str | None, within: Column = None) -> ReadOptions:
     return ReadOptions(InputOptions(read_as=read_as, within=column_names("within", within))).with_columns(column)
 
@@ -43,9 +50,10 @@ def _ready(data: Any, queries: Any, search: SearchOptions) -> tuple[SetBatch, Se
 @streams.ordered
 def similar_pairs(
     data: Data,
-    threshold: float = 0.8,
+    threshold: float = _DEFAULT_THRESHOLD,
     *,
     measure: MeasureName = "jaccard",
+    shrink: float = 0.0,
     against: Data | LSHIndex | None = None,
     within: Column = None,
     identical: bool = False,
@@ -73,10 +81,13 @@ def similar_pairs(
         A list or column of str; a sparse or dense matrix, `Sets` or a list of collections; a DataFrame, an Arrow table,
         a Hugging Face Dataset or a list of dicts; or `Files` or a `pathlib.Path`. A str is a text, never a path.
     threshold : float, default 0.8
-        The lowest similarity that counts, above 0 and at most 1.
-    measure : {"jaccard", "cosine", "dice", "containment"} or ("tversky", alpha, beta), default "jaccard"
-        For rows of A and B members that share c: c / (A + B - c), c / sqrt(A B), 2c / (A + B), c / A, and
+        The lowest similarity that counts, above 0 and at most 1. For dot it may be larger, and must be given.
+    measure : {"jaccard", "cosine", "dot", "dice", "containment"} or ("tversky", alpha, beta), default "jaccard"
+        For rows of A and B members that share c: c / (A + B - c), c / sqrt(A B), c, 2c / (A + B), c / A, and
         c / (c + alpha (A - c) + beta (B - c)). A is on the left. Any but Jaccard is always exhaustive.
+    shrink : float, default 0
+        Is added to the denominator, as in c / (sqrt(A B) + shrink), so that a match on few members counts for little.
+        Dice becomes c / ((A + B) / 2 + shrink). Dot has no denominator, and takes none. The search is then exhaustive.
     against : the same as `data`, or an index or signatures, optional
         Find pairs of a row of `data` and a row of this. With an index or signatures, similarities are estimates.
     within : str or list of str, optional
@@ -87,7 +98,8 @@ def similar_pairs(
         Miss no pair, by comparing without bands. Otherwise about 1 pair in 2,000 exactly at the threshold is missed.
     weighted : bool, default False
         Let values count: a row's size is the sum of its weights, and two rows share the sum of the smaller ones.
-        Cosine is then the usual one of two vectors. A value within a millionth of the threshold reaches it.
+        Cosine and dot are then the usual ones of two vectors, and take negative weights too. A value within a millionth
+        of the threshold reaches it.
     estimate : bool, default False
         Use the estimate `r_mat` in place of the exact similarity. The data may then be `Signatures`.
     column : str or list of str, optional
@@ -139,6 +151,7 @@ def similar_pairs(
     with threads.Limit(n_threads):
         search = SearchOptions(
             threshold=threshold,
+            measure=measures.named(measure).with_shrink(shrink),
             k=k,
             seed=seed,
             backend=backend,
@@ -150,11 +163,9 @@ def similar_pairs(
             unit=unit,
             text_rule=text_rule,
         )
-        options = _options(column, read_as, within)
-        chosen = measures.named(measure)
-        left, right, similarity = pairs.find(
-            pairs.open_pairs(data, Against(against, against_column), search, options, chosen), chosen
-        ).pairs.whole()
+        pairs.require_threshold(search.measure, is_given=threshold is not _DEFAULT_THRESHOLD)
+        job = open_job(data, Against(against, against_column), search, _options(column, read_as, within))
+        left, right, similarity = pairs.find(job).pairs.whole()
         return left, right, similarity
 
 
@@ -362,6 +373,7 @@ def nearest_neighbors(
     *,
     recall: float | None = None,
     measure: MeasureName = "jaccard",
+    shrink: float = 0.0,
     threshold: float | None = None,
     weighted: bool = False,
     estimate: bool = False,
@@ -390,14 +402,18 @@ def nearest_neighbors(
     recall : float, optional
         Find at least this share of the true neighbours, such as 0.95, and stop there. It is measured on a sample, and
         logged. A row that is as similar as a true neighbour counts as one. Similarities are exact all the same.
-    measure : {"jaccard", "cosine", "dice", "containment"} or ("tversky", alpha, beta), default "jaccard"
-        For rows of A and B members that share c: c / (A + B - c), c / sqrt(A B), 2c / (A + B), c / A, and
+    measure : {"jaccard", "cosine", "dot", "dice", "containment"} or ("tversky", alpha, beta), default "jaccard"
+        For rows of A and B members that share c: c / (A + B - c), c / sqrt(A B), c, 2c / (A + B), c / A, and
         c / (c + alpha (A - c) + beta (B - c)). A is the query.
+    shrink : float, default 0
+        Is added to the denominator, as in c / (sqrt(A B) + shrink), so that a match on few members counts for little.
+        Dice becomes c / ((A + B) / 2 + shrink). Dot has no denominator, and takes none.
     threshold : float, optional
         List only neighbours that are at least this similar.
     weighted : bool, default False
         Let values count: a row's size is the sum of its weights, and two rows share the sum of the smaller ones.
-        Cosine is then the usual one of two vectors. A value within a millionth of the threshold reaches it.
+        Cosine and dot are then the usual ones of two vectors, and take negative weights too. A value within a millionth
+        of the threshold reaches it.
     estimate : bool, default False
         Rank by signatures, on the GPU if they are there. `data` and `queries` may then be Signatures or
         PackedSignatures, and the similarity is `r_mat` or `r_bbit`.
@@ -425,8 +441,8 @@ def nearest_neighbors(
     Returns
     -------
     neighbors : ndarray of int, shape (queries, n)
-        Rows of `data`, the best first, and the earlier first among equals. Where fewer than n share anything with a
-        query, -1 fills up.
+        Rows of `data`, the best first, and the earlier first among equals. Where fewer than n have a similarity above
+        0, -1 fills up.
     similarity : ndarray of float, shape (queries, n)
 
     Raises
@@ -448,6 +464,7 @@ def nearest_neighbors(
         raise InputTypeError("data must be texts or sets, got None")
     with threads.Limit(n_threads):
         search = SearchOptions(
+            measure=measures.named(measure).with_shrink(shrink),
             k=SearchOptions.k if isinstance(data, SignatureBatch) else k,
             seed=seed,
             backend=backend,
@@ -458,7 +475,7 @@ def nearest_neighbors(
             unit=unit,
             text_rule=text_rule,
         )
-        request = Request.of(n, recall, measure, threshold, search)
+        request = Request.of(n, recall, threshold, search)
         if estimate and isinstance(data, SignatureBatch) and isinstance(queries, SignatureBatch | None):
             if weighted and data.scheme.kind != WEIGHTED:
                 raise InputError("these signatures were made without weights; give the original data")

@@ -1,5 +1,6 @@
 """Checks of scalar arguments, with errors that quote the bad value."""
 
+import math
 import numbers
 from collections.abc import Collection
 
@@ -16,10 +17,20 @@ def integer(name: str, value: object, low: int, high: int | None = None) -> int:
     return number
 
 
-def fraction(name: str, value: object, *, allow_zero: bool = False, allow_one: bool = True) -> float:
+def real(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, float | numbers.Real):
         raise InputTypeError(f"{name} must be a number, got {value!r}")
-    number = float(value)
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    if not 0 < (number := real(name, value)) < math.inf:
+        raise InputError(f"{name} must be above 0 and finite, got {value!r}")
+    return number
+
+
+def fraction(name: str, value: object, *, allow_zero: bool = False, allow_one: bool = True) -> float:
+    number = real(name, value)
     if not (0 < number < 1 or (allow_zero and number == 0) or (allow_one and number == 1)):
         lower, upper = "at least" if allow_zero else "above", "at most" if allow_one else "below"
         raise InputError(f"{name} must be {lower} 0 and {upper} 1, got {value!r}")

@@ -66,6 +66,7 @@ def features(**arguments: Any) -> None:
 @options.inputs
 @options.csv_output
 @options.measure
+@options.shrink
 @options.group(options.ComparisonFlags)
 @options.n_permutations
 @options.group(options.AgainstFlags)
@@ -138,6 +139,7 @@ def decontaminate(**arguments: Any) -> None:
 @click.option("--queries", multiple=True, metavar="OTHER", help="Find neighbours for these rows, not the input's own.")
 @click.option("--recall", type=float, help="Stop at this share of the true neighbours, such as 0.95: far quicker.")
 @options.measure
+@options.shrink
 @click.option("-t", "--threshold", type=float, help="List only neighbours that are at least this similar.")
 @click.option("--estimate", is_flag=True, help="Rank by signatures, which the input may then be.")
 @options.n_permutations

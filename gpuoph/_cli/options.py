@@ -198,7 +198,10 @@ measure = click.option(
     default="jaccard",
     callback=_measure,
     metavar="NAME",
-    help="jaccard (the default), cosine, dice, containment, or such as tversky:0.7,0.3.",
+    help="jaccard (the default), cosine, dot, dice, containment, or such as tversky:0.7,0.3.",
+)
+shrink = click.option(
+    "--shrink", type=float, default=0.0, help="Add this to the measure's denominator, so that small matches count less."
 )
 n_permutations = click.option(
     "--n-permutations", type=int, help="For estimates: share the bins between this many. 4 suits rows of a few ids."

@@ -5,6 +5,8 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+import click
+
 from gpuoph._base.errors import InputError, counted
 from gpuoph._cli.options import (
     AgainstFlags,
@@ -51,6 +53,7 @@ def pairs(
     inputs: list[str],
     output: str,
     measure: Measure,
+    shrink: float,
     comparison: ComparisonFlags,
     n_permutations: int | None,
     against: AgainstFlags,
@@ -66,12 +69,14 @@ def pairs(
         within=comparison.within,
         group_by=grouping.group_by,
     ) as run:
-        search = run.search(**comparison.of_search)
+        search = run.search(**comparison.of_search, measure=measure.with_shrink(shrink))
+        source = click.get_current_context().get_parameter_source("threshold")
+        pairs_job.require_threshold(measure, is_given=source is not click.core.ParameterSource.DEFAULT)
         run.expect_outputs(output)
-        job = run.job(pairs_job.open_pairs, inputs, against, search, measure=measure)
+        job = run.job(open_job, inputs, against, search)
         require_distinct_from(job, [output])
         registry.require_fitting_name(output, "csv", [".csv"])
-        found = pairs_job.find(job, measure)
+        found = pairs_job.find(job)
         pairs_job.write(job, found, output)
         n_pairs, n_rows = counted(found.pairs.count, "pair"), counted(found.n_rows, "row")
         run.summarise(
@@ -161,6 +166,7 @@ def neighbors(
     n: int,
     recall: float | None,
     measure: Measure,
+    shrink: float,
     threshold: float | None,
     queries: tuple[str, ...],
     queries_column: tuple[str, ...],
@@ -174,8 +180,8 @@ def neighbors(
         raise InputError(f"{'--estimate' if estimate else '--group-by'} cannot go with a cluster; leave one out")
     with Run(common, VariantFlags(n_permutations=n_permutations), stores=False, group_by=grouping.group_by) as run:
         run.expect_outputs(output)
-        search = run.search(exhaustive=True, estimate=estimate)
-        request = Request.of(n, recall, measure, threshold, search)
+        search = run.search(measure=measure.with_shrink(shrink), exhaustive=True, estimate=estimate)
+        request = Request.of(n, recall, threshold, search)
         job = run.job(open_neighbors_job, inputs, AgainstFlags(queries, queries_column), search)
         require_distinct_from(job, [output])
         registry.require_fitting_name(output, "csv", [".csv"])

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuoph._base.arrays import Array, HostArray, dense
 from gpuoph._base.errors import InputTypeError
+from gpuoph._core.measures import Measure
 from gpuoph._core.sets import SetBatch
 
 _LARGEST_TOTAL = 1e300  # of a row that is compared exactly, so that two rows' weights can be added up
@@ -66,4 +67,12 @@ def for_comparing(sets: SetBatch, signed: bool = False) -> SetBatch:
     """Return the sets in order of id, with weights that can be added up, and are positive unless `signed` is true."""
     sets = weighted(sets, signed=signed)
     _refuse_large(sets, 1, "has too large a weight to add up; scale all the rows down")
+    return sets
+
+
+def for_measure(sets: SetBatch, measure: Measure) -> SetBatch:
+    """Return the sets as `for_comparing` does, and raise for any weight that the measure cannot take."""
+    sets = for_comparing(sets, signed=measure.multiplies)
+    if measure.is_dot:  # which scales nothing
+        _refuse_large(sets, 2, "has too large a weight for a dot product; scale all the rows down")
     return sets

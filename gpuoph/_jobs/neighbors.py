@@ -48,7 +48,7 @@ def find(job: Job, request: Request, fills_up: bool = True, read: Read = in_this
     if job.search.estimate:
         return _by_signatures(job, request, fills_up)
     searcher, rows = read(job)
-    data_warnings.check_rows(job, rows.n_empty, sum(rows.counts), rows.n_short, request.goal.measure)
+    data_warnings.check_rows(job, rows.n_empty, sum(rows.counts), rows.n_short)
     n_indexed = rows.n_against if job.against else sum(rows.counts)
     request = request if fills_up else request._replace(n=max(1, min(request.n, n_indexed)))
     reports = Reports.to(job.options.reporter.notify, job.options.reporter.searched)

@@ -1,29 +1,25 @@
 """The job that finds the pairs of rows that resemble each other."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuoph._base import strings
-from gpuoph._base.errors import Remark
+from gpuoph._base.errors import InputError, Remark
 from gpuoph._base.strings import Strings
-from gpuoph._core.measures import JACCARD, Measure
+from gpuoph._core.measures import Measure
 from gpuoph._hashing.batch import Batch
 from gpuoph._io.output import whole_compressed_file
 from gpuoph._jobs.reports import report_file
 from gpuoph._jobs.stages import data_warnings, origins, stored
 from gpuoph._jobs.stages.collect import collect
-from gpuoph._jobs.stages.job import Job, open_job, warner_for
+from gpuoph._jobs.stages.job import Job, warner_for
 from gpuoph._jobs.stages.read import Batches
-from gpuoph._jobs.stages.second_input import Against
 from gpuoph._jobs.stages.sign import SETS, sign
 from gpuoph._jobs.stages.stored import StoredMatches, StoredRows
-from gpuoph._readers.options import ReadOptions
 from gpuoph._search.joins.copies import AllPairs, Pairs
 from gpuoph._search.joins.groups import candidates_in, pairs_in
-from gpuoph._search.options import SearchOptions
 
 _MANY_PAIRS = 10**7
 
@@ -53,24 +49,23 @@ def _with_stored(job: Job, known: StoredRows) -> ListedPairs:
         columns |= {"left_id": (strings.joined(names), every), "right_id": (whole.names, every)}
     if origins.are_wanted(job):
         columns |= origins.columns(job, batches.counts, whole.rows, "left_")
-    pairs = AllPairs(Pairs(whole.rows, whole.numbers, whole.similarity), every[:0], every[:0], None)
+    pairs = AllPairs(Pairs(whole.rows, whole.numbers, whole.similarity))
     return ListedPairs(pairs, n_rows, lambda piece: columns)
 
 
-def open_pairs(data: Any, against: Against, search: SearchOptions, options: ReadOptions, measure: Measure) -> Job:
-    """Open a search for pairs. Bands go by Jaccard similarity, so any other measure is searched without them."""
-    search.require_suited_to(measure)
-    search = search if measure == JACCARD else dataclasses.replace(search, exhaustive=True)
-    return open_job(data, against, search, options)
+def require_threshold(measure: Measure, is_given: bool) -> None:
+    """Raise for dot with the usual threshold, which would list nearly every pair of rows that share anything."""
+    if measure.is_dot and not is_given:
+        raise InputError("a dot product is not between 0 and 1, so it has no default threshold; give one")
 
 
-def find(job: Job, measure: Measure = JACCARD) -> ListedPairs:
+def find(job: Job) -> ListedPairs:
     if job.stored:
         return _with_stored(job, job.stored)
     corpus, rows = collect(job, Batches(job.readers))
-    data_warnings.check_rows(job, rows.n_empty, sum(rows.counts), rows.n_short, measure)
+    data_warnings.check_rows(job, rows.n_empty, sum(rows.counts), rows.n_short)
     candidates = candidates_in(corpus, rows.n_against, across=bool(job.against))
-    pairs = pairs_in(corpus, candidates, rows.n_against if job.against else None, measure)
+    pairs = pairs_in(corpus, candidates, rows.n_against if job.against else None)
     names = rows.names()
 
     def more_columns(piece: Pairs) -> report_file.Columns:

@@ -31,18 +31,21 @@ def stacked(first: SetBatch, second: SetBatch) -> SetBatch:
 def check_rows(given: SetBatch, lengths: np.ndarray, measure: Measure, options: ReadOptions) -> None:
     """Say what a job says of many empty rows, and of values that will not count."""
     empty = doubts.of_empty_rows(int(np.count_nonzero(lengths == 0)), len(lengths))
-    for note in filter(None, (empty, doubts.of_values(samples.of_sets(given), measure.is_cosine, options))):
+    for note in filter(None, (empty, doubts.of_values(samples.of_sets(given), measure, options))):
         options.reporter.notify(note)
 
 
 def find_nearest(
     rows: SetBatch, queries: SetBatch | None, request: Request, options: ReadOptions, reports: Reports
 ) -> Nearest:
-    sets = searchable(rows, options.policy.weighted)
+    def checked(sets: SetBatch) -> SetBatch:
+        return weights.for_measure(sets, request.goal.measure) if options.policy.weighted else searchable(sets, False)
+
+    sets = checked(rows)
     if queries is not None:
         if rows.width and queries.width and rows.width != queries.width:
             options.reporter.notify(doubts.of_widths(*sorted((rows.width, queries.width))))
-        sets = stacked(sets, searchable(queries, options.policy.weighted))
+        sets = stacked(sets, checked(queries))
     check_rows(rows if queries is None else queries, np.diff(sets.indptr), request.goal.measure, options)
     sets = SetBatch(sets.indptr, sets.unsigned_ids, sets.values)
     return nearest(InMemory(sets, request.backend), len(rows), queries is not None, request, reports)

@@ -27,6 +27,7 @@ class SearchOptions:
     """The arguments that decide which pairs are found."""
 
     threshold: float = 0.8
+    measure: Measure = JACCARD
     k: int = 256
     seed: int = 0
     backend: str = "auto"
@@ -41,18 +42,20 @@ class SearchOptions:
     n_permutations: int = 1  # of the signatures for an estimate
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "threshold", arguments.fraction("threshold", self.threshold))
+        object.__setattr__(self, "threshold", self.measure.checked_threshold(self.threshold))
         object.__setattr__(self, "k", arguments.integer("k", self.k, 1, MAX_K))
         if self.identical:
             if self.estimate or self.weighted or self.unit == "token":
                 raise InputError("identical compares values themselves, so estimate, weighted and tokens do not apply")
             object.__setattr__(self, "threshold", 1.0)
-
-    def require_suited_to(self, measure: Measure) -> None:
-        if measure != JACCARD and self.estimate:
-            raise InputError("signatures estimate only Jaccard similarity, so another measure cannot go with estimate")
-        if measure != JACCARD and self.identical:
-            raise InputError("identical compares values themselves, so a measure does not apply")
+        if self.measure != JACCARD:
+            if self.estimate:
+                what = "shrink" if self.measure.shrink else "another measure"
+                raise InputError(f"signatures estimate only Jaccard similarity, so {what} cannot go with estimate")
+            if self.identical:
+                what = "shrink" if self.measure.shrink else "a measure"
+                raise InputError(f"identical compares values themselves, so {what} does not apply")
+            object.__setattr__(self, "exhaustive", True)  # since bands go by Jaccard similarity
 
     @functools.cached_property
     def banding(self) -> banding.Banding:

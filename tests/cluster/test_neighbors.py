@@ -13,6 +13,7 @@ import gpuoph
 from gpuoph._jobs.cluster import searcher
 from gpuoph.dask import nearest_neighbors
 from tests.helpers import documents, write_jsonl
+from tests.search.test_dot_and_shrink import among_themselves, lists_from, ratings
 from tests.search.test_recall import clustered, make_passes_pay
 
 TEXTS = [*documents(600), ""]
@@ -47,6 +48,14 @@ def test_an_array(monkeypatch, client, asked, has_queries):
     ours = [None if one is None else dask.array.from_array(one, (330, 150)) for one in (MATRIX, queries)]
     found = nearest_neighbors(ours[0], 4, ours[1], client=client, **asked)
     assert np.array_equal(found, gpuoph.nearest_neighbors(MATRIX, 4, queries, **asked))
+
+
+@pytest.mark.parametrize(("measure", "shrink", "threshold"), [("dot", 0, 3), ("cosine", 2.5, 0.1)])
+def test_dot_shrink_and_negative_weights(client, host_backend, measure, shrink, threshold):
+    rows = ratings(90)
+    asked = {"measure": measure, "shrink": shrink, "threshold": threshold, "weighted": True, "backend": host_backend}
+    found = nearest_neighbors(dask.array.from_array(rows, (30, 12)), 9, partition_bytes=500, client=client, **asked)
+    assert np.array_equal(found, lists_from(among_themselves(rows, measure, shrink), 9, threshold))
 
 
 def test_tables_and_bags_with_empty_partitions(client):

@@ -6,41 +6,28 @@ import numpy as np
 
 from gpuoph._backends.contract import Goal, Lists, Matches, NeighborIndex, SearchBlock, Tick
 from gpuoph._base.arrays import HostArray, ranges
-from gpuoph._core.measures import scale_for
 from gpuoph._core.sets import SetBatch
 
 
 class _Postings:
     def __init__(self, sets: SetBatch, rows: HostArray, goal: Goal) -> None:
         self._rows, self._goal = rows, goal
-        ids, owners, weights, self._sizes = self._entries(sets[rows])
-        order = np.argsort(ids, kind="stable")
-        self._ids, self._owners, self._weights = ids[order], owners[order], weights[order]
-
-    def _entries(self, sets: SetBatch) -> tuple[HostArray, HostArray, HostArray, HostArray]:
-        """Return each row's different ids in order, the row and the weight of each, and the rows' sizes."""
-        ordered, is_cosine = sets.in_order_of_id(), self._goal.measure.is_cosine
-        owners = np.repeat(np.arange(len(ordered)), np.diff(ordered.indptr))
-        weights = np.ones(len(owners)) if sets.values is None else np.asarray(ordered.values)
-        if is_cosine:  # a power of two keeps the squares in range
-            np.maximum.at(largest := np.zeros(len(ordered)), owners, weights)
-            weights = weights * scale_for(largest)[owners]
-        return (
-            ordered.unsigned_ids,
-            owners,
-            weights,
-            np.bincount(owners, weights**2 if is_cosine else weights, len(ordered)),
-        )
+        entries = goal.measure.entries(sets[rows])
+        order = np.argsort(entries.ids, kind="stable")
+        self._ids, self._owners, self._weights = entries.ids[order], entries.owners[order], entries.weights[order]
+        self._sizes, self._scales = entries.sizes, entries.scales
 
     def matches(self, asked: SetBatch, query: int, self_row: int) -> tuple[HostArray, HostArray]:
-        """Return the other rows that reach the goal, and their similarities."""
-        (ids, _, weights, (size,)), measure = self._entries(asked[query : query + 1]), self._goal.measure
-        starts = self._ids.searchsorted(ids)
-        lengths = self._ids.searchsorted(ids, "right") - starts
-        hits, combine = ranges(starts, lengths), np.multiply if measure.is_cosine else np.minimum
+        """Return the other rows that reach the goal, and their similarities. What they share adds up in order of id."""
+        measure = self._goal.measure
+        own = measure.entries(asked[query : query + 1])
+        starts = self._ids.searchsorted(own.ids)
+        lengths = self._ids.searchsorted(own.ids, "right") - starts
+        hits, combine = ranges(starts, lengths), np.multiply if measure.multiplies else np.minimum
         owners, owner_numbers = np.unique(self._owners[hits], return_inverse=True)
-        shared = np.bincount(owner_numbers, combine(np.repeat(weights, lengths), self._weights[hits]))
-        rows, similarity = self._rows[owners], np.minimum(1.0, measure.value(shared, size, self._sizes[owners]))
+        shared = np.bincount(owner_numbers, combine(np.repeat(own.weights, lengths), self._weights[hits]))
+        rows = self._rows[owners]
+        similarity = measure.value(shared, own.sizes[0], self._sizes[owners], own.scales[0], self._scales[owners])
         is_wanted = (similarity >= self._goal.floor) & (similarity > 0) & (rows != self_row)
         return rows[is_wanted], similarity[is_wanted]
 

@@ -15,7 +15,7 @@ from gpuoph._base.strings import Strings
 from gpuoph._core.seeds import mix
 from gpuoph._core.sets import DeviceSets, SetBatch
 from gpuoph._core.text_rules import Shingling
-from gpuoph._core.weights import for_comparing
+from gpuoph._core.weights import for_measure
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.shingling import digests, shingled, word_digests
 from gpuoph._hashing.signatures import PackedSignatures
@@ -187,7 +187,9 @@ def signed_batches(
         assert not isinstance(batch.signatures, PackedSignatures)
         if search.estimate and batch.signatures is not None and not job.stored:
             warner.check_rows(batch.signatures)
-        sets = for_comparing(batch.sets) if batch.sets is not None and search.compares_weights else batch.sets
+        sets = batch.sets
+        if sets is not None and search.compares_weights:
+            sets = for_measure(sets, search.measure)
         signed = CorpusBatch.of(search, batch.sequences or sets, batch.signatures, batch.keys)
         if (
             may_reread

@@ -4,7 +4,6 @@ import numpy as np
 
 from gpuoph._base.arrays import HostArray
 from gpuoph._base.errors import counted
-from gpuoph._core.measures import JACCARD, Measure
 from gpuoph._jobs.stages.drops import Drops
 from gpuoph._jobs.stages.job import Job
 from gpuoph._readers.policies.guessing import is_exchange_name
@@ -19,7 +18,8 @@ _TOKENS = {"word": "word", "code": "word", "char": "character"}
 
 def check_short_texts(job: Job, n_short: int, n_rows: int) -> None:
     shingling, options = job.hashing.shingling, job.options
-    if n_short < max(_FEW_ROWS, n_rows / 2) or held_by(job.readers) != "texts" or job.search.threshold == 1:
+    wants_equal_rows = job.search.threshold == 1 and not job.search.measure.is_dot
+    if n_short < max(_FEW_ROWS, n_rows / 2) or held_by(job.readers) != "texts" or wants_equal_rows:
         return
     is_uncertain = any(reader.reading.doubt for reader in job.readers)  # which has been said
     if shingling.size > (3 if shingling.unit == "char" else 1) and not is_uncertain:
@@ -30,22 +30,22 @@ def check_short_texts(job: Job, n_short: int, n_rows: int) -> None:
         )
 
 
-def check_values(job: Job, measure: Measure = JACCARD) -> None:
+def check_values(job: Job) -> None:
     """Warn of values that do not count, unless the way of reading is uncertain, which has been said."""
     reader = next((reader for reader in job.inputs if reader.holds == "sets"), None)
     if not reader or job.search.weighted or any(other.reading.doubt for other in job.readers):
         return
     if job.hashing.shingling.unit != "token" and (
-        note := of_values(reader.sample_rows(), measure.is_cosine, job.options)
+        note := of_values(reader.sample_rows(), job.search.measure, job.options)
     ):
         job.options.reporter.notify(note)
 
 
-def check_rows(job: Job, n_empty: int, n_rows: int, n_short: int = 0, measure: Measure = JACCARD) -> None:
+def check_rows(job: Job, n_empty: int, n_rows: int, n_short: int = 0) -> None:
     if note := of_empty_rows(n_empty, n_rows, job.inputs[0].column if job.inputs else ""):
         job.options.reporter.notify(note)
     check_short_texts(job, n_short, n_rows - n_empty)
-    check_values(job, measure)
+    check_values(job)
 
 
 def check_symbols(job: Job, n_differing: int, n_dropped: int) -> None:

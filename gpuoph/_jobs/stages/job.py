@@ -68,7 +68,7 @@ def _stored_in(against: Sequence[Store], data_are_signatures: bool, search: Sear
     if any(isinstance(store, Reader) and store.holds not in (None, "signatures") for store in against):
         raise InputError("an index or signatures, and original data, cannot both be compared with in one run")
     if search.components or search.exhaustive:
-        wanted = "components" if search.components else "an exhaustive search, or any measure but Jaccard,"
+        wanted = "components" if search.components else "an exhaustive search, shrink, or any measure but Jaccard,"
         raise InputError(f"{wanted} would need the other rows themselves, not an index or signatures of them")
     return StoredRows(stores, search.threshold, search.backend)
 

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from gpuoph._base.arrays import HostArray
+from gpuoph._core.measures import Measure
 from gpuoph._core.sets import is_present
 from gpuoph._readers.options import ReadOptions
 from gpuoph._readers.reader import SampleRow
 from gpuoph._readers.values.kinds import NUMBERS
 
+_SMALLEST_HASH = 1 << 24  # as a rule, of the largest among a few
 _SAME_SET = "rows that differ are the same set, or nearly"
 _TAKEN = {
     "items": "each row was read as the set of its items",
@@ -84,8 +86,17 @@ def of_matrix(cells: HostArray, options: ReadOptions) -> str | None:
     return f"{_SAME_SET}: {worded('vector', evidence, others, options)}. {_by_value(options)}"
 
 
+def _look_like_signed_weights(cells: HostArray) -> bool:
+    """Say whether some numbers are negative, and are neither hashes nor the -1 that fills up a short row."""
+    is_padding = np.logical_and.accumulate(cells[:, ::-1] == -1, axis=1)[:, ::-1]
+    negative = cells[(cells < 0) & ~is_padding]
+    return bool(len(negative) and negative.min() > -_SMALLEST_HASH)
+
+
 def of_lists(cells: HostArray, options: ReadOptions) -> str | None:
     """Of whole numbers, in lists of one length, that were read as items."""
+    if options.policy.weighted and _look_like_signed_weights(cells):
+        return worded("items", "the lists are of one length and look like weights with signs", ["vector"], options)
     has_gaps = bool((cells != cells).any())
     may_be_counts = are_mostly_absent(cells) and (has_gaps or has_repeats(cells))
     is_small = not has_gaps and cells.dtype.kind in "iu" and 0 <= cells.min() <= cells.max() < 256
@@ -178,11 +189,21 @@ def of_lost_values(rows: Sequence[SampleRow], options: ReadOptions) -> str | Non
     )
 
 
-def of_values(rows: Sequence[SampleRow], is_cosine: bool, options: ReadOptions) -> str | None:
+def _would_count(values: Sequence[Any], measure: Measure) -> bool:
+    """Say whether a row's values would change a cosine or a dot product."""
+    distinct = set(values)
+    if measure.is_dot:
+        return bool(distinct - {1})
+    return len(distinct) > 1 or any(isinstance(value, int | float) and value < 0 for value in distinct)
+
+
+def of_values(rows: Sequence[SampleRow], measure: Measure, options: ReadOptions) -> str | None:
     """Return a doubt about a search that leaves out the values of its rows."""
-    if is_cosine and not options.policy.weighted and any(len(set(row.values or ())) > 1 for row in rows):
+    is_unweighted = measure.multiplies and not options.policy.weighted
+    if is_unweighted and any(_would_count(row.values or (), measure) for row in rows):
+        name = "dot product" if measure.is_dot else "cosine"
         return (
-            "the rows have weights, but this cosine goes only by which ids they have; for the usual cosine of two "
+            f"the rows have weights, but this {name} goes only by which ids they have; for the usual {name} of two "
             "vectors, pass weighted=True"
         )
     return of_lost_values(rows, options)

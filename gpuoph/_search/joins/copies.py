@@ -21,6 +21,14 @@ class Pairs(NamedTuple):
     similarity: HostArray
 
 
+class Copies(NamedTuple):
+    """Rows that equal an earlier row, and so were left out of a join."""
+
+    rows: HostArray
+    originals: HostArray
+    similarity: HostArray  # of each to its original, or 0 if that is below the threshold
+
+
 def first_copies(join: Join) -> HostArray:
     """Return for each position the first in its group with the same elements and the same `is_fixed`."""
     firsts, edges = np.arange(len(join.rows)), run_edges(join.groups)
@@ -46,33 +54,35 @@ class AllPairs:
     """Every pair, spelled out from the pairs of originals. With `n_against`, right rows are among the first so many."""
 
     def __init__(
-        self, found: Pairs, copies: HostArray, originals: HostArray, n_against: int | None, is_ordered: bool = False
+        self, found: Pairs, copies: Copies | None = None, n_against: int | None = None, is_ordered: bool = False
     ) -> None:
-        """Take the sorted pairs `found`. `copies[i]` equals `originals[i]`. If `is_ordered`, (a, b) is not (b, a)."""
+        """Take the sorted pairs `found`, which leave out the copies. If `is_ordered`, (a, b) is not (b, a)."""
         self._found, self._n_against, self._is_ordered = found, n_against, is_ordered
-        self._has_copies = len(copies) > 0
-        if not self._has_copies:
+        self._has_copies = copies is not None and len(copies.rows) > 0
+        if copies is None or not self._has_copies:
             self.count = len(found.left)
             return
-        listed = found.left, found.right, copies, originals
+        listed = found.left, found.right, copies.rows, copies.originals
         is_listed = np.zeros(1 + max(int(column.max(initial=0)) for column in listed), bool)
         for column in listed:
             is_listed[column] = True
         rows, numbers = np.flatnonzero(is_listed), np.cumsum(is_listed) - 1
         self._rows, self._classes = rows, np.arange(len(rows))
-        self._classes[numbers[copies]] = numbers[originals]
+        self._classes[numbers[copies.rows]] = numbers[copies.originals]
         self._members = rows[np.argsort(self._classes, kind="stable")]
         sizes = np.bincount(self._classes, minlength=len(rows))
         self._member_offsets = offsets_from(sizes)
         ours, theirs, similarity = numbers[found.left], numbers[found.right], found.similarity
         self.count = int(sizes[ours] @ sizes[theirs])
         if n_against is None:
-            several = np.flatnonzero(sizes > 1)
-            self.count += int(sizes @ (sizes - 1)) // (1 if is_ordered else 2)
+            within = np.zeros(len(rows))  # the similarity of a class's rows to each other
+            within[numbers[copies.originals]] = copies.similarity
+            several = np.flatnonzero(within)
+            self.count += int(sizes[several] @ (sizes[several] - 1)) // (1 if is_ordered else 2)
             if not is_ordered:
                 ours, theirs, similarity = np.append(ours, theirs), np.append(theirs, ours), np.tile(similarity, 2)
             ours, theirs = np.append(ours, several), np.append(theirs, several)
-            similarity = np.append(similarity, np.ones(len(several)))
+            similarity = np.append(similarity, within[several])
         ours, self._partners, self._similarity = sorted_pairs(ours, theirs, similarity)
         self._partner_offsets = ours.searchsorted(np.arange(len(rows) + 1))
 

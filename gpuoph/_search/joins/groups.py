@@ -17,7 +17,7 @@ from gpuoph._core.costs import LINKED_KEY_NS
 from gpuoph._core.measures import JACCARD, Measure
 from gpuoph._core.sets import SetBatch
 from gpuoph._search.joins import small_groups
-from gpuoph._search.joins.copies import AllPairs, first_copies, sorted_pairs
+from gpuoph._search.joins.copies import AllPairs, Copies, first_copies, sorted_pairs
 from gpuoph._search.joins.corpus import Corpus
 from gpuoph._search.joins.small_groups import Candidates
 
@@ -75,23 +75,23 @@ def _by_measure(join: Join, across: bool, measure: Measure, backend: HostBackend
             yield (np.minimum(a, b), np.maximum(a, b), similarity) if is_unordered else (a, b, similarity)
 
 
-def pairs_in(
-    corpus: Corpus, candidates: Candidates, n_against: int | None = None, measure: Measure = JACCARD
-) -> AllPairs:
+def pairs_in(corpus: Corpus, candidates: Candidates, n_against: int | None = None) -> AllPairs:
     """Find the similar pairs. With `n_against`, each is a later row, on the left, and one of that many first rows."""
-    across = n_against is not None
+    across, measure = n_against is not None, corpus.search.measure
     settle = functools.partial(small_groups.similar_pairs, across=across)
     found, rest = small_groups.on_gpu(corpus, candidates, settle) if measure == JACCARD else ([], candidates)
     join = corpus.join(*rest)
     firsts = first_copies(join)
     is_first = firsts == np.arange(len(firsts))
-    copies, originals = rest.rows[~is_first], rest.rows[firsts[~is_first]]
+    originals = rest.rows[firsts[~is_first]]
+    own = measure.of_copies(SetBatch(join.offsets, join.elements, join.weights), originals)
+    copies = Copies(rest.rows[~is_first], originals, np.where(own >= join.threshold, own, 0.0))
     rest = rest.only(is_first)
     join = join._replace(rows=rest.rows, groups=rest.groups, is_fixed=rest.is_fixed)
     backend = backend_for(join, corpus.search.backend)
     if measure != JACCARD:
         pairs = sorted_pairs(*joined(_by_measure(join, across, measure, backend)))
-        return AllPairs(pairs, copies, originals, n_against, is_ordered=not measure.is_symmetric)
+        return AllPairs(pairs, copies, n_against, is_ordered=not measure.is_symmetric)
     found.append((rest, backend.similar_pairs(join, across)))
     by_row = [
         (joined_rows.rows[earlier], joined_rows.rows[later], similarity)
@@ -99,7 +99,7 @@ def pairs_in(
     ]
     earlier, later, similarity = by_row[0] if len(by_row) == 1 else joined(by_row)
     pairs = sorted_pairs(later, earlier, similarity) if across else sorted_pairs(earlier, later, similarity)
-    return AllPairs(pairs, copies, originals, n_against)
+    return AllPairs(pairs, copies, n_against)
 
 
 def originals_in(corpus: Corpus, candidates: Candidates) -> Originals:

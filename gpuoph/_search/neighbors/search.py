@@ -14,9 +14,9 @@ from gpuoph._backends.contract import Goal, Lists, SearchBlock
 from gpuoph._base import arguments
 from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._base.errors import InputError, Remark
-from gpuoph._core import measures
 from gpuoph._core.costs import MOST_WASTED_SHARE
 from gpuoph._core.seeds import Stream, draw
+from gpuoph._core.sets import SetBatch
 from gpuoph._search.neighbors import passes, planning
 from gpuoph._search.neighbors.searchers import Searcher
 from gpuoph._search.options import SearchOptions
@@ -36,15 +36,12 @@ class Request(NamedTuple):
     backend: str = "auto"
 
     @classmethod
-    def of(
-        cls, n: int, recall: float | None, measure: object, threshold: float | None, search: SearchOptions
-    ) -> "Request":
+    def of(cls, n: int, recall: float | None, threshold: float | None, search: SearchOptions) -> "Request":
         """Check a user's arguments, and make a request of them."""
         if recall is not None and search.estimate:
             raise InputError("recall is measured against an exact search, so it cannot go with estimate")
-        floor = 0.0 if threshold is None else search.floor_for(arguments.fraction("threshold", threshold))
-        goal = Goal(measures.named(measure), floor)
-        search.require_suited_to(goal.measure)
+        floor = 0.0 if threshold is None else search.floor_for(search.measure.checked_threshold(threshold))
+        goal = Goal(search.measure, floor)
         recall = None if recall is None else arguments.fraction("recall", recall)
         return cls(arguments.integer("n", n, 1), goal, recall, search.seed, search.backend)
 
@@ -106,6 +103,13 @@ class _PassPlan(NamedTuple):
     worth: float  # of an exact search, in passes
 
 
+def _worth_of_exact(profile: SetBatch, whole: SearchBlock, goal: Goal, expected: planning.Expected) -> float:
+    """Return in passes what an exact search costs. A dot product of weights has no range, so it rules no row out."""
+    if goal.measure.is_dot and profile.values is not None:
+        expected = planning.Expected(np.zeros(1), expected.n_listed)
+    return planning.worth_of_exact(profile, whole, goal, expected)
+
+
 def _planned(
     searcher: Searcher, whole: SearchBlock, request: Request, recall: float, seeds: list[int]
 ) -> _PassPlan | None:
@@ -114,11 +118,11 @@ def _planned(
     if len(whole.rows) <= _FEWEST_PASSES * passes.BLOCK_ROWS:
         return None
     profile = searcher.take(planning.profiled_rows(whole, sample_seed)).in_order_of_id()
-    worth = planning.worth_of_exact(profile, whole, goal, planning.Expected.before_a_sample(goal, request.n))
+    worth = _worth_of_exact(profile, whole, goal, planning.Expected.before_a_sample(goal, request.n))
     if planning.worth_of_sample(passes.FEWEST_SAMPLED / n_queries, worth) > MOST_WASTED_SHARE * worth:
         return None
     sample = passes.RecallSample(searcher, whole, goal, request.n, passes.FEWEST_SAMPLED, sample_seed)
-    worth = planning.worth_of_exact(profile, whole, goal, planning.Expected.from_sample(sample, goal))
+    worth = _worth_of_exact(profile, whole, goal, planning.Expected.from_sample(sample, goal))
     size = min(n_queries, sample.size_for(recall))
     is_too_small = size > len(sample.queries)
     affordable = worth - is_too_small * planning.worth_of_sample(size / n_queries, worth)

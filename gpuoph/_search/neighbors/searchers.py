@@ -9,7 +9,7 @@ from gpuoph._backends import dispatch
 from gpuoph._backends.contract import Backend, Goal, Lists, SearchBlock, Taken, Tick
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, new_signatures, on_device, row_slices, to_host
-from gpuoph._core.seeds import donors
+from gpuoph._core.seeds import GOLDEN, donors
 from gpuoph._core.sets import DeviceSets, SetBatch
 from gpuoph._hashing.plans import OnePermutationPlan, WeightedPlan
 from gpuoph._hashing.scheme import WEIGHTED, Scheme
@@ -36,6 +36,16 @@ class Searcher(Protocol):
         """Return a copy of some rows on the host."""
 
 
+def _without_signs(sets: SetBatch) -> SetBatch:
+    """Return host rows that can be hashed. An id of negative weight becomes another id, so only like signs match."""
+    weights: HostArray = np.asarray(sets.values)
+    if weights.min(initial=0) >= 0:
+        return sets
+    ids = sets.unsigned_ids.astype(np.uint64)
+    ids[weights < 0] ^= np.uint64(GOLDEN)
+    return SetBatch(sets.indptr, ids, np.abs(weights))
+
+
 def keys_of(sets: SetBatch, seed: int, backend: Backend) -> HostArray:
     """Return a key for each row: a few bins of its densified signature, side by side."""
     plan: Any = OnePermutationPlan(Scheme(k=_BINS, seed=seed))
@@ -48,7 +58,7 @@ def keys_of(sets: SetBatch, seed: int, backend: Backend) -> HostArray:
         if sets.values is None:
             backend.hash_sets(batch, plan, batch.largest_allowed(None), values)
         else:
-            backend.hash_weighted(batch, plan, values)
+            backend.hash_weighted(_without_signs(batch), plan, values)
         joined, used = 0, 0
         for bins, bits in zip(backend.band_keys(values, order, len(_KEY_BITS), 1, 32), _KEY_BITS, strict=True):
             joined = joined | bins >> np.uint64(64 - bits) << np.uint64(64 - (used := used + bits))
