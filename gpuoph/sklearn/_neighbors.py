@@ -1,12 +1,15 @@
 """The neighbour search as one of scikit-learn's transformers."""
 
+import contextlib
 import numbers
+import threading
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csr_array, csr_matrix, issparse
+from scipy.sparse import csr_array, csr_matrix
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, check_non_negative
+from sklearn.utils.validation import check_is_fitted
 
 from gpuoph._base import arguments, pickling, streams, threads
 from gpuoph._base.arrays import HostArray
@@ -30,12 +33,31 @@ def _graph(distances: HostArray, rows: HostArray, mode: str, width: int) -> Any:
     return _inputs.as_configured(csr_matrix((data, rows.astype(index_type).ravel(), indptr), shape=(len(rows), width)))
 
 
+def _require_enough(n: int, n_rows: int, n_queries: int | None) -> None:
+    """Raise if lists of n cannot be filled. Without queries, a row is left out of its own."""
+    if n + (n_queries is None) > n_rows:
+        raise InputError(
+            f"Expected n_neighbors {'<' if n_queries is None else '<='} n_samples_fit, but n_neighbors = {n}, "
+            f"n_samples_fit = {n_rows}, n_samples = {n_rows if n_queries is None else n_queries}"
+        )
+
+
+def _measure_of(metric: object, shrink: object) -> Measure:
+    if isinstance(metric, str) and metric == "dot":
+        raise InputError(
+            "a dot product has no upper bound, so there is no distance for metric='dot'; "
+            "gpuoph.nearest_neighbors(X, measure='dot', weighted=True) ranks rows by it"
+        )
+    return measures.named(metric, "metric").with_shrink(shrink)
+
+
 @pickling.public
 class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Turn sparse rows into a graph of their nearest neighbours, where `KNeighborsTransformer` would stand.
 
     A distance is 1 minus the similarity. Lists are sorted, and always full: the first rows that share nothing fill them
-    up, at a distance of 1. Two empty rows are at a distance of 0, except under cosine.
+    up, at a distance of 1, and then those with a negative cosine, at up to 2. Two empty rows are at a distance of 0,
+    except under cosine or with `shrink`.
 
     Parameters
     ----------
@@ -44,13 +66,15 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     mode : {"distance", "connectivity"}, default "distance"
         Whether the graph holds distances, stored zeros included, or ones.
     metric : {"jaccard", "cosine", "dice", "containment"} or ("tversky", alpha, beta), default "jaccard"
-        As `measure` in `nearest_neighbors`. Cosine uses the values, which must not be negative. For the others, only
-        the pattern of non-zeros counts.
+        As `measure` in `nearest_neighbors`. Cosine uses the values, which may be negative. For the others, only
+        the pattern of non-zeros counts. "dot" is refused, because it has no distance.
     recall : float, optional
         For many rows at once, find at least this share of the true neighbours, and stop there. By default, and for a
         few queries, the search is exact.
     n_jobs : int, optional
         CPU threads; every core with -1, and by default unless joblib sets a limit.
+    shrink : float, default 0
+        As in `nearest_neighbors`. A row is then not at a distance of 0 from itself, and need not be its own nearest.
 
     Attributes
     ----------
@@ -71,23 +95,36 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         metric: MeasureName = "jaccard",
         recall: float | None = None,
         n_jobs: int | None = None,
+        *,
+        shrink: float = 0,
     ) -> None:
         self.n_neighbors = n_neighbors
         self.mode = mode
         self.metric = metric
         self.recall = recall
         self.n_jobs = n_jobs
+        self.shrink = shrink
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if fitted := state.get("_fitted"):
-            state["_fitted"] = fitted.sets.indptr, fitted.sets.ids, fitted.sets.values
+            sets = fitted.sets()
+            state["_fitted"] = sets.indptr, sets.ids, sets.values
+            del state["_adding"]
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"shrink": 0} | state)  # release 1.3 had none, nor the two private fields below
         if "_fitted" in state:
-            self._fitted = FittedRows(SetBatch(*state["_fitted"]), measures.named(state["effective_metric_"]))
+            self._content: dict[str, Any] = state.get("_content", {})
+            self._usual_length: int = state.get("_usual_length", 10)  # of the lists, which an index may be tuned for
+            measure = _measure_of(state["effective_metric_"], state["effective_metric_params_"].get("shrink", 0))
+            self._adding = threading.Lock()
+            self._publish(FittedRows.deferred(SetBatch(*state["_fitted"]), measure, self._usual_length))
+
+    def _publish(self, fitted: FittedRows) -> None:
+        self._fitted = fitted
+        self.n_samples_fit_ = self._n_features_out = fitted.n_rows
 
     def _threads(self) -> threads.Limit:
         if self.n_jobs is None:
@@ -99,6 +136,16 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def _recall(self) -> float | None:
         return None if self.recall is None else arguments.fraction("recall", self.recall)
 
+    def _list_length(self) -> int:
+        return self.n_neighbors + (self.mode == "distance")
+
+    def _checked_measure(self) -> Measure:
+        """Check the parameters, and return the measure that they name."""
+        arguments.integer("n_neighbors", self.n_neighbors, 1, 2**31 - 2)
+        arguments.choice("mode", self.mode, _MODES)
+        self._recall()
+        return _measure_of(self.metric, self.shrink)
+
     def _is_plain(self, X: Any) -> bool:
         """Say whether scikit-learn's checks would pass, which take longer than a query does."""
         if not isinstance(X, csr_matrix | csr_array) or hasattr(self, "feature_names_in_"):
@@ -109,9 +156,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     @streams.ordered
     def _read(self, X: Any, reset: bool, measure: Measure) -> _reading.Rows:
         X = _inputs.noted(self, X, reset)
-        if measure.is_cosine and (issparse(X) or (type(X) is np.ndarray and X.ndim == 2)):
-            check_non_negative(X, "NeighborsTransformer with the cosine metric")
-        fitted = None if reset else _reading.Rows(self._fitted.sets, getattr(self, "_content", {}))
+        fitted = None if reset else _reading.Earlier(self._fitted.sample_rows, self._content)
         rows = _reading.read(X, measure.is_cosine, fitted)
         if (width := rows.sets.width) and rows.content.get("read_as") == "vector" and reset:
             self.n_features_in_ = width
@@ -119,37 +164,46 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             raise InputError(f"X has {width} features, but {self.n_features_in_} were fitted")
         return rows
 
-    def _sets_of(self, X: Any, reset: bool, measure: Measure) -> SetBatch:
+    def _rows_of(self, X: Any, reset: bool, measure: Measure) -> _reading.Rows:
         if not reset and self._is_plain(X):
-            given = matrices.from_sparse(X, measure.is_cosine)
+            given, content = matrices.from_sparse(X, measure.is_cosine), self._content
         else:
             given, content = self._read(X, reset, measure)
-        sets = ready_sets.searchable(given, measure.is_cosine)
-        if reset:
-            self._content = content
-        return sets.without_zeros() if sets.values is not None and (sets.values == 1).all() else sets
+        sets = ready_sets.searchable(given, measure.is_cosine, signed=True)
+        are_ones = sets.values is not None and (sets.values == 1).all()
+        return _reading.Rows(sets.without_zeros() if are_ones else sets, content)
 
-    def _require_fitted(self) -> None:
+    def _fitted_rows(self) -> FittedRows:
+        """Return the rows as they are now. A query asks once, since another thread may be adding some."""
         if not hasattr(self, "_fitted"):
             check_is_fitted(self, "_fitted")
+        return self._fitted
 
-    def _require_enough(self, n: int, asked: SetBatch | None) -> None:
-        if n + (asked is None) > self.n_samples_fit_:
-            n_samples = self.n_samples_fit_ if asked is None else len(asked)
-            raise InputError(
-                f"Expected n_neighbors {'<' if asked is None else '<='} n_samples_fit, but n_neighbors = {n}, "
-                f"n_samples_fit = {self.n_samples_fit_}, n_samples = {n_samples}"
-            )
+    def _asked(self, X: Any, fitted: FittedRows) -> SetBatch | None:
+        return None if X is None else self._rows_of(X, False, fitted.measure).sets
 
-    def _lists(self, asked: SetBatch | None, n_neighbors: int | None) -> tuple[HostArray, HostArray]:
+    def _lists(
+        self, fitted: FittedRows, asked: SetBatch | None, n_neighbors: int | None
+    ) -> tuple[HostArray, HostArray]:
         n = arguments.integer("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors, 1, 2**31 - 1)
-        self._require_enough(n, asked)
+        _require_enough(n, fitted.n_rows, None if asked is None else len(asked))
         with self._threads():
-            return self._fitted.neighbors(asked, n, self._recall())
+            return fitted.neighbors(asked, n, self._recall())
 
-    def _asked(self, X: Any) -> SetBatch | None:
-        self._require_fitted()
-        return None if X is None else self._sets_of(X, False, self._fitted.measure)
+    @contextlib.contextmanager
+    def _fitting(self, X: Any) -> Iterator[tuple[SetBatch, Measure]]:
+        """Yield the rows to fit and the measure. If the fit fails, the estimator is left as it was."""
+        measure, before = self._checked_measure(), dict(vars(self))
+        try:
+            with self._threads():
+                sets, self._content = self._rows_of(X, True, measure)
+                self._usual_length, self._adding = self._list_length(), threading.Lock()
+                self.effective_metric_ = self.metric
+                self.effective_metric_params_ = {"shrink": measure.shrink} if measure.shrink else {}
+                yield sets, measure
+        except BaseException:
+            self.__dict__ = before
+            raise
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Copy the rows, and make them ready for queries.
@@ -175,22 +229,50 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> NeighborsTransformer().fit([{"a", "b"}, {"b"}]).n_samples_fit_
         2
         """
-        self._keep(X)
-        with self._threads():
-            self._fitted.search  # noqa: B018 - built here, so that the first query does not wait
+        with self._fitting(X) as (sets, measure):
+            self._publish(FittedRows.indexed(sets, measure, self._usual_length))
         return self
 
-    def _keep(self, X: Any) -> None:
-        arguments.integer("n_neighbors", self.n_neighbors, 1, 2**31 - 2)
-        arguments.choice("mode", self.mode, _MODES)
-        measure = measures.named(self.metric, "metric")
-        self._recall()
-        with self._threads():
-            sets = self._sets_of(X, True, measure)
-        values = None if sets.values is None else sets.values.copy()
-        self._fitted = FittedRows(SetBatch(sets.indptr.copy(), sets.ids.copy(), values), measure)
-        self.effective_metric_, self.effective_metric_params_ = self.metric, dict[str, Any]()
-        self.n_samples_fit_ = self._n_features_out = len(sets)
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add rows after those that are fitted, with the results of one `fit` of them all.
+
+        The cost follows the rows that are added, though now and then a call indexes earlier rows again. A query in
+        another thread meets all the new rows or none. If the rows are refused, nothing changes.
+
+        Parameters
+        ----------
+        X : the same as for `fit`
+            The first call is a `fit`. Later rows are read as queries are.
+        y : ignored
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument or a row cannot be used, or `metric` or `shrink` has changed since the first rows.
+
+        Examples
+        --------
+        >>> from gpuoph.sklearn import NeighborsTransformer
+        >>> fitted = NeighborsTransformer(1).partial_fit([{"a"}, {"b"}]).partial_fit([{"c"}])
+        >>> fitted.kneighbors([{"c"}], return_distance=False).tolist()
+        [[2]]
+        """
+        if not hasattr(self, "_fitted"):
+            return self.fit(X)
+        if (measure := self._checked_measure()) != self._fitted.measure:
+            old = f"metric={self.effective_metric_!r} and shrink={self._fitted.measure.shrink:g}"
+            new = f"metric={self.metric!r} and shrink={measure.shrink:g}"
+            raise InputError(f"the rows were fitted with {old}, not {new}; set those back, or fit all the rows anew")
+        with self._threads(), self._adding:
+            sets, content = self._rows_of(X, False, measure)
+            if len(sets):
+                self._publish(self._fitted.extended(sets, self._usual_length))
+                self._content = self._content or content  # missing rows did not say how to read others
+        return self
 
     def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
         """Find the fitted rows that are nearest to each query.
@@ -222,7 +304,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> [array.tolist() for array in fitted.kneighbors([{"b"}])]
         [[[0.0, 0.5]], [[1, 0]]]
         """
-        distances, rows = self._lists(self._asked(X), n_neighbors)
+        fitted = self._fitted_rows()
+        distances, rows = self._lists(fitted, self._asked(X, fitted), n_neighbors)
         return (distances, rows) if return_distance else rows
 
     def kneighbors_graph(self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity") -> Any:
@@ -249,7 +332,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         [[0.0, 1.0], [1.0, 0.0]]
         """
         arguments.choice("mode", mode, _MODES)
-        return _graph(*self._lists(self._asked(X), n_neighbors), mode, self.n_samples_fit_)
+        fitted = self._fitted_rows()
+        return _graph(*self._lists(fitted, self._asked(X, fitted), n_neighbors), mode, fitted.n_rows)
 
     def transform(self, X: Any) -> Any:
         """Give the graph from each row to its nearest fitted rows.
@@ -275,10 +359,12 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         """
         if X is None:
             raise InputError("X must be rows, got None")
-        return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
+        return self.kneighbors_graph(X, self._list_length(), self.mode)
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit the rows, and give their own graph. A row comes first in its own list, unless earlier copies fill that.
+
+        With `shrink`, it stands where its distance puts it, as in `transform`.
 
         Parameters
         ----------
@@ -300,12 +386,17 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> NeighborsTransformer(1).fit_transform([{"a"}, {"a"}, {"a"}]).indices.tolist()
         [0, 1, 1, 0, 0, 1]
         """
-        self._keep(X)
-        n = self.n_neighbors + (self.mode == "distance")
-        self._require_enough(n, self._fitted.sets)
-        distances, rows = np.ones((self.n_samples_fit_, n)), np.zeros((self.n_samples_fit_, n), np.int64)
-        if n_others := min(n, self.n_samples_fit_ - 1):
-            distances[:, :n_others], rows[:, :n_others] = self._lists(None, n_others)
+        with self._fitting(X) as (sets, measure):
+            values = None if sets.values is None else sets.values.copy()
+            sets, n = SetBatch(sets.indptr.copy(), sets.ids.copy(), values), self._usual_length
+            _require_enough(n, len(sets), len(sets))
+            # The search of all rows at once builds its own index, so the one for queries waits until there are some.
+            self._publish(fitted := FittedRows.deferred(sets, measure, n))
+        if measure.shrink:
+            return _graph(*self._lists(fitted, sets, n), self.mode, len(sets))
+        distances, rows = np.ones((len(sets), n)), np.zeros((len(sets), n), np.int64)
+        if n_others := min(n, len(sets) - 1):
+            distances[:, :n_others], rows[:, :n_others] = self._lists(fitted, None, n_others)
         self_first = np.flatnonzero((distances[:, -1] > 0) | (rows[:, -1] > np.arange(len(rows))))
         distances[self_first] = np.c_[np.zeros(len(self_first)), distances[self_first, :-1]]
         rows[self_first] = np.c_[self_first, rows[self_first, :-1]]
@@ -314,5 +405,4 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
-        tags.input_tags.positive_only = self.metric == "cosine"
         return tags

@@ -1,5 +1,6 @@
 """Reading a fitted search's rows, and later its queries, as `nearest_neighbors` reads both at once."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from gpuoph._jobs.stages.collect import collect
 from gpuoph._jobs.stages.job import Job, for_search
 from gpuoph._jobs.stages.read import Batches
 from gpuoph._readers import opening
-from gpuoph._readers.memory import samples
 from gpuoph._readers.options import ReadOptions
 from gpuoph._readers.reader import Reader, SampleRow, held_by
 from gpuoph._readers.records import Content, Selection
@@ -26,17 +26,24 @@ class Rows(NamedTuple):
     content: dict[str, Any]  # how they were read, in the form in which an index stores that
 
 
+class Earlier(NamedTuple):
+    """What the reading of later rows must know of the fitted ones."""
+
+    sample_rows: Callable[[], list[SampleRow]]
+    content: dict[str, Any]
+
+
 class _Fitted(Reader):
     """A stand-in for the fitted rows beside the readers of some queries."""
 
-    def __init__(self, rows: Rows, options: ReadOptions) -> None:
+    def __init__(self, rows: Earlier, options: ReadOptions) -> None:
         super().__init__(options)
-        self._sets = rows.sets
+        self._rows = rows
         if content := Content.from_stored(rows.content):
             self.select(Selection(content))
 
     def sample_rows(self) -> list[SampleRow]:
-        return samples.of_sets(self._sets)
+        return self._rows.sample_rows()
 
 
 def _by_position(sets: SetBatch, labels: tuple[int, ...]) -> SetBatch:
@@ -52,8 +59,8 @@ def options_for(weighted: bool) -> ReadOptions:
     return for_search(options, SearchOptions(weighted=weighted))
 
 
-def read(X: Any, weighted: bool, fitted: Rows | None) -> Rows:
-    """Read the rows to fit, or else queries, which are then read as the fitted rows were."""
+def read(X: Any, weighted: bool, fitted: Earlier | None) -> Rows:
+    """Read the rows to fit, or else queries or more rows, which are then read as the fitted rows were."""
     options = options_for(weighted).with_policy(remembered=fitted and Content.from_stored(fitted.content))
     readers, others = opening.open_data(X, options), [_Fitted(fitted, options)] if fitted and fitted.content else []
     if any(reader.holds == "signatures" for reader in readers):

@@ -10,7 +10,7 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.exceptions import NotFittedError
 from sklearn.manifold import TSNE
 from sklearn.metrics import pairwise_distances
-from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer, NearestNeighbors
 from sklearn.pipeline import make_pipeline
 
 import gpuoph
@@ -55,6 +55,64 @@ def test_lists_are_full_and_sorted(metric, weights, n):
     assert_nearest(*fitted.kneighbors(), oracle(rows, rows, metric) + 9 * np.eye(40))
 
 
+def signed(n_rows, seed, density, share):
+    """With copies and empty rows, and so large a share of negative values. Whole numbers may cancel exactly."""
+    rng = np.random.default_rng(seed)
+    rows = (rng.random((n_rows, 12)) < density) * rng.integers(1, 4, (n_rows, 12)).astype(float)
+    rows[rng.random(rows.shape) < share] *= -1
+    rows[5:9], rows[[0, 17]] = rows[4], 0
+    return rows
+
+
+@pytest.mark.parametrize("n", [1, 3, 59])
+@pytest.mark.parametrize("density", [0.1, 0.9])
+@pytest.mark.parametrize("shares", [(0.5, 0.5), (0, 1), (1, 0), (0.97, 0.03)])
+def test_negative_cosines_come_after_the_rows_that_share_nothing(shares, density, n, monkeypatch):
+    monkeypatch.setattr("gpuoph.sklearn._fitted._LISTED_AT_ONCE", 100)
+    rows, queries = signed(60, 0, density, shares[0]), signed(20, 1, density, shares[1])
+    for rows_, queries_ in ((rows, queries), (np.sign(rows), np.sign(queries))):
+        fitted = NeighborsTransformer(n, metric="cosine", recall=0.9).fit(scipy.sparse.csr_matrix(rows_))
+        theirs = NearestNeighbors(n_neighbors=n, metric="cosine", algorithm="brute").fit(rows_)
+        for asked in (queries_, None):
+            distances, neighbors = fitted.kneighbors(asked)
+            assert distances == pytest.approx(theirs.kneighbors(asked)[0], abs=1e-12)
+            wanted = oracle(rows_ if asked is None else asked, rows_, "cosine") + (asked is None and 9 * np.eye(60))
+            assert_nearest(distances, neighbors, wanted)
+            are_tied = (np.diff(distances) == 0) & (distances[:, 1:] == 1)
+            assert (np.diff(neighbors)[are_tied] > 0).all()
+
+
+def test_the_earliest_of_opposed_rows_are_listed():
+    distances, neighbors = NeighborsTransformer(2, metric="cosine").fit(np.ones((99, 1))).kneighbors([[-3.0]])
+    assert (distances.tolist(), neighbors.tolist()) == ([[2, 2]], [[0, 1]])
+
+
+@pytest.mark.parametrize("mode", ["distance", "connectivity"])
+@pytest.mark.parametrize("case", ["jaccard", "cosine", "cosine of ones", "cosine with signs"])
+def test_shrink_is_added_to_the_denominator(case, mode):
+    rows = signed(30, 0, 0.3, 0.5 * (case == "cosine with signs"))
+    rows = 1.0 * (rows != 0) if case in ("jaccard", "cosine of ones") else rows
+    shared, sizes = rows @ rows.T, (rows**2).sum(axis=1)
+    whole = sizes[:, None] + sizes - shared if case == "jaccard" else np.sqrt(sizes[:, None] * sizes)
+    wanted = 1 - shared / (whole + 2.5)
+    transformer = NeighborsTransformer(20, mode, case.split()[0], shrink=2.5)
+    graph = transformer.fit_transform(rows)
+    assert_nearest(*transformer.kneighbors(), wanted + 9 * np.eye(30))
+    for fitted in (
+        pickle.loads(pickle.dumps(transformer.set_params(shrink=0))),
+        transformer.set_params(shrink=2.5).fit(rows),
+    ):
+        assert_nearest(*fitted.kneighbors(rows), wanted)
+        again = fitted.transform(rows)
+        assert (again.indices.tolist(), again.data.tolist()) == (graph.indices.tolist(), graph.data.tolist())
+
+
+def test_a_pickle_of_release_1_3_has_no_shrink_and_takes_more_rows():
+    fitted = pickle.loads((ROOT / "tests/stored/pickles-1.3/neighbors.pickle").read_bytes())
+    assert fitted.get_params()["shrink"] == 0
+    assert fitted.partial_fit(np.ones((1, 10))).kneighbors(np.ones((1, 10)), 1, False).tolist() == [[8]]
+
+
 @pytest.mark.parametrize("mode", ["distance", "connectivity"])
 def test_graphs_follow_scikit_learns_conventions(mode):
     rows, queries = untidy(40, 0) != 0, untidy(25, 1) != 0
@@ -77,14 +135,15 @@ def test_a_row_is_first_in_its_own_list_unless_earlier_copies_fill_it():
     assert not graph.data[::3].any()
 
 
-@pytest.mark.parametrize("metric", ["jaccard", "cosine"])
-def test_with_a_recall_every_distance_is_true(metric, monkeypatch, caplog):
+@pytest.mark.parametrize(("metric", "signs"), [("jaccard", [1]), ("cosine", [1]), ("cosine", [1, -1])])
+def test_with_a_recall_every_distance_is_true(metric, signs, monkeypatch, caplog):
     make_passes_pay(monkeypatch, 64, 1000)
     rng = np.random.default_rng(0)
     rows = np.repeat(rng.random((200, 400)) < 0.05, 8, axis=0) & (rng.random((1600, 400)) < 0.9)
     rows = np.c_[rows, np.zeros((1600, 50))] * rng.integers(2, 4, (1600, 450))
     rows[:100] = np.repeat(np.eye(450)[400:], 2, axis=0)  # too few neighbours to fill a list
     rows[100:103] = 0
+    rows *= rng.choice(signs, (1600, 1))
     fitted, wanted = NeighborsTransformer(5, metric=metric, recall=0.8).fit(rows), oracle(rows, rows, metric)
     for queries, truth in ((None, wanted + 9 * np.eye(1600)), (rows[:1500], wanted[:1500])):
         caplog.clear()
@@ -113,7 +172,9 @@ def test_errors_name_the_cause():
         (lambda: fitted.kneighbors(n_neighbors=3), "n_neighbors < n_samples_fit, but n_neighbors = 3"),
         (lambda: fitted.kneighbors(np.eye(3), 4), "n_neighbors <= n_samples_fit"),
         (lambda: fitted.transform(scipy.sparse.csr_matrix(np.eye(4))), "4 features"),
-        (lambda: fitted.transform(scipy.sparse.csr_matrix(-np.eye(3))), "not negative"),
+        (lambda: NeighborsTransformer(metric="dot").fit(np.eye(9)), "no distance .*nearest_neighbors"),
+        (lambda: NeighborsTransformer(shrink=-1).fit(np.eye(9)), "shrink"),
+        (lambda: NeighborsTransformer(shrink=np.nan).fit(np.eye(9)), "shrink"),
         (lambda: fitted.transform(scipy.sparse.csr_matrix(np.eye(3) * np.nan)), "weight nan"),
         (lambda: NeighborsTransformer(metric="euclidean").fit(np.eye(9)), "metric must be 'jaccard'"),
         (lambda: fitted.transform([[1, 2], [3]]), "give rows of items as sets"),

@@ -28,6 +28,7 @@ X, Y = load_svmlight_file(ROOT / "examples" / "baskets.svm", zero_based=True)
         NeighborsTransformer(),
         NeighborsTransformer(mode="connectivity", metric="dice", recall=0.9),
         NeighborsTransformer(metric="cosine"),
+        NeighborsTransformer(shrink=2),
     ]
 )
 def test_estimator_checks(estimator, check):
