@@ -36,7 +36,29 @@ JOIN_LISTED_PAIR_NS = 60.0
 
 # A bit plane or an inverted list for an id.
 ROWS_PER_PLANE_MEMBER = 1024  # if one row in this many has the id, adding a plane costs less than its list
+ROWS_PER_WEIGHT_PLANE_MEMBER = 32
 FEWEST_PLANE_MEMBERS = 4
+
+# Bit planes, or lists alone.
+COUNTED_POSTING_NS = 1.0
+COUNTED_ROW_NS = 2.0  # for each row that a query's lists have
+MARKED_ROW_NS = 10  # more, for a row that enters a list from a tile
+
+# Planes of weights and a comparison of the best rows, or exact sums from lists alone.
+WEIGHT_POSTING_NS = 0.7
+NOTED_ROW_NS = 3  # for each row that a query's short lists have
+SUMMED_ROW_NS = 0.4  # for every row, if they are long
+WEIGHT_PAIR_NS = 0.3  # for each pair of rows in tiles
+WEIGHT_PLANE_NS = 0.02  # for each pair and frequent id
+COMPARED_ROW_NS = 300  # for each row of a list, with those that it replaced
+COMPARED_ID_NS = 3  # likewise
+WEIGHT_INDEXING_NS = 40  # for each id, to unpack a kept index and build planes
+
+# Meeting each pair of a self-search once, or twice.
+REVERSE_INSERT_NS = 200
+MOST_REVERSE_LIST_ROWS = 256  # a row enters another's list alone, which takes time in proportion to its length
+
+MOST_UNINDEXED_QUERIES = 6  # which cost less to compare with every row than an index does to build
 
 
 class RowCost(NamedTuple):

@@ -38,6 +38,8 @@ template <typename T>
 constexpr Kind KIND_OF = __is_class(T) ? Kind::RECORDS : Kind::INTEGERS;
 template <>
 inline constexpr Kind KIND_OF<double> = Kind::REALS;
+template <>
+inline constexpr Kind KIND_OF<float> = Kind::REALS;
 template <typename T>
 inline constexpr Kind KIND_OF<const T> = KIND_OF<T>;
 

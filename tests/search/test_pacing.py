@@ -39,7 +39,7 @@ def test_a_call_takes_few_queries_if_their_lists_are_long(monkeypatch):
             gpuoph.nearest_neighbors(rows_of(8192, 40, 400), n, n_threads=1)
         (counts[n],) = first_call.value.args
     assert counts[10] == 4096
-    assert 0 < counts[2000] < 100
+    assert 0 < counts[2000] < 1000
 
 
 def test_so_does_a_call_that_ranks_by_estimates(monkeypatch):
@@ -59,7 +59,7 @@ def test_a_weighted_search_stops_by_its_work_and_goes_on_where_it_was(monkeypatc
         "queries": lambda **more: gpuoph.nearest_neighbors(matrix, 5, matrix[::-1], **asked, **more),
         "pairs": lambda **more: gpuoph.similar_pairs(matrix, 0.2, **asked, **more),
     }[search]
-    monkeypatch.setattr("gpuoph._backends.cpu.postings.MOST_WORK", 100_000)
+    monkeypatch.setattr("gpuoph._backends.cpu.weight_planes.MOST_WORK", 20_000)
     watch(monkeypatch, calls.append)
     assert np.array_equal(run(), run(backend="numpy"))
     assert 10 < len(calls) < 300

@@ -6,8 +6,10 @@ import numpy as np
 
 from gpuoph._backends.contract import Goal, Lists, Ranking
 from gpuoph._backends.cpu import neighbors, signatures, tasks
+from gpuoph._backends.cpu.lists import TILE, Usage
 from gpuoph._backends.cpu.native import GAVE_UP, Arguments, library, over_rows
-from gpuoph._backends.cpu.planes import TILE, PlaneIndex, result_handler
+from gpuoph._backends.cpu.planes import PlaneIndex
+from gpuoph._backends.cpu.results import result_handler
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._base.errors import FormatError
 from gpuoph._core.compact import CompactRows
@@ -73,7 +75,7 @@ class Ranker:
         sets = _as_sets(source, lengths := _lengths(source, rows))
         rows = np.flatnonzero(lengths)
         parts = neighbors.parts_of(sets, rows, neighbors.IDS_AT_ONCE) if len(rows) else []
-        indexes = [PlaneIndex(sets, rows[part], rows[part]) for part in parts]
+        indexes = [PlaneIndex(sets, rows[part], rows[part], Usage()) for part in parts]
         for index in indexes:
             index.expect_others()
         return indexes

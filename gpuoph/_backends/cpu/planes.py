@@ -1,113 +1,102 @@
-"""Rows that are ready for an exact search: the host's side of kernels/cpu/neighbors/planes.h."""
+"""Plain rows that are ready for an exact search: the host's side of kernels/cpu/neighbors/planes.h."""
 
-import enum
 import functools
 import math
-from typing import NamedTuple
+import threading
 
 import numpy as np
 
-from gpuoph._backends.contract import Goal, Lists
-from gpuoph._backends.cpu.native import Arguments, library, power_of_two
-from gpuoph._base.arrays import HostArray
-from gpuoph._core.costs import FEWEST_PLANE_MEMBERS, ROWS_PER_PLANE_MEMBER
+from gpuoph._backends.cpu.lists import NO_MEMBERS, TILE, NumberedRows, Usage, aligned_zeros, id_table
+from gpuoph._backends.cpu.native import Arguments, library
+from gpuoph._backends.cpu.results import Searched
+from gpuoph._base.arrays import HostArray, offsets_from
+from gpuoph._core import costs
 from gpuoph._core.sets import SetBatch
 
-TILE, _STRIDE, _LANE_ROWS = 4096, 128, 32  # as in kernels/cpu/neighbors/planes.h
-_PLANE_BYTES_AN_ID = 16  # at most, so that memory follows the input
+_STRIDE, _LANE_ROWS = 128, 32  # as in kernels/cpu/neighbors/planes.h
+_PLANE_BYTES_AN_ID, _KEPT_PLANE_BYTES_AN_ID = 16, 7  # at most, so that memory follows the input
 _MOST_PLANES = 1 << 22
 _LONG_QUERY = 256  # ids, from which its counts no longer stay in registers
-_MOVE_COST = 150  # of moving a row one position down a list, where one id against one row costs 1
-
-_HOME = np.dtype([("start", "u4"), ("length", "u4")])
-_ID_SLOT = np.dtype([("id", "u8"), ("number", "u4"), ("last_row", "u4")])
-PAIR = np.dtype([("list_number", "i8"), ("row", "i8"), ("similarity", "f8")])
-_NO_LISTS, _NO_PAIRS = Lists(np.empty((0, 1), np.int64), np.empty((0, 1))), np.empty(0, PAIR)
-_NO_ESTIMATES = Arguments(
-    np.empty((0, 0), np.uint32), np.empty(0, np.uint32), np.empty(0, np.int64), 1, np.empty(0, bool)
-)
+_RESULT_COST = 10_000  # of a row that enters a list, where one id against one row costs 1
 
 
-class ResultMode(enum.IntEnum):
-    BEST = 0
-    EARLIEST = 1  # row that reaches the floor, in lists of one
-    EVERY = 2  # row that reaches it
+def _n_listed(n: int, n_met: float) -> float:
+    """Return how many of the rows that a query meets enter its list at some time."""
+    return min(n_met, n * (1 + math.log(n_met / n))) if 0 < n < n_met else min(n, n_met)
 
 
-def result_handler(
-    goal: Goal, skips_self: bool, lists: Lists, mode: ResultMode = ResultMode.BEST, estimates: Arguments = _NO_ESTIMATES
-) -> Arguments:
-    return Arguments(mode, *goal.measure, float(goal.floor), skips_self, *lists, _NO_PAIRS, estimates)
+def _planes_pay(counts: HostArray, frequent: HostArray, n_rows: int, n: int) -> bool:
+    """Say whether meeting every tile costs an average row less than walking the lists of all its ids."""
+    n_postings, n_spared = (float(np.square(some).sum()) / n_rows for some in (counts, frequent))
+    n_met = min(n_rows, n_postings)
+    by_lists = n_postings * costs.COUNTED_POSTING_NS + n_met * costs.COUNTED_ROW_NS
+    in_tiles = n_rows * (costs.TILE_PAIR_NS + costs.SEARCH_PLANE_NS * float(frequent.sum()) / n_rows)
+    return in_tiles + (n_postings - n_spared) * costs.POSTING_NS + _n_listed(n, n_met) * costs.MARKED_ROW_NS < by_lists
 
 
-def pair_handler(goal: Goal, skips_self: bool, room: HostArray) -> Arguments:
-    return Arguments(ResultMode.EVERY, *goal.measure, float(goal.floor), skips_self, *_NO_LISTS, room, _NO_ESTIMATES)
-
-
-class Searched(NamedTuple):
-    """What one call of the library has done. It takes the first of its queries, and at least one."""
-
-    n_queries: int
-    n_pairs: int  # that it has counted, if it keeps every pair
-
-
-def id_slots(ids: HostArray) -> HostArray:
-    slots = np.zeros(power_of_two(3 * len(ids)), _ID_SLOT)
-    library.fill_id_slots(ids, slots)
-    return slots
-
-
-def _aligned_bytes(count: int) -> HostArray:
-    room = np.empty(count + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:count]
+class _Workspace(threading.local):
+    def __init__(self, n_rows: int) -> None:
+        self.counts = Arguments(np.zeros(n_rows, np.uint32))
 
 
 class PlaneIndex:
-    """Bit planes and lists for some rows of `sets`, known by their labels. Unused room takes no memory."""
+    """Bit planes and lists for some rows of `sets`, known by their labels."""
 
-    def __init__(self, sets: SetBatch, rows: HostArray, labels: HostArray) -> None:
-        n_rows, n_tiles = len(rows), -(-len(rows) // TILE)
-        n_ids = int((sets.indptr[rows + 1] - sets.indptr[rows]).sum())
-        least_count = max(FEWEST_PLANE_MEMBERS, n_rows // ROWS_PER_PLANE_MEMBER)
-        affordable = max(1 << 20, _PLANE_BYTES_AN_ID * n_ids) // (n_tiles * TILE // 8)
-        n_planes = 1 + min(n_ids // least_count, affordable, _MOST_PLANES)
+    def __init__(self, sets: SetBatch, rows: HostArray, labels: HostArray, usage: Usage) -> None:
+        n_rows, n_tiles, numbered = len(rows), -(-len(rows) // TILE), NumberedRows(sets, rows)
+        least_count = max(costs.FEWEST_PLANE_MEMBERS, n_rows // costs.ROWS_PER_PLANE_MEMBER)
+        frequent, n_ids = numbered.counts[numbered.counts >= least_count], len(numbered.members)
+        most_bytes = _KEPT_PLANE_BYTES_AN_ID * n_ids if usage.is_kept else max(1 << 20, _PLANE_BYTES_AN_ID * n_ids)
+        n_planes = min(len(frequent), most_bytes // (n_tiles * TILE // 8), _MOST_PLANES)
+        self._has_planes = n_planes > 0 and _planes_pay(numbered.counts, frequent, n_rows, usage.n)
+        lists = numbered.lists(least_count, n_planes if self._has_planes else 0)
         self.rows, self.sizes = np.empty(n_rows, np.int64), np.empty(n_rows, np.uint32)
-        self._ids, self._counts = np.empty(n_ids, np.uint64), np.zeros(2, np.int64)
-        self.arguments = Arguments(
-            self.rows,
-            self.sizes,
-            np.empty(n_rows, np.uint32),
+        begins = np.empty(n_rows, np.uint32)
+        tiles = (
             np.empty(-(-n_rows // _STRIDE), np.int64),
             np.empty(n_tiles * TILE // _LANE_ROWS, np.uint32),
-            np.empty(n_ids, np.uint32),
-            self._ids,
-            np.empty(n_ids, _HOME),
-            np.empty(n_ids, np.uint32),
-            _aligned_bytes(n_tiles * n_planes * TILE // 8),
-            self._counts,
+            aligned_zeros(n_tiles * lists[-1] * TILE // 8, np.uint8),
         )
-        library.build_planes(sets.indptr, sets.ids, rows, labels, least_count, self.arguments)
+        self._planes = Arguments(numbered.members, *lists, self.rows, self.sizes, begins, *tiles)
+        library.build_planes(numbered.ends, labels, self._planes)
+        if usage.is_kept:
+            self._planes = Arguments(NO_MEMBERS, *lists, self.rows, self.sizes, NO_MEMBERS, *tiles)
+        self._ids, self._workspace = numbered.ids, _Workspace(n_rows)
+        self._mean_count = float(np.square(numbered.counts).sum()) / max(1, n_ids)
 
     @functools.cached_property
     def _for_others(self) -> Arguments:
-        return Arguments(id_slots(self._ids[: self._counts[1]]), self.arguments)
+        return Arguments(id_table(self._ids), self._planes)
 
     def expect_others(self) -> None:
         """Prepare for queries from other sets. Call this before threads share the index."""
         self._for_others  # noqa: B018
 
     def costs(self, lengths: HostArray, n: int) -> HostArray:
-        """Return what queries of these lengths cost at most, with lists of n. They share tiles, so none can stop."""
+        """Return about what queries of these lengths cost, with lists of n. They share tiles, so none can stop."""
         n_rows = len(self.rows)
-        n_listed = min(n_rows, n * (1 + math.log(n_rows / n))) if n < n_rows else n_rows
-        n_additions = lengths * np.where(lengths < _LONG_QUERY, 1.0, 3.0)
-        return np.asarray(n_additions * n_rows + _MOVE_COST * n * n_listed)
+        if self._has_planes:
+            counting = lengths * np.where(lengths < _LONG_QUERY, 1.0, 3.0) * n_rows
+        else:
+            counting = lengths * self._mean_count * costs.POSTING_NS / costs.SEARCH_PLANE_NS
+        return np.asarray(counting + _RESULT_COST * _n_listed(n, n_rows))
 
     def search(self, asked: SetBatch, queries: HostArray, list_numbers: HostArray, handler: Arguments) -> Searched:
+        searched = self._for_others, self._workspace.counts
         return Searched(
-            len(queries), library.nearest(asked.indptr, asked.ids, queries, list_numbers, self._for_others, handler)
+            len(queries), library.nearest(asked.indptr, asked.ids, queries, list_numbers, *searched, handler)
         )
 
     def search_within(self, only_earlier: bool, ranks: slice, handler: Arguments) -> Searched:
-        n_pairs = library.nearest_within(ranks.start, ranks.stop, only_earlier, self.arguments, handler)
-        return Searched(ranks.stop - ranks.start, n_pairs)
+        searched = self._planes, self._workspace.counts
+        return Searched(
+            ranks.stop - ranks.start, library.nearest_within(ranks.start, ranks.stop, only_earlier, *searched, handler)
+        )
+
+    def sets(self) -> SetBatch:
+        """Return the rows in order of label, each in order of id."""
+        order = np.argsort(self.rows)
+        indptr, starts = offsets_from(self.sizes[order].astype(np.int64)), np.empty(len(order), np.int64)
+        starts[order], ids = indptr[:-1], np.empty(indptr[-1], np.uint64)
+        library.unpack_planes(self._planes, self._ids, np.argsort(self._ids), starts, ids)
+        return SetBatch(indptr, ids)

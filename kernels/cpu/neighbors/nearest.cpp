@@ -70,15 +70,27 @@ class Scan {
 
 class Search {
  public:
-  Search(const Planes& planes, const ResultHandler& handler) : planes_(planes), handler_(handler), queries_(planes) {}
+  // `counts` has a zero for each rank, before and after.
+  Search(const Planes& planes, const ResultHandler& handler, Span<u32> counts, i64 n_queries)
+      : planes_(planes),
+        handler_(handler),
+        queries_(planes),
+        list_counts_(counts),
+        n_results_(Reservoir::room_for(handler, planes.rows.size)),
+        most_queries_(max<i64>(1, min(n_queries, MOST_RESULTS / (n_results_ + 1)))),
+        results_((most_queries_ + 1) * n_results_) {}
 
-  bool has_memory() const { return queries_.has_memory(); }
+  bool has_memory() const { return queries_.has_memory() && results_.data; }
 
   bool add(i64 list_number, i64 row, i64 end_rank, u32 size, Span<const u32> numbers, u32 ignored) {
     if (!numbers.size) return true;
-    const Query query{list_number, handler_.skips_self ? row : -1, end_rank, size, 0, 0, 4, 0, 0, {}, 0, {}};
+    Query query{list_number, handler_.skips_self ? row : -1, end_rank, size, 0, 0, 4, 0, 0, {}, 0, {}};
+    const auto has_plane = [&](u32 number) { return planes_.homes[number].length == Home::IN_A_PLANE; };
+    bool has_planes = false;
+    for (i64 i = 0; i < numbers.size && !has_planes; ++i) has_planes = has_plane(numbers[i]);
+    if (!has_planes) return search_lists(query, numbers, ignored);
     if (!queries_.add(query, numbers, ignored)) return false;
-    if (queries_.is_full()) flush();
+    if (queries_.is_full() || queries_.all().size == most_queries_) flush();
     return true;
   }
 
@@ -88,6 +100,51 @@ class Search {
   }
 
  private:
+  static constexpr i64 MOST_RESULTS = 1 << 19;  // in the reservoirs of the queries that meet a tile together
+
+  Span<Result> room_of(i64 number) const { return results_.part(number * n_results_, (number + 1) * n_results_); }
+
+  // A query with no plane meets only the rows in its lists, however many tiles there are.
+  __attribute__((noinline)) bool search_lists(const Query& query, Span<const u32> numbers, u32 ignored) {
+    handler_.expect(query.list_number);
+    i64 n_postings = 0;
+    for (const u32 number : numbers) {
+      prefetch(planes_.postings.data, planes_.homes[number].start);
+      n_postings += planes_.homes[number].length;
+    }
+    if (!touched_.reserve(min(n_postings, planes_.rows.size) + 1)) return false;
+    const Span<u32> counts = list_counts_;
+    const Span<u32> touched = touched_;
+    i64 n_touched = 0;
+    for (const u32 number : numbers) {
+      const Home list = planes_.homes[number];
+      if (list.length <= ignored) continue;
+      for (const u32 rank : planes_.ranks_of(planes_.between(list, 0, query.end_rank))) {
+        touched[n_touched] = rank;
+        n_touched += !counts[rank]++;
+      }
+    }
+    Reservoir reservoir(handler_, query.list_number, room_of(queries_.all().size));
+    const Measure measure = handler_.measure;
+    const auto least_for_threshold = [&] {
+      return handler_.estimates.are_wanted()
+                 ? 1
+                 : least_for(measure, reservoir.threshold().similarity, query.size, 1).count;
+    };
+    u32 least = least_for_threshold();
+    for (const u32 rank : touched.part(0, n_touched)) {
+      const u32 count = counts[rank];
+      counts[rank] = 0;
+      if (count < least) continue;
+      const u32 size = planes_.sizes[rank];
+      const double similarity = value_of(measure, count, handler_.query_size(query.size, size), size);
+      if (similarity < reservoir.threshold().similarity || planes_.rows[rank] == query.self_row) continue;
+      if (offer_to(reservoir, handler_, planes_.rows[rank], similarity, count)) least = least_for_threshold();
+    }
+    reservoir.finish(room_of(most_queries_));
+    return true;
+  }
+
   // From the tile of the queries' own size outwards, so that the threshold is high from the start.
   void flush() {
     const Span<Query> queries = queries_.all();
@@ -108,11 +165,12 @@ class Search {
         prefetch(queries_.offsets_of(later), 0);
         if (is_first) {
           handler_.expect(later.list_number);
-          queries[number].threshold = handler_.threshold_of(queries[number].list_number);
+          queries[number].reservoir = {handler_, queries[number].list_number, room_of(number)};
         }
         meet(queries[number], tile);
       }
     }
+    for (Query& query : queries) query.reservoir.finish(room_of(most_queries_));
     queries_.clear();
   }
 
@@ -140,6 +198,11 @@ class Search {
   const Planes planes_;
   ResultHandler handler_;
   Queries queries_;
+  const Span<u32> list_counts_;
+  const i64 n_results_;  // in a query's reservoir
+  const i64 most_queries_;
+  const Scratch<Result> results_;  // each query's room, and a spare one
+  Scratch<u32> touched_{0};
   TileCounts counts_;
   TileCounts rare_ = {};
   double usual_ = 0.3;  // see Selector
@@ -147,25 +210,28 @@ class Search {
 
 // The queries are some ranks of the rows themselves, and their lists are their rows. With `only_earlier`, a pair is
 // met once, by its later rank. Returns the number of pairs, as ResultHandler counts them.
-i64 nearest_within(i64 first, i64 end, bool only_earlier, const Planes& planes, const ResultHandler& handler) {
+i64 nearest_within(i64 first, i64 end, bool only_earlier, const Planes& planes, Span<u32> counts,
+                   const ResultHandler& handler) {
   REQUIRE(0 <= first && first <= end && end <= planes.rows.size && handler.skips_self);
   REQUIRE(handler.has_lists(planes.rows.part(first, end)));
-  Search search(planes, handler);
+  REQUIRE(counts.size == planes.rows.size && planes.begins.size == planes.rows.size);
+  Search search(planes, handler, counts, end - first);
   if (!search.has_memory()) return NO_MEMORY;
   for (i64 rank = first; rank < end; ++rank) {
     prefetch(planes.members.data, planes.begins[min(rank + 8, end - 1)]);
     const i64 row = planes.rows[rank];
-    const Span<const u32> numbers = planes.members.from(planes.begins[rank]).part(0, planes.sizes[rank]);
+    const Span<const u32> numbers = planes.members_of(rank);
     if (!search.add(row, row, only_earlier ? rank : planes.rows.size, numbers.size, numbers, 1)) return NO_MEMORY;
   }
   return search.finish();
 }
 
 // For any queries. It is quickest if they are in order of size.
-i64 nearest(const SomeRows& asked, Span<const i64> list_numbers, const IdSlots& slots, const Planes& planes,
-            const ResultHandler& handler) {
+i64 nearest(const SomeRows& asked, Span<const i64> list_numbers, const IdTable& table, const Planes& planes,
+            Span<u32> counts, const ResultHandler& handler) {
   REQUIRE(list_numbers.size == asked.rows.size && handler.has_lists(list_numbers));
-  Search search(planes, handler);
+  REQUIRE(counts.size == planes.rows.size && table.ids.size == planes.homes.size);
+  Search search(planes, handler, counts, list_numbers.size);
   Numbering repeats;  // only to drop repeats
   Scratch<u32> numbers(0);
   if (!search.has_memory()) return NO_MEMORY;
@@ -173,12 +239,12 @@ i64 nearest(const SomeRows& asked, Span<const i64> list_numbers, const IdSlots& 
     for (i64 query = 0; query < list_numbers.size; ++query) {
       asked.expect(query);
       if (!numbers.reserve(asked.end(query) - asked.start(query) + 1)) return NO_MEMORY;
-      for (const u64 id : ids.part(asked.start(query), asked.end(query))) prefetch(slots.data, slots.start_of(id));
+      table.expect(ids.part(asked.start(query), asked.end(query)), planes.homes);
       if (repeats.count() > 4096) repeats.forget();
       u32 size = 0;
       i64 n_known = 0;
       const auto take = [&](u64 id, u32 /*unused*/, bool /*unused*/) {
-        const u32 number = slots.slot_of(id).number;
+        const u32 number = table.slot_of(id);
         numbers[n_known] = number - 1;
         n_known += number != 0;
         ++size;

@@ -9,9 +9,12 @@ struct IdSlot {
   u32 last_row;
 };
 
+// Where an id's search starts, among a power of two of slots.
+INLINE i64 first_slot(u64 id, i64 n_slots) { return (i64)((id ^ id >> 32) * GOLDEN >> 1 >> leading_zeros(n_slots)); }
+
 // A hash table, which is never more than half full.
 struct IdSlots : Span<IdSlot> {
-  INLINE i64 start_of(u64 id) const { return (i64)((id ^ id >> 32) * GOLDEN >> 1 >> leading_zeros(size)); }
+  INLINE i64 start_of(u64 id) const { return first_slot(id, size); }
 
   // The id's slot, or the free one that it would take.
   INLINE IdSlot& slot_of(u64 id) const {
@@ -23,11 +26,6 @@ struct IdSlots : Span<IdSlot> {
   template <typename Id>
   INLINE void expect(Span<const Id> ids, i64 position) const {
     if (size > IN_CACHE && position + AHEAD < ids.size) prefetch(data, start_of(ids[position + AHEAD]));
-  }
-
-  void read(Arguments& in) {
-    in.read((Span<IdSlot>&)*this);
-    in.require(is_power_of_two(size));
   }
 
   static constexpr i64 IN_CACHE = 1 << 16;

@@ -1,8 +1,8 @@
 // The queries of an exact search, made ready for the tiles of planes.h.
 #pragma once
 
-#include "result_handler.h"
 #include "planes.h"
+#include "reservoir.h"
 
 constexpr i64 MOST_QUERIES = 4096;  // that meet a tile together
 constexpr i64 MOST_HITS = 1 << 22;  // of those, unless one alone has more
@@ -17,7 +17,7 @@ struct Query {
   i32 margin;  // see Scan::run
   i64 first_plane;
   i64 first_hit;
-  ResultHandler::Threshold threshold;
+  Reservoir reservoir;
   u32 least_is_for;  // a size, or 0 if the threshold has moved
   Least least;
 };
@@ -26,7 +26,7 @@ struct Query {
 class Queries {
  public:
   explicit Queries(const Planes& planes)
-      : planes_(planes), n_tiles_(planes.n_tiles()), is_asked_(planes.n_planes() / 64 + 1) {
+      : planes_(planes), n_tiles_(planes.n_tiles()), is_asked_(planes.n_planes / 64 + 1) {
     is_asked_.fill(0);
   }
 
@@ -83,18 +83,17 @@ class Queries {
     if (!hit_ends_.reserve((count_ + 1) * (n_tiles_ + 1)) || !hits_.reserve(n_hits_ + n_hits)) return false;
     const Span<u32> ends = hit_ends_.from(count_ * (n_tiles_ + 1)).part(0, n_tiles_ + 1);
     const Span<u16> hits = hits_.from(n_hits_);
-    const auto ranks_of = [&](Home list) { return planes_.postings.from(list.start).part(0, list.length); };
     ends.fill(0);
     for (const Home list : lists) prefetch(planes_.postings.data, list.start);
     if (n_tiles_ > 1 && n_hits) {
       for (const Home list : lists) {
-        for (const u32 rank : ranks_of(list)) ++ends[rank / TILE + 1];
+        for (const u32 rank : planes_.ranks_of(list)) ++ends[rank / TILE + 1];
       }
       u32 total = 0;
       for (u32& end : ends.from(1)) end = (total += end) - end;
     }
     for (const Home list : lists) {
-      for (const u32 rank : ranks_of(list)) hits[ends[rank / TILE + 1]++] = rank % TILE;
+      for (const u32 rank : planes_.ranks_of(list)) hits[ends[rank / TILE + 1]++] = rank % TILE;
     }
     n_hits_ += n_hits;
     return true;

@@ -4,6 +4,7 @@
 #include "../index/compact.h"
 // After it, for what base.h defines.
 #include "../../common/measure.h"
+#include "ordering.h"
 
 struct Pair {
   i64 list_number, row;
@@ -11,7 +12,7 @@ struct Pair {
 };
 
 struct ResultHandler {
-  static constexpr i64 SHORT_LIST = 64;
+  static constexpr i64 SHORT_LIST = 24;  // rows, which are kept in order as they come
 
   // As ResultMode in gpuoph/_backends/cpu/planes.py.
   enum ResultMode { BEST, EARLIEST, EVERY };
@@ -60,6 +61,8 @@ struct ResultHandler {
     return true;
   }
 
+  INLINE bool has_long_lists() const { return mode == BEST && rows.n_columns > SHORT_LIST; }
+
   INLINE u32 query_size(u32 size, u32 row_size) const { return estimates.are_wanted() ? max(size, row_size) : size; }
 
   // A row must reach `similarity`, and if it only equals that, come before `row`.
@@ -85,18 +88,66 @@ struct ResultHandler {
 
   // Passes meet most of a query's neighbours again and again. Looking through a short list takes no branch.
   INLINE bool is_in_short_list(i64 list_number, i64 row) const {
-    if (rows.n_columns > SHORT_LIST) return false;
     i64 count = 0;
     for (const i64 listed : rows[list_number]) count += listed == row;
     return count;
   }
 
+  // Puts a row in its place in a list, and returns whether that changed.
+  INLINE bool insert(i64 list_number, i64 row, double similarity) const {
+    const Span<i64> listed = rows[list_number];
+    const Span<double> values = similarities[list_number];
+    if (!has_long_lists())
+      return !is_in_short_list(list_number, row) && list_row(listed.data, values.data, listed.size, row, similarity);
+    const i64 position = position_for(list_number, Result::of(row, similarity));
+    if (position == listed.size || listed[position] == row) return false;
+    memmove(listed.data + position + 1, listed.data + position, (listed.size - position - 1) * sizeof(i64));
+    memmove(values.data + position + 1, values.data + position, (listed.size - position - 1) * sizeof(double));
+    listed[position] = row;
+    values[position] = similarity;
+    return true;
+  }
+
+  // Merges sorted results into a list, which may hold some of them already.
+  void merge(i64 list_number, Span<Result> results) const {
+    const Span<i64> listed = rows[list_number];
+    const Span<double> values = similarities[list_number];
+    const auto result_at = [&](i64 position) { return Result::of(listed[position], values[position]); };
+    i64 n_old = 0;
+    i64 n_new = 0;
+    if (listed[0] < 0) {
+      n_new = min(results.size, listed.size);
+    } else {
+      for (const Result result : results) {
+        while (n_old + n_new < listed.size && listed[n_old] >= 0 && result_at(n_old) < result) ++n_old;
+        if (n_old + n_new == listed.size) break;
+        if (listed[n_old] != (i64)result.row) results[n_new++] = result;
+      }
+      while (n_old + n_new < listed.size && listed[n_old] >= 0) ++n_old;
+    }
+    while (n_new) {
+      const bool takes_old = n_old && results[n_new - 1] < result_at(n_old - 1);
+      const Result result = takes_old ? result_at(--n_old) : results[--n_new];
+      listed[n_old + n_new] = (i64)result.row;
+      values[n_old + n_new] = result.similarity();
+    }
+  }
+
+  // How many of a list's rows come before a result.
+  INLINE i64 position_for(i64 list_number, Result result) const {
+    const auto is_before = [&](i64 position) {
+      return comes_before(similarities[list_number][position], rows[list_number][position], result.similarity(),
+                          (i64)result.row);
+    };
+    i64 position = 0;
+    for (i64 count = rows.n_columns; count > 1; count -= count / 2)
+      position += is_before(position + count / 2) ? count / 2 : 0;
+    return position + is_before(position);
+  }
+
   // A row that has passed the threshold. Returns whether the threshold may have moved.
   INLINE bool add_result(i64 list_number, i64 row, double similarity) {
-    if (mode == BEST) {
-      if (is_in_short_list(list_number, row)) return false;
-      return list_row(rows[list_number].data, similarities[list_number].data, rows.n_columns, row, similarity);
-    }
+    if (mode == BEST) return insert(list_number, row, similarity);
     if (mode == EVERY) {
       if (n_pairs < pairs.size) pairs[n_pairs] = {list_number, row, similarity};
       ++n_pairs;

@@ -8,10 +8,11 @@
 // The least count that a row of a size or more needs, if it is not before `earliest`.
 INLINE u32 least_count(Query& query, const ResultHandler& handler, u32 size, i64 earliest) {
   if (size != query.least_is_for) {
-    query.least = least_for(handler.measure, query.threshold.similarity, handler.query_size(query.size, size), size);
+    query.least =
+        least_for(handler.measure, query.reservoir.threshold().similarity, handler.query_size(query.size, size), size);
     query.least_is_for = size;
   }
-  return query.least.count + (query.least.ties & (earliest >= query.threshold.row));
+  return query.least.count + (query.least.ties & (earliest >= query.reservoir.threshold().row));
 }
 
 // A lower bound of that for many sizes at once. It is a straight line in the size, or for cosine in its root.
@@ -21,7 +22,7 @@ class RoughLeast {
     query_size = min(query_size, LARGEST_SIZE);
     constexpr double BELOW = 1 - 1e-5;  // by more than floats are off
     const double base = shared_for(measure, similarity, query_size, 0);
-    base_ = (float)(base * BELOW);
+    base_ = (float)min(base * BELOW, 0x1p30);
     slope_ = (float)((shared_for(measure, similarity, query_size, 1) - base) * BELOW);
   }
 
@@ -31,6 +32,7 @@ class RoughLeast {
       for (int lane = 0; lane < LANES; ++lane) line[lane] = __builtin_sqrtf(line[lane]);
     }
     line = base_ + slope_ * line;
+    line = line < 0x1p30f ? line : Vector<float>{} + 0x1p30f;
     return (Words) __builtin_convertvector(line, Vector<i32>) + 1;
   }
 
@@ -56,6 +58,16 @@ __attribute__((noinline)) inline double estimate(const ResultHandler::Estimates&
   return count / (double)n_either;
 }
 
+// Offers a row that shares `count` ids with a query, and returns whether the threshold may have moved.
+INLINE bool offer_to(Reservoir& reservoir, const ResultHandler& handler, i64 row, double similarity, u32 count) {
+  if (!reservoir.takes(row, similarity)) return false;
+  if (handler.estimates.are_wanted()) {
+    similarity = estimate(handler.estimates, reservoir.list_number(), row, count);
+    if (!similarity || !reservoir.takes(row, similarity)) return false;
+  }
+  return reservoir.add(row, similarity);
+}
+
 // It marks the rows whose counts may be high enough, and offers those to the query's list.
 template <int LEVELS>
 class Selector {
@@ -68,14 +80,16 @@ class Selector {
     const i64 many = handler_.mode == ResultHandler::BEST ? 2 * handler_.rows.n_columns + 24 : TILE;
     if (mark_for_threshold(vectors) > many) {
       const double offered = offer_best_first(vectors, many);
-      if (query_.threshold.similarity >= offered) return;
+      if (query_.reservoir.tighten()) query_.least_is_for = 0;
+      if (query_.reservoir.threshold().similarity >= offered) return;
       if (mark_for_threshold(vectors) > many) return offer_in_order(vectors);
     }
     offer_marked();
   }
 
  private:
-  static constexpr int MOST_STEPS = 5;        // in looking for a similarity that fills a list
+  static constexpr int MOST_STEPS = 5;  // in looking for a similarity that fills a list
+  static constexpr double NO_SIMILARITY = 1e300;
   static constexpr i64 MOST_CANDIDATES = 16;  // rows, after which the threshold is read again
 
   struct Candidate {
@@ -94,7 +108,8 @@ class Selector {
       const Words least = least_in(vector);
       Counts<Words, LEVELS> complement;
       for (int level = 0; level < LEVELS; ++level) complement.levels[level] = (Words)((least & 1u << level) == 0);
-      const Words passed = at_least(counts_.of<LEVELS>(vector), complement) & (Words)(least >> (LEVELS - 1) >> 1 == 0);
+      Words passed = at_least(counts_.of<LEVELS>(vector), complement) & (Words)(least >> (LEVELS - 1) >> 1 == 0);
+      if (has_offered_) passed &= ~load<Words>(offered_ + vector * (LANES / 2));
       store(marks_ + vector * (LANES / 2), passed);
       words |= bits_of((Longs)passed != 0) << vector * (LANES / 2);
       for (int i = 0; i < LANES / 2; ++i) count += count_ones(marks_[vector * (LANES / 2) + i]);
@@ -120,7 +135,7 @@ class Selector {
 
   INLINE i64 mark_for_threshold(u32 vectors) {
     return tile_.largest <= tile_.smallest + 1 ? mark_passing(vectors)
-                                               : mark_reaching(vectors, query_.threshold.similarity);
+                                               : mark_reaching(vectors, query_.reservoir.threshold().similarity);
   }
 
   // Where many tie, the first of them rule out the rest.
@@ -131,31 +146,39 @@ class Selector {
   }
 
   // Offers the rows that reach a similarity which about fills the list, so that the threshold moves past most of the
-  // others. Returns that similarity, or more than 1 if too many tie.
+  // others. Returns that similarity, or NO_SIMILARITY if too many tie.
   INLINE double offer_best_first(u32 vectors, i64 many) {
-    double low = query_.threshold.similarity;
-    const double past_ties = min(1.0, low * 1.001);
-    double high = low && mark_reaching(vectors, past_ties) <= many ? past_ties : 1;
+    double low = query_.reservoir.threshold().similarity;
+    const double highest = handler_.measure.kind == Measure::DOT ? query_.size : 1;
+    const double past_ties = min(highest, low * 1.001);
+    double high = low && mark_reaching(vectors, past_ties) <= many ? past_ties : highest;
     for (int step = 0; step < MOST_STEPS && high > past_ties; ++step) {
       const double middle = low < usual_ && usual_ < high ? usual_ : low + (high - low) * (low ? 0.3 : 0.65);
       const i64 count = mark_reaching(vectors, middle);
       if (count <= many && count > many / 4) {
-        offer_marked();
+        offer_once();
         usual_ += (middle - usual_) / 4;
         return middle;
       }
       (count > many ? low : high) = middle;
     }
-    if (mark_reaching(vectors, high) > many) return 2;
-    offer_marked();
+    if (mark_reaching(vectors, high) > many) return NO_SIMILARITY;
+    offer_once();
     return high;
+  }
+
+  // Later marks leave these rows out.
+  INLINE void offer_once() {
+    for (i64 word = 0; word < TILE / 64; ++word) offered_[word] = marked_words_ >> word & 1 ? marks_[word] : 0;
+    has_offered_ = true;
+    offer_marked();
   }
 
   // Most fall short of the threshold, but which cannot be predicted. So they are filtered without a branch.
   __attribute__((noinline)) void offer_marked() {
     const Measure measure = handler_.measure;
     for (u64 words = marked_words_; words;) {
-      const ResultHandler::Threshold threshold = query_.threshold;
+      const ResultHandler::Threshold threshold = query_.reservoir.threshold();
       Candidate candidates[MOST_CANDIDATES];
       i64 n_candidates = 0;
       while (words && n_candidates < MOST_CANDIDATES) {
@@ -180,14 +203,7 @@ class Selector {
   }
 
   INLINE void offer(Candidate found) {
-    if (!comes_before(found.similarity, found.row, query_.threshold.similarity, query_.threshold.row)) return;
-    if (handler_.estimates.are_wanted()) {
-      found.similarity = estimate(handler_.estimates, query_.list_number, found.row, found.count);
-      if (!found.similarity) return;
-    }
-    if (!handler_.add_result(query_.list_number, found.row, found.similarity)) return;
-    query_.threshold = handler_.threshold_of(query_.list_number);
-    query_.least_is_for = 0;
+    if (offer_to(query_.reservoir, handler_, found.row, found.similarity, found.count)) query_.least_is_for = 0;
   }
 
   const Planes& planes_;
@@ -198,4 +214,6 @@ class Selector {
   double& usual_;         // the similarity that filled other queries' lists
   u64 marks_[TILE / 64];  // a bit for each row
   u64 marked_words_ = 0;  // a bit for each of those that has any
+  u64 offered_[TILE / 64];
+  bool has_offered_ = false;
 };

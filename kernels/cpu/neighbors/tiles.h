@@ -29,7 +29,7 @@ struct Tile {
   i64 earliest_in[N_VECTORS];
 
   Tile(const Planes& planes, i64 number)
-      : bits(planes.bits.from(number * planes.n_planes() * PLANE_BYTES).data),
+      : bits(planes.bits.from(number * planes.n_planes * PLANE_BYTES).data),
         first_rank(number * TILE),
         smallest(planes.smallest[first_rank / LANE_ROWS]),
         largest(planes.sizes[min(first_rank + TILE, planes.rows.size) - 1]),
