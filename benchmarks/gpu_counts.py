@@ -1,6 +1,7 @@
-"""What can be counted of the hashing kernels without a GPU: from the SASS, and from counters in the emulator.
+"""What can be counted of the kernels without a GPU: from the SASS, and from counters in the emulator.
 
-Run it as `python -m tests.emulator benchmarks/gpu_counts.py`. Nothing here is a measurement of a GPU's speed.
+Run it as `python -m tests.emulator benchmarks/gpu_counts.py`, and add `signatures` for the first table alone.
+Nothing here is a measurement of a GPU's speed.
 """
 
 import re
@@ -11,12 +12,15 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from common import SHAPES, print_table
 
 import gpuoph
-from gpuoph._backends.cuda import kernels, spans
+from gpuoph._backends.contract import Ranking
+from gpuoph._backends.cuda import kernels, ranking, spans
+from gpuoph._core.seeds import donors
 from tests import emulator
 
 TABLE_COLUMNS = 2**18  # small enough to tabulate under emulation, large enough that a warp's lookups never coincide
@@ -145,9 +149,48 @@ def workloads() -> Iterator[tuple[str, str, dict[str, float]]]:
                 yield form, name, counted(form, lengths, 16384 if "global" in form else 8192 if "block" in form else k)
 
 
+def signature_counts() -> Iterator[list[object]]:
+    """Yield the warp instructions and sectors of each operation on signatures of k = 256, for a pair or a row."""
+    import cupy
+
+    from gpuoph._backends import cuda
+
+    random, hasher, order = np.random.default_rng(0), gpuoph.OnePermutationHasher(256, backend="cpu"), donors(0, 256)
+    full, short = (
+        cupy.asarray(hasher.hash(list(random.integers(4096, size=shape))).values) for shape in ((4096, 400), (256, 30))
+    )
+    bits = cuda.pack(full, 1)
+    whole, packed = Ranking(256, 0, 0.0, 10, 0.0), Ranking(256, 1, 1.0, 10, 0.0)
+    calls = {
+        "best_matches, a pair": (32 * 4096, lambda: cuda.best_matches(full[:32], full, whole)),
+        "best_matches at b = 1, a pair": (32 * 4096, lambda: cuda.best_matches(bits[:32], bits, packed)),
+        "pairwise, a pair": (32 * 512, lambda: cuda.match_counts(full[:32], full[:512], True)),
+        "pairwise of 4 queries, a pair": (4 * 512, lambda: cuda.match_counts(full[:4], full[:512], True)),
+        "pairwise of 1 query, a pair": (512, lambda: cuda.match_counts(full[:1], full[:512], True)),
+        "pairwise at b = 1, a pair": (32 * 512, lambda: cuda.packed_counts(bits[:32], bits[:512], 256, 1, True)),
+        "densify, a row of 30 ids": (256, lambda: cuda.densify(short, order)),
+        "densify, a row of 400 ids": (256, lambda: cuda.densify(full[:256], order)),
+        "low_bits(4), a row": (256, lambda: cuda.pack(short, 4)),
+    }
+    device: Any = emulator.cuda
+    for title, (n_units, call) in calls.items():
+        cupy.cuda.Device().synchronize()
+        device.clear()
+        device.counting = True
+        with mock.patch.object(ranking, "FEWEST_SLICE_ROWS", 4096):  # so that each query has one list
+            call()
+        cupy.cuda.Device().synchronize()
+        device.counting, counts = False, device.counters
+        yield [title, *(counts[name] / n_units for name in ("warp_instructions", "load_sectors"))]
+
+
 def main() -> None:
     if emulator.cuda is None:
         sys.exit(__doc__)
+    print("From the emulator's counters, at k = 256:")
+    print_table(["Work", "Warp instructions", "Sectors loaded"], signature_counts())
+    if "signatures" in sys.argv[1:]:
+        return
     k, static, bounds = SHAPES[0].k, [], []
     counts = list(workloads())
     for form, _, long_rows in (row for row in counts if row[1] == "long"):

@@ -345,7 +345,8 @@ def _pairwise(a: Any, b: Any, estimator: Callable[..., Any], backend: str) -> An
     xp = namespace(array_of(a)) if namespace(array_of(b)) is np else namespace(array_of(b))
     result = xp.empty((len(a), len(b)))
     if estimator in _CROSSED:
-        for rows in row_slices(max(len(a), 1), len(b), budget=1 << 22):
+        budget = 1 << 22 if xp is np else 1 << 24  # a GPU reads `b` once for 16 rows of `a`
+        for rows in row_slices(max(len(a), 1), len(b), budget):
             result[rows] = _CROSSED[estimator](a[rows], b, True, backend)
     else:
         for row in range(len(a)):

@@ -91,7 +91,8 @@ def test_all_of_it_at_a_tiny_size(bare_python, tmp_path):
     python(*ON_THE_EMULATOR, REPORT, *flags, program=bare_python, GPUOPH_DATA=str(tmp_path))
     parts, text = parts_in(tmp_path), (tmp_path / "report.md").read_text()
     others = {name: status for name, status in statuses(tmp_path).items() if status != "passed"}
-    absent = "pytorch", "scatter-reduce", "triton", "matrix-product", "memcheck", "synccheck", "racecheck"
+    absent = "pytorch", "scatter-reduce", "triton", "matrix-product", "signature-rivals"
+    absent += "memcheck", "synccheck", "racecheck"
     assert others == dict.fromkeys(absent, "skipped")
     assert parts["triton"]["reason"] == "not installed: torch, triton"
     assert "no figure here is a GPU measurement" in text

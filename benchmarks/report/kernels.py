@@ -54,15 +54,15 @@ def _by_rows(kernels: str, work: str, block: Any, copies: int, call: Callable[[A
     return Case(kernels, f"{len(rows):,} rows, {work}", n_bytes, timed.milliseconds)
 
 
-def _signatures(n_rows: int, length: int) -> np.ndarray:
-    """Return those of rows with few columns, so that some bins match."""
+def signatures_of(n_rows: int, length: int) -> np.ndarray:
+    """Return the signatures of rows with few columns, so that some bins match."""
     return gpuoph.OnePermutationHasher(K, backend="cpu").hash(data.matrix(np.full(n_rows, length), 4096)).values
 
 
 def _signature_cases(n_bytes: int) -> Iterator[Case]:
     n_rows = data.block_rows(n_bytes, 8 * K)
     copies, order = max(2, n_bytes // (4 * K * n_rows)), donors(0, K)
-    short, full = _signatures(n_rows, 30), _signatures(n_rows, 400)
+    short, full = signatures_of(n_rows, 30), signatures_of(n_rows, 400)
     bits, others = cpu.pack(full, 1), {cpu: full[:64], cuda: cupy.asarray(full[:64])}
     other_bits = {cpu: bits[:64], cuda: cupy.asarray(bits[:64])}
     backwards = {cpu: full[::-1].copy(), cuda: tiled(full[::-1], copies)}
@@ -92,10 +92,20 @@ def _signature_cases(n_bytes: int) -> Iterator[Case]:
     )
     yield case(
         "packed_counts",
+        "each against itself, b = 1",
+        lambda backend, rows: backend.packed_counts(rows, rows, K, 1, False),
+        bits,
+    )
+    yield case(
+        "pairwise_counts",
         f"each against {len(others[cpu])}, b = 1",
         lambda backend, rows: backend.packed_counts(rows, other_bits[backend], K, 1, True),
         bits,
     )
+    lengths = tiled(filled, copies)
+    timed = timing.by_events(lambda: cuda.row_offsets(lengths))
+    require(np.array_equal(timed.result.get(), indptr[cuda].get()), "row_offsets")
+    yield Case("row_offsets", f"{len(lengths):,} rows", 2 * lengths.nbytes, timed.milliseconds)
     for block, b in ((full, 0), (bits, 1)):
         yield _best_matches(block, copies, Ranking(K, b, b / 2, 10, 0.0))
 

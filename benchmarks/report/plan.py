@@ -44,6 +44,7 @@ WAVES: list[Wave] = [
     [Part("neighbors", "rest", "report.neighbors:beside_the_cpu")],
     [Part("learning", "rest", "report.learning:beside_the_cpu")],
     [Part("signature-kernels", "rest", "report.kernels:of_signatures")],
+    [Part("signature-rivals", "rest", "report.signature_rivals:beside_pytorch", needs=("torch",))],
     [Part("input-kernels", "rest", "report.kernels:of_input")],
     [Part("search-kernels", "rest", "report.kernels:of_search")],
     [Part("matrix-product", "rest", "report.neighbors:beside_a_matrix_product", needs=("torch",))],

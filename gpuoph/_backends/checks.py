@@ -155,7 +155,11 @@ def _signature_checks() -> dict[str, Check]:
         "band_keys": lambda backend, to_backend: [backend.band_keys(to_backend(values), order, 14, 7, 32)],
         "pack": lambda backend, to_backend: [backend.pack(to_backend(values), 5)],
         "unpack": lambda backend, to_backend: [backend.unpack(to_backend(words), 100, 5)],
+        "pack, whole words": lambda backend, to_backend: [backend.pack(to_backend(values[:, :96].copy()), 2)],
         "packed_counts": lambda backend, to_backend: backend.packed_counts(
+            to_backend(words), to_backend(words[::-1].copy()), 100, 5, False
+        ),
+        "pairwise_counts, packed": lambda backend, to_backend: backend.packed_counts(
             to_backend(words), to_backend(words[:7]), 100, 5, True
         ),
         "expand, zero coding": lambda backend, to_backend: backend.expand(

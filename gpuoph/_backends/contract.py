@@ -425,6 +425,9 @@ class GpuBackend(Backend, Protocol):
 
     def new_signatures(self, n_rows: int, k: int) -> Array: ...
 
+    def row_offsets(self, lengths: Array) -> Array:
+        """Return 0 and then the running sums of int32 or int64 lengths, as int64 on the device."""
+
     def hash_sequences(self, rows: Sequences, plan: SetPlan, host: HostBackend) -> Array:
         """Return the signatures of the rows' shingles, on the device. The plan must compute its permutations."""
 

@@ -146,6 +146,11 @@ def _set_bits(backend: Any, to_backend: Transfer) -> Sequence[Any]:
     return sets.indptr, sets.ids
 
 
+def _row_offsets(dtype: str, backend: Any, to_backend: Transfer) -> Sequence[Any]:
+    lengths = draw(0, Stream.ROUNDS, 1200, bits=31).astype(dtype)
+    return [backend.row_offsets(to_backend(lengths)) if backend.NAME == "cuda" else offsets_from(lengths)]
+
+
 def _nearest(goal: Goal, backend: Any, to_backend: Transfer) -> Sequence[Any]:
     """Search rows with repeats and ties, against themselves and for other queries."""
     offsets = offsets_from(np.arange(48) % 12 * 4 + 1)
@@ -192,6 +197,8 @@ def every_check() -> Iterator[tuple[str, Check]]:
         yield f"unchecked, {scheme.kind}, k={scheme.k}", functools.partial(_unchecked, scheme)
     yield "unchecked, weighted", _unchecked_weights
     yield "any_repeats", _repeating
+    for dtype in ("int32", "int64"):
+        yield f"row_offsets, {dtype}", functools.partial(_row_offsets, dtype)
     yield "texts on the device", functools.partial(_resident, Shingling())
     yield from first_bits()
     yield from first_neighbors()

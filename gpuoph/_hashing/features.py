@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuoph._backends import dispatch
 from gpuoph._base import arguments, threads
-from gpuoph._base.arrays import Array, HostArray, namespace, offsets_from, on_device, row_slices, to_device, to_host
+from gpuoph._base.arrays import Array, namespace, offsets_from, on_device, row_slices
 from gpuoph._base.errors import InputError
 from gpuoph._core.seeds import Stream, draw
 from gpuoph._hashing.scheme import EMPTY, MAX_BITS, Layout
@@ -42,12 +42,16 @@ def _for_each_block(job: dispatch.Placement, layout: Layout, write: Callable[[sl
         threads.run_all(task, row_slices(len(array), k, _BINS_ON_HOST))
 
 
-def _count_filled(job: dispatch.Placement, layout: Layout) -> HostArray:
-    (array,) = job.arrays
+def _offsets(job: dispatch.Placement, layout: Layout, random: bool) -> Array:
+    """Return where each row's features start, as int64 beside the signatures."""
+    (array,), k = job.arrays, layout.scheme.k
+    if random:
+        return namespace(array).arange(0, (len(array) + 1) * k, k, dtype=np.int64)
     if layout.b is None:
-        return to_host(job.backend.bin_totals(array)[0])
-    _, filled_in_both, _ = job.backend.packed_counts(array, array, layout.scheme.k, layout.b, False)
-    return to_host(filled_in_both)
+        filled, _ = job.backend.bin_totals(array)
+    else:
+        _, filled, _ = job.backend.packed_counts(array, array, k, layout.b, False)
+    return dispatch.gpu().row_offsets(filled) if job.on_gpu else offsets_from(filled)
 
 
 def expand_arrays(
@@ -58,15 +62,16 @@ def expand_arrays(
     random = arguments.choice("empty", empty, CODINGS) == "random"
     coding_key = int(draw(layout.scheme.seed, Stream.RANDOM_CODING, 1, bits=63)[0]) if random else None
     with dispatch.Placement(backend, n_threads, array) as job:
-        offsets = np.arange(len(array) + 1, dtype=np.int64) * k if random else offsets_from(_count_filled(job, layout))
-        size = int(offsets[-1])
-        offsets, place = offsets.astype(_index_type(max(size, k << b))), to_device if job.on_gpu else np.asarray
-        indptr = place(offsets)
+        offsets = _offsets(job, layout, random)
+        size = len(array) * k if random else int(offsets[-1])
+        indptr = offsets.astype(_index_type(max(size, k << b)), copy=False)
 
         def write(rows: slice, values: Array) -> None:
-            own = offsets[rows.start : rows.stop + 1]
-            span = slice(int(own[0]), int(own[-1]))
-            data[span], indices[span] = job.backend.expand(values, b, coding_key, place(own - own[0]))
+            start = int(indptr[rows.start])
+            own = indptr[rows.start : rows.stop + 1] - indptr.dtype.type(start)
+            own_data, own_indices = job.backend.expand(values, b, coding_key, own)
+            span = slice(start, start + len(own_data))
+            data[span], indices[span] = own_data, own_indices
 
         if layout.b is None and dtype == np.float64:  # which the back ends write, so nothing need be copied
             data, indices = job.backend.expand(job.arrays[0], b, coding_key, indptr)

@@ -20,6 +20,7 @@ from gpuoph._backends.cuda.signatures import (
     match_counts,
     pack,
     packed_counts,
+    row_offsets,
     unpack,
 )
 from gpuoph._backends.cuda.streaming import Feeder

@@ -1,107 +1,94 @@
 // Each query's n most similar rows by their signatures, with the earlier first among equals.
 //
-// A block takes 32 queries and a slice of the rows, and stages 32 words of each of 32 rows at a time, as
-// pairwise_counts.cu does. A warp keeps the lists of four queries in order, and seldom has to touch them.
+// A warp takes QUERIES queries and a slice of `slice_rows` rows, and keeps a list in order for each query. A test in
+// float32 rules out nearly every row, so it seldom has to divide in float64 or to touch a list.
 //
-// Launch: blocks of exactly 256 threads; any grid.x; grid.y slices of `slice_rows` rows, each with lists of its own.
-// Compiled for BITS: those of a packed bin, or 0 for whole signatures.
+// Launch: 1-D blocks of whole warps, any grid. Compiled as signatures/tiles.cuh says.
 
-constexpr u32 SIDE = 32;
-constexpr u32 WARP_QUERIES = SIDE / 8;  // queries of a warp
-constexpr u32 PLANES = BITS + 1, GROUPS = SIDE / PLANES;  // packed: groups of 32 bins that are staged at once
-constexpr u32 BINS_AT_ONCE = BITS ? 32 * GROUPS : SIDE;
+constexpr float MARGIN = 1.0f / (1 << 20);  // more than the test's roundings add up to
 
-// This lane's word. A packed group is the mask of its filled bins, and then its planes. Past k, all bins are empty.
-__device__ inline u32 staged(const u32* __restrict__ row, u32 width, u32 k, u32 first_bin) {
-  if (!BITS) return first_bin + lane_id() < k ? row[first_bin + lane_id()] : EMPTY;
-  const u32 first = first_bin + lane_id() / PLANES * 32, plane = lane_id() % PLANES;
-  if (first >= k) return 0;
-  return plane ? bits_at(row, width, (plane - 1) * k + first) : filled_at(row, width, k, BITS, first);
+// A float32 that is safely below the number, or 0 for 0, so that rows which share nothing fail the test.
+__device__ inline float lowered(double number) {
+  return number < 0 ? (float)number * (1 + MARGIN) - 1e-30f : (float)number * (1 - MARGIN);
 }
 
-struct Counts {
-  int agree, both, either;
+__device__ inline bool may_exceed(Counts counts, float odds, float threshold) {
+  return counts.agree > threshold * counts.either + (BITS ? (counts.both - counts.agree) * odds : 0);
+}
 
-  __device__ void add(const u32* ours, const u32* theirs) {
-    if (!BITS) {
-      agree += *ours == *theirs && *ours != EMPTY;
-      either += (*ours & *theirs) != EMPTY;
-      return;
-    }
-    u32 same = *ours & *theirs;
-    both += __popc(same), either += __popc(*ours | *theirs);
-#pragma unroll
-    for (u32 plane = 1; plane < PLANES; ++plane) same &= ~(ours[plane] ^ theirs[plane]);
-    agree += __popc(same);
-  }
+__device__ inline u32 lowest_bit(u32 bits) { return __popc(~bits & (bits - 1)); }
 
-  // Rounded step by step, as the host does it.
-  __device__ double similarity(double odds) const {
-    return (BITS ? __dsub_rn(agree, __dmul_rn(both - agree, odds)) : agree) / (double)either;
-  }
-};
+// Rounded step by step, as the host does it.
+__device__ inline double similarity_of(Counts counts, double odds) {
+  const double by_chance = __dmul_rn(counts.both - counts.agree, odds);
+  return (BITS ? __dsub_rn(counts.agree, by_chance) : counts.agree) / (double)counts.either;
+}
 
-// Returns the similarity that a row must now exceed.
-__device__ inline double insert(i64* rows, double* similarities, u32 n, i64 row, double similarity) {
-  u32 position = n - 1;
-  for (; position && similarities[position - 1] < similarity; --position) {
-    rows[position] = rows[position - 1], similarities[position] = similarities[position - 1];
-  }
-  rows[position] = row, similarities[position] = similarity;
-  return similarities[n - 1];
+// The warp moves the worse entries down, 32 at a time. The last of `length` entries, which must be worse, drops out.
+__device__ inline void insert(i64* rows, double* similarities, u32 length, i64 row, double similarity) {
+  u32 gap = length - 1, n_moved;
+  do {
+    const u32 position = gap - 1 - lane_id();
+    const double listed = lane_id() < gap ? similarities[position] : similarity;
+    const bool moves = listed < similarity;
+    const i64 listed_row = moves ? rows[position] : 0;
+    __syncwarp();  // read
+    if (moves) rows[position + 1] = listed_row, similarities[position + 1] = listed;
+    n_moved = __popc(__ballot_sync(ALL_LANES, moves));
+    gap -= n_moved;
+  } while (n_moved == WARP);
+  if (is_first_lane()) rows[gap] = row, similarities[gap] = similarity;
+  __syncwarp();  // inserted
 }
 
 // Only similarities above `floor` are listed, and -1 fills up. With `first_self`, query i is the row first_self + i.
 extern "C" __global__ void best_matches(const u32* __restrict__ queries, i64 n_queries, const u32* __restrict__ rows,
-                                        i64 n_rows, const bool* __restrict__ is_alive, i64 first_self, i64 slice_rows,
-                                        u32 width, u32 k, double odds, double floor, u32 n, i64* best_rows,
-                                        double* best_similarities) {
-  __shared__ u32 left[SIDE][SIDE], right[SIDE][SIDE + 1];
-  const u32 lane = lane_id(), first_of_warp = threadIdx.x / WARP * WARP_QUERIES;
-  const i64 begin = blockIdx.y * slice_rows, end = min(begin + slice_rows, n_rows);
-
-  for (i64 top = (i64)blockIdx.x * SIDE; top < n_queries; top += (i64)gridDim.x * SIDE) {
-    const i64 first_query = top + first_of_warp, first_list = (blockIdx.y * n_queries + first_query) * n;
-    double worst[WARP_QUERIES];
-#pragma unroll
-    for (u32 i = 0; i < WARP_QUERIES; ++i) worst[i] = floor;
-    for (i64 position = lane; position < min((i64)WARP_QUERIES, n_queries - first_query) * n; position += WARP) {
+                                        i64 n_rows, const bool* __restrict__ is_alive, i64 first_self, i64 n_slices,
+                                        i64 slice_rows, u32 width, u32 k, double odds, double floor, u32 n,
+                                        i64* best_rows, double* best_similarities) {
+  const i64 down = (n_queries + QUERIES - 1) / QUERIES;
+  const float low_odds = lowered(odds);
+  // Registers cannot be indexed, so the counts that need a closer look wait in the tile, which is free by then.
+  static_assert(QUERIES * WARP * sizeof(Counts) <= sizeof(Tile));
+  Counts* const saved = reinterpret_cast<Counts*>(own_tile()) + lane_id();
+  for (i64 task = warp_id(); task < down * n_slices; task += warp_count()) {
+    const i64 top = task % down * QUERIES, slice = task / down, first_list = (slice * n_queries + top) * n;
+    const i64 begin = slice * slice_rows, end = min(begin + slice_rows, n_rows);
+    const Rows asked{queries + top * width, (u32)min(n_queries - top, (i64)QUERIES), width};
+    for (i64 position = lane_id(); position < (i64)asked.count * n; position += WARP) {
       best_rows[first_list + position] = -1, best_similarities[first_list + position] = floor;
     }
+    float threshold = lowered(floor);  // lane i has that of query i
 
-    for (i64 side = begin; side < end; side += SIDE) {
-      Counts counts[WARP_QUERIES] = {};
-      for (u32 first_bin = 0; first_bin < k; first_bin += BINS_AT_ONCE) {
+    for (i64 side = begin; side < end; side += WARP) {
+      Counts counts[QUERIES];
+      compare(asked, {rows + side * width, (u32)min(end - side, (i64)WARP), width}, k, counts);
+      const i64 row = side + lane_id();
+      const u32 n_pairs = row < end && (!is_alive || is_alive[row]) ? asked.count : 0;
+      u32 candidates = 0;  // a bit for each query, in every lane
 #pragma unroll
-        for (u32 in_tile = first_of_warp; in_tile < first_of_warp + WARP_QUERIES; ++in_tile) {
-          left[in_tile][lane] = staged(queries + min(top + in_tile, n_queries - 1) * width, width, k, first_bin);
-          right[in_tile][lane] = staged(rows + min(side + in_tile, end - 1) * width, width, k, first_bin);
-        }
-        __syncthreads();  // staged
-#pragma unroll 4
-        for (u32 column = 0; column < GROUPS * PLANES; column += PLANES) {
-#pragma unroll
-          for (u32 i = 0; i < WARP_QUERIES; ++i) counts[i].add(&left[first_of_warp + i][column], &right[lane][column]);
-        }
-        __syncthreads();  // used
+      for (u32 i = 0; i < QUERIES; ++i) {
+        const bool passes = may_exceed(counts[i], low_odds, __shfl_sync(ALL_LANES, threshold, i));
+        if (__any_sync(ALL_LANES, passes & (i < n_pairs))) candidates |= 1u << i, saved[i * WARP] = counts[i];
       }
 
-      const i64 row = side + lane;
-      const bool is_there = row < end && (!is_alive || is_alive[row]);
-#pragma unroll
-      for (u32 i = 0; i < WARP_QUERIES; ++i) {
-        const i64 query = first_query + i, list = first_list + (i64)i * n;
-        const bool is_pair = is_there && query < n_queries && (first_self < 0 || row != first_self + query);
-        const double similarity = counts[i].similarity(odds);
-        for (u32 lanes = __ballot_sync(ALL_LANES, is_pair && similarity > worst[i]); lanes; lanes &= lanes - 1) {
-          const u32 source = __popc(~lanes & (lanes - 1));
-          const double offered = __shfl_sync(ALL_LANES, similarity, source);
-          if (is_first_lane() && offered > worst[i]) {
-            worst[i] = insert(best_rows + list, best_similarities + list, n, side + source, offered);
-          }
+      for (; candidates; candidates &= candidates - 1) {
+        const u32 i = lowest_bit(candidates);
+        const i64 list = first_list + (i64)i * n;
+        const double similarity = similarity_of(saved[i * WARP], odds);
+        bool is_waiting = n_pairs && (first_self < 0 || row != first_self + top + i);
+        while (true) {
+          const double worst = best_similarities[list + n - 1];
+          const u32 lanes = __ballot_sync(ALL_LANES, is_waiting && similarity > worst);
+          if (lane_id() == i) threshold = lowered(worst);
+          if (!lanes) break;
+          const u32 source = lowest_bit(lanes), length = min((i64)n, side + source - begin + 1);
+          insert(best_rows + list, best_similarities + list, length, side + source,
+                 __shfl_sync(ALL_LANES, similarity, source));
+          is_waiting &= lane_id() != source;
         }
-        worst[i] = __shfl_sync(ALL_LANES, worst[i], 0);
       }
+      __syncwarp();  // the tile is free again
     }
   }
 }

@@ -218,15 +218,16 @@ def test_overlaps(cupy):
     ends_as((sizes, found), ([3, 4], [2 / 5]))
 
 
-@pytest.mark.parametrize(("n_queries", "n_rows"), [(FAR + 12, 9), (9, FAR + 9), (32 * FAR, 32 * FAR + 9)])
+@pytest.mark.parametrize(("n_queries", "n_rows"), [(FAR + 12, 9), (9, FAR + 9), (32 * FAR, 9)])
 def test_neighbours(cupy, device, n_queries, n_rows):
     """The last tile of queries against the last slice of rows."""
     device.last_blocks, before = 1, n_rows - 9
     first_self = before - (n_queries - 9)
     best = (cupy.empty((1 + bool(before), n_queries, 2), kind) for kind in (np.int64, np.float64))
     sides = ending_in(A, n_queries), n_queries, ending_in(B, n_rows), n_rows, ending_in(np.ones(9, bool), n_rows)
-    settings = first_self, before or 9, np.uint32(K), np.uint32(K), 0.0, 0.0, np.uint32(2)
-    shape = {"warps": 8, "grid_y": 1 + bool(before)}
-    run("best_matches", -(-n_queries // 32) * 8, *sides, *settings, *(best := tuple(best)), shape=shape, BITS=0)
+    n_slices = 1 + bool(before)
+    settings = first_self, n_slices, before or 9, np.uint32(K), np.uint32(K), 0.0, 0.0, np.uint32(2)
+    form = {"shape": {"warps": 1}, "QUERIES": 16, "BITS": 0, "GROUPS": 1}
+    run("best_matches", -(-n_queries // 16) * n_slices, *sides, *settings, *(best := tuple(best)), **form)
     rows, similarities = reference.best_matches(A, B, Ranking(K, 0, 0.0, 2, 0.0, 0 if first_self >= 0 else -1))
     ends_as(tuple(one[-1] for one in best), (np.where(rows < 0, -1, rows + before), similarities))

@@ -139,7 +139,7 @@ CALLS = {
     "empty text": lambda: OnePermutationHasher(backend="cuda").hash_text([""]),
     "text, k permutations": _text(64, KPermutationHasher),
     "texts on the device": _resident_texts,
-    **{f"densify, {count} filled": lambda count=count: _densified(256, [count, 0]) for count in (1, 32, 33)},
+    **{f"densify, {count} filled": lambda count=count: _densified(256, [count, 0]) for count in (1, 64, 65)},
     **{f"all pairs of {n}": lambda n=n: gpuoph.estimators.pairwise(_signatures(n, 32)) for n in (31, 32, 65)},
     "features": lambda: _signatures(3, 64).expand(2),
     "packed estimates": lambda: gpuoph.estimators.r_bbit(*[_signatures(4, 256).low_bits(1)] * 2),

@@ -55,8 +55,8 @@ def test_each_check_under_the_sanitizers(device, sanitizer, check):
         ("thread", BY_FOURS, "sync_team();  // filled", "", "data race"),
         ("thread", "densify", "__syncwarp();  // listed", "", "data race|SEGV"),
         ("thread", "densify", "__syncwarp();  // the list is free again", "", "data race"),
-        ("thread", "pairwise_counts", "__syncthreads();  // staged", "", "data race"),
-        ("thread", "pairwise_counts", "__syncthreads();  // used", "", "data race"),
+        ("thread", "pairwise_counts", "__syncwarp();  // staged", "", "data race"),
+        ("thread", "pairwise_counts", "__syncwarp();  // used", "", "data race"),
         *(
             ("thread", WORDS, f"__syncwarp();  // {barrier}", "", "data race|SEGV")
             for barrier in ("the window is there", "the tokens are listed", "hashed", "shingled")

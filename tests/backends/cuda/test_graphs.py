@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from gpuoph import BackendError, KPermutationHasher, OnePermutationHasher, Sets, WeightedHasher
+from gpuoph._core.seeds import donors
 from tests.backends.cuda import owners
 from tests.helpers import on_gpu, random_matrix
 
@@ -92,13 +93,14 @@ def test_what_a_captured_call_allocates_stays_the_graphs(cupy):
         lambda hasher, data, sig: hasher.hash(matrix(0), check=False),
         lambda hasher, data, sig: KPermutationHasher(K).hash(data, check=False),  # whose tables are yet to be uploaded
         lambda hasher, data, sig: WeightedHasher(K).hash(data),
-        lambda hasher, data, sig: sig.densify(),
+        lambda hasher, data, sig: sig.densify(),  # likewise
         lambda hasher, data, sig: sig.to_host(),
     ],
 )
 def test_a_call_that_no_graph_can_hold_says_so_and_leaves_the_capture_alive(cupy, call):
     hasher, data = OnePermutationHasher(K, backend="cuda"), on_gpu(matrix(0, [5, 9]))
     out = hasher.hash(data, check=False)
+    donors.cache_clear()
     expected, _ = np.array(out), cupy.cuda.Device().synchronize()
     with cupy_graph(cupy) as graph:
         with pytest.raises(BackendError, match=r"cannot be captured .* check=False"):

@@ -51,7 +51,12 @@ FORMS = {
         {"OFFSET": "u64", "ID": "u64", "WEIGHT": kind, "STRIPS": 25, "GAP_BITS": 33, "CHECKED": checks}
         for kind, checks in (("Single", 0), ("double", 1))
     ],
-    "best_matches": [{"BITS": 0}, {"BITS": 4}],
+    **{
+        name: [{"QUERIES": queries, "BITS": bits, "GROUPS": groups} for queries, bits, groups in forms]
+        for name, forms in (("best_matches", [(16, 0, 1), (4, 4, 6)]), ("pairwise_counts", [(1, 0, 1), (16, 1, 16)]))
+    },
+    "row_offsets": [{"LENGTH": "int"}, {"LENGTH": "i64"}],
+    "pack": [{"BITS": 4, "ALIGNED": 1}, {"BITS": 16, "ALIGNED": 0}],
     "planes": [{"FILLS": 0}, {"FILLS": 1}],
     "nearest": [{"LEVELS": count} for count in (4, 8, 32)],
     "copy_runs": [{"ITEM": "u8", "LOWERS": 1}],

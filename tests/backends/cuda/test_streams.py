@@ -132,16 +132,18 @@ def test_neighbours_read_a_signature_once_for_a_tile_of_queries(device, cupy, mo
     gpuoph.nearest_neighbors(signatures, 2, estimate=True)
     assert device.copied["to host"] == 128 * (2 * 16 + 8)  # the lists, and how full each row is
     counting_bins = 1.5 * signatures.nbytes  # one reading, for the warning about short rows
-    assert device.counters["load_sectors"] * 32 < 3 * signatures.nbytes * 128 / 32 + counting_bins
+    assert device.counters["load_sectors"] * 32 < 2 * signatures.nbytes * 128 / 16 + counting_bins
 
 
 @pytest.mark.parametrize(
-    ("n_queries", "n_rows", "grid"), [(1, 8191, (1, 1)), (32, 8192, (1, 2)), (1, 2**17, (1, 16)), (33, 2**17, (2, 8))]
+    ("n_queries", "n_rows", "blocks"), [(1, 5119, 1), (16, 5120, 2), (17, 5120, 3), (1, 2**17, 8), (33, 2**17, 8)]
 )
-def test_few_queries_fill_the_device_with_slices_of_the_rows(device, cupy, cuda, monkeypatch, n_queries, n_rows, grid):
+def test_few_queries_fill_the_device_with_slices_of_the_rows(
+    device, cupy, cuda, monkeypatch, n_queries, n_rows, blocks
+):
     monkeypatch.setattr(device, "last_blocks", 1)
     cuda.best_matches(cupy.empty((n_queries, 1), "u4"), cupy.empty((n_rows, 1), "u4"), Ranking(1, 0, 0.0, 1, 0.0))
-    assert device.launches[-1][0].grid[:2] == grid
+    assert device.launches[-1][0].grid[0] == blocks
 
 
 @pytest.mark.parametrize("k", [576, 577, 1024, 1025, 1216, 1217, 2304, 2305, 4096, 4864, 4865, 8192, 8193])
