@@ -36,8 +36,9 @@ def test_best_matches_among_ties_and_removed_rows(cupy, cuda, monkeypatch, floor
     rows = signatures(151, 37)
     rows[100:] = rows[:51]
     rows = reference.pack(rows, bits) if bits else rows
-    ranking = Ranking(37, bits, 1 / (2**bits - 1) if bits else 0.0, n, floor, 2, np.arange(151) % 5 > 0)
-    queries = rows[2 : 2 + n_queries]
+    first = 2 * (n_queries == 17)
+    ranking = Ranking(37, bits, 1 / (2**bits - 1) if bits else 0.0, n, floor, first, np.arange(151) % 5 != 3)
+    queries = rows[first : first + n_queries]
     expected = reference.best_matches(queries, rows, ranking)
     same(cuda.best_matches(cupy.asarray(queries), cupy.asarray(rows), ranking), expected)
 
