@@ -286,7 +286,7 @@ def held_by(readers: Sequence[Reader]) -> str:
             continue
         if len(files := files_among([telling[0], reader])) < 2:
             raise InputTypeError(
-                f"the data and `against` must be of one kind, got {reader.holds} and {telling[0].holds}"
+                f"rows that are compared must be of one kind, got {reader.holds} and {telling[0].holds}"
             )
         first, other = (f"{one.title} holds {one.holds}" for one in files)
         raise FormatError(f"{first} but {other}; see format= and read_as=")

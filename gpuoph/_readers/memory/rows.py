@@ -262,7 +262,7 @@ def open_rows(data: Any, options: ReadOptions) -> RowsReader | SlicedReader:
     if isinstance(data, str | bytes | Mapping) or not isinstance(data, Iterable):
         raise InputTypeError(
             f"cannot hash a {type(data).__name__}: pass a sparse or dense matrix, Sets, or a list of collections "
-            "(for texts, call hash_text)"
+            "(for texts, call hash_text; for a file, pass gpuoph.Files(name))"
         )
     return _ObjectsReader(_held(data), options)
 

@@ -86,7 +86,8 @@ def text_batches(texts: Any, budget: int) -> Iterator[Strings]:
     if strings.is_arrow_like(texts):
         return _arrow_batches(strings.as_arrow(texts), budget)
     if isinstance(texts, str | bytes | Mapping) or hasattr(texts, "columns") or not isinstance(texts, Iterable):
-        raise InputTypeError(f"texts must be a list or a column of strings, got one {type(texts).__name__}")
+        way_out = "; for a file, pass gpuoph.Files(name)" * isinstance(texts, str)
+        raise InputTypeError(f"texts must be a list or a column of strings, got one {type(texts).__name__}{way_out}")
     return _python_batches(texts, budget)
 
 
