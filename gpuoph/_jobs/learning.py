@@ -41,6 +41,12 @@ def bits_for(signatures: AnySignatures, b: int, fitted: Scheme | None) -> int:
     return b
 
 
+def content_of(readers: Sequence[Reader]) -> dict[str, Any] | None:
+    """Return which of a table's columns are read, and how, for a model to read later tables alike."""
+    content = next((reader.content_to_remember() for reader in readers if reader.holds == "sets"), None)
+    return content.as_stored() if content and any(content.paths) else None
+
+
 def read_codes(readers: Sequence[Reader], hashing: Hashing, b: int, fitted: Scheme | None) -> CodedRows:
     """Hash the readers' rows batch by batch, for a model that is yet to be fitted or has the scheme `fitted`."""
     backend, is_known = hashing.backend, any(reader.holds for reader in readers)
@@ -74,9 +80,7 @@ def read_codes(readers: Sequence[Reader], hashing: Hashing, b: int, fitted: Sche
         blocks.append(codes)
         labels.append(own)
     codes = Codes.joined(blocks) if blocks else codes_of(template, b, backend)
-    content = next((reader.content_to_remember() for reader in readers if reader.holds == "sets"), None)
-    stored = content.as_stored() if content and any(content.paths) else None
-    return CodedRows(codes, template.scheme, strings.joined(labels), first_column, stored)
+    return CodedRows(codes, template.scheme, strings.joined(labels), first_column, content_of(readers))
 
 
 def as_classes(labels: strings.Strings) -> HostArray:

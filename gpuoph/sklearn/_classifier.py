@@ -294,7 +294,7 @@ class OPHClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         weights, class_weights = self._weights(sum(rows.counts), classes, positions, sample_weight)
         targets = problem.targets_for(self.loss, positions, self.C * weights, class_weights)
         self._train(ClusterLoss(rows, targets, bool(self.fit_intercept)), hashing.scheme, self.b, classes)
-        self._first_column, self._content = _coded.first_column_of(collection), None
+        self._first_column, self._content = _coded.first_column_of(collection), rows.content
 
     def _few_signatures(self, X: Any) -> HostArray | None:
         """Return the signatures of a few rows on the host that need no reader, or else None."""
@@ -320,7 +320,7 @@ class OPHClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             X = _coded.noted(self, X, reset=False)
             if _coded.is_dask_collection(X):
                 _coded.warn_if_shifted(self._first_column, _coded.first_column_of(X))
-                partitions = _coded.read_on_workers(X, self.scheme_, self._bits, self.backend)
+                partitions = _coded.read_on_workers(X, self.scheme_, self._bits, self.backend, self._content)
                 return partitions.times(self.coef_.T) + self.intercept_, None
             rows = _coded.read(X, self.scheme_, self._bits, self.backend, needs_labels, self._content)
             _coded.warn_if_shifted(self._first_column, rows.first_column)

@@ -53,13 +53,15 @@ def _options_for(hashing: Hashing, fitted: Scheme | None, content: dict[str, Any
     return options
 
 
-def read_on_workers(collection: Any, like: Hashing | Scheme, b: int, backend: str) -> "Partitions":
-    """Return a Dask collection's features, which stay on the workers. `like` is as for `read`."""
+def read_on_workers(
+    collection: Any, like: Hashing | Scheme, b: int, backend: str, content: dict[str, Any] | None = None
+) -> "Partitions":
+    """Return a Dask collection's features, which stay on the workers. The other arguments are as for `read`."""
     from gpuoph._jobs.cluster.learning import Partitions
 
     fitted = like if isinstance(like, Scheme) else None
     hashing = hashing_for(like, backend) if isinstance(like, Scheme) else like
-    return Partitions(collection, _options_for(hashing, fitted, None), hashing, b, fitted)
+    return Partitions(collection, _options_for(hashing, fitted, content), hashing, b, fitted)
 
 
 def read(

@@ -43,6 +43,21 @@ def test_a_frame_must_keep_its_columns():
         small().fit(table, LABELS).predict(frame[list(table.columns[::-1])])
 
 
+@pytest.mark.parametrize("holds", ["numbered columns", "lists"])
+def test_a_frame_is_read_by_the_labels_of_the_fitted_one(holds):
+    if holds == "lists":
+        table = pd.DataFrame({"x": [np.flatnonzero(row).tolist() for row in DENSE]})
+        other = table.assign(items=[[998, 999]] * len(table))[["items", "x"]]
+    else:
+        table = pd.DataFrame(DENSE[:, :30], columns=np.arange(30) * 7)
+        other = table[table.columns[::-1]]
+    with dask.config.set({"scheduler": "sync", "dataframe.convert-string": False}):
+        for fitted in (table, dd.from_pandas(table, npartitions=2)):
+            model = small(C=0.01).fit(fitted, LABELS)
+            for given in (other, dd.from_pandas(other, npartitions=2)):
+                assert model.decision_function(given) == pytest.approx(model.decision_function(table), abs=1e-12)
+
+
 def test_on_a_cluster(client):
     with client.as_current(), dask.config.set(scheduler=client):
         assert_trains_as_one_process(da.from_array(DENSE, chunks=(100, -1)), DENSE, C=0.05, loss="log_loss")

@@ -110,7 +110,12 @@ def sample_of(blocks: list[Any], options: ReadOptions, session: Session) -> Any:
 
 def settled(blocks: list[Any], options: ReadOptions, session: Session) -> ReadOptions:
     """Give options under which every partition is read alike, even one that is empty or all missing."""
-    if not (look := look_at(sample_of(blocks, options, session), options)):
+    return settled_by(sample_of(blocks, options, session), options, session)
+
+
+def settled_by(sample: Any, options: ReadOptions, session: Session) -> ReadOptions:
+    """Give the options of `settled`, from a sample that is already here."""
+    if not (look := look_at(sample, options)):
         return options.with_policy(wants=options.sought or "texts")
     for note in look.notes:
         session.notify(note)

@@ -16,11 +16,12 @@ from gpuoph._hashing.scheme import Scheme
 from gpuoph._hashing.settings import Hashing
 from gpuoph._jobs.cluster import collections
 from gpuoph._jobs.cluster.session import Session
-from gpuoph._jobs.learning import read_codes
+from gpuoph._jobs.learning import content_of, read_codes
 from gpuoph._learning import columns
 from gpuoph._learning.features import Features
 from gpuoph._learning.loss import RowLoss, Targets
 from gpuoph._readers.options import ReadOptions, ignore
+from gpuoph._readers.values import agreement
 
 _ADDED_AT_ONCE = 8  # sums, by one task
 
@@ -49,10 +50,15 @@ class Partitions:
     def __init__(self, collection: Any, options: ReadOptions, hashing: Hashing, b: int, fitted: Scheme | None) -> None:
         self.session, self.k, self.b = Session(None, warn_of_data), hashing.scheme.k, b
         blocks = collections.blocks_of(collection)
-        options = collections.settled(blocks, options, self.session)
+        sample = collections.sample_of(blocks, options, self.session)
+        options = collections.settled_by(sample, options, self.session)
         if options.policy.wants == "texts" and not (fitted and fitted.unit):
             raise InputError("these rows are texts, but a classifier on Dask takes sets or a matrix")
         opener = collections.Opener(options.with_reporter(notify=ignore), None)
+        agreement.settle(readers := opener.readers(sample, ignore))  # which matches columns with the fitted ones
+        self.content = content_of(readers)
+        if self.content:
+            opener = opener._replace(selection=readers[0].selection)
         read = delayed(functools.partial(_features_of, opener, hashing, b, fitted), traverse=False)
         every = self.session.persist(*(_task(read, block) for block in blocks))
         counts = self.session.compute(*(_task(_n_rows, features) for features in every))
