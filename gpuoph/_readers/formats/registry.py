@@ -146,7 +146,7 @@ def _data_among(files: list[Opened], options: ReadOptions) -> Iterator[FileReade
                 options.reporter.notify(note)
             yield file.outcome
     if names := [file.source.name for file in itertools.compress(files, are_left_out)]:
-        what = f"{counted(len(names), 'file')} that seem to be no data"
+        what = f"{counted(len(names), 'file')} that seem{'s' * (len(names) == 1)} to be no data"
         options.reporter.notify(f"left out {what}: {some_of(names, 10)}; name a file as an input to have it read")
 
 
