@@ -1,4 +1,4 @@
-"""docs/scheme.md in Python integers, and the likelihood of docs/choosing.md. It shares no code with the product."""
+"""docs/scheme.md in Python integers, and the likelihood that sized.py states. It shares no code with the product."""
 
 import itertools
 import math

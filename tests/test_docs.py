@@ -1,6 +1,8 @@
 """Every example runs: the docstrings', and each page's `python` and `console` blocks in order, beside examples/."""
 
+import ast
 import doctest
+import importlib.util
 import inspect
 import os
 import pkgutil
@@ -10,9 +12,11 @@ import shutil
 import socket
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import click
+import numpy as np
 import pytest
 
 from gpuoph._cli.app import app
@@ -79,6 +83,36 @@ def test_python_examples(page, capsys):
         exec(compile(code, page.name, "exec"), {})
         printed = capsys.readouterr().out
     assert printed.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+@pytest.mark.usefixtures("beside_examples")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")], ids=lambda page: page.stem)
+def test_recipes_for_libraries_that_the_tests_do_not_install(page):
+    """These are the `py` blocks, which go on from the page's `python` blocks."""
+    recipes = "".join(blocks(page, "py"))
+    ast.parse(recipes)
+    if absent := [name for name in re.findall(r"^import (\w+)", recipes, re.M) if not importlib.util.find_spec(name)]:
+        pytest.skip(f"not installed: {', '.join(absent)}")
+    Path("example.py").write_text(code := "".join(blocks(page, "python")) + recipes)
+    assert python("example.py", cwd=".").splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+def run_page(name):
+    exec("".join(blocks(ROOT / "docs" / name, "python")), variables := {})
+    return types.SimpleNamespace(**variables)
+
+
+def test_the_recipes_for_matrices_give_what_dense_arithmetic_and_rdkit_give():
+    from rdkit.ML.Cluster import Butina
+
+    page = run_page("matrices.md")
+    films, both = page.films.toarray(), page.bits @ page.bits.T
+    lengths, sizes = np.linalg.norm(films, axis=1), both.diagonal()
+    cosines = films @ films.T / (np.outer(lengths, lengths) + 10) * (1 - np.eye(len(films)))
+    assert page.similar.toarray() == pytest.approx(cosines)
+    distances = (1 - both / (sizes[:, None] + sizes - both))[np.tril_indices(len(both), -1)]
+    clusters = Butina.ClusterData(distances.tolist(), len(both), 0.5, isDistData=True)
+    assert dict(enumerate(page.centres)) == {row: cluster[0] for cluster in clusters for row in cluster}
 
 
 @pytest.mark.usefixtures("beside_examples")

@@ -1,4 +1,14 @@
-"""The mean resemblance given two signatures and their sets' sizes. docs/choosing.md states the likelihood.
+"""The mean resemblance given two signatures and their sets' sizes.
+
+The estimate is the mean of a / (f1 + f2 - a) under this likelihood. Give each bin length 1, and an empty bin its
+minimum at 1. Say that e bins have equal minima, and that A's is the lower in nA bins, sA of which are filled in B too;
+likewise nB and sB. L is the length above both minima, LA that between them where A's is the lower, and LB likewise.
+With T(x, m, l) = x! / (x - m)! l^(x - m), the likelihood of a is the sum over jA and jB, the higher minima that are
+shared ids, of
+
+    C(sA, jA) C(sB, jB) T(a, e + jA + jB, L) T(f1 - a, nA + sB - jB, L + LA) T(f2 - a, nB + sA - jA, L + LB)
+
+over k^(f1 + f2 - a), for sets of f1 and f2 ids that share a.
 
 It is a sum over the intersection and over two hidden counts. Each has one smooth peak, so a few well-placed terms
 stand for it: all of them where the sets are small, and at most _NODES x _WINDOW x _WINDOW however large they are.
