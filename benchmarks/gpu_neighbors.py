@@ -1,17 +1,28 @@
 """What the neighbour search loads and issues on a GPU, counted in the emulator.
 
-Run it as `python -m tests.emulator benchmarks/gpu_neighbors.py`. A count is no measurement of a GPU's speed.
+Run it as `python -m tests.emulator benchmarks/gpu_neighbors.py`, which takes minutes. A count is no measurement of a
+GPU's speed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from common import print_table, require
 
 import gpuoph
+from gpuoph._backends import dispatch
+from gpuoph._backends.contract import Goal, Lists, SearchBlock
+from gpuoph._base import streams
+from gpuoph._base.arrays import HostArray, to_host
+from gpuoph._core.measures import COSINE, JACCARD
+from gpuoph._core.sets import SetBatch
 
 SHAPES = (40, 2048), (10, 30_000)  # ids a row, and columns: as molecules, and as names
+CASES = *((*shape, False) for shape in SHAPES), (40, 10**7, False), (4000, 30_000, False), (40, 2048, True)
+N_ROWS, N_QUERIES = 4096, 8
+UNREACHED = 0.7  # a similarity above that of a family
 
 
 def families(n_rows: int, length: int, width: int) -> gpuoph.Sets:
@@ -22,25 +33,50 @@ def families(n_rows: int, length: int, width: int) -> gpuoph.Sets:
     return gpuoph.Sets(np.arange(n_rows + 1) * length, ids.ravel())
 
 
-def counts(n_rows: int) -> Iterator[list[object]]:
-    import cupy
-
+def counted(search: Callable[[], None]) -> HostArray:
+    """Return the warp instructions and the loaded sectors of a search's own kernel, without those of indexing."""
+    from gpuoph._backends.cuda import kernels, neighbors
     from tests import emulator
 
     device: Any = emulator.cuda
-    for length, width in SHAPES:
-        sets = families(n_rows, length, width)
-        on_device = gpuoph.Sets(cupy.asarray(sets.indptr), cupy.asarray(sets.ids))
-        neighbors = gpuoph.nearest_neighbors(on_device), gpuoph.nearest_neighbors(sets, backend="cpu")
-        require(all(map(np.array_equal, *neighbors)), "the GPU's neighbours are not the CPU's")
-        device.clear()
-        device.counting = True
-        gpuoph.nearest_neighbors(on_device)
-        device.counting, found = False, device.counters
-        totals = 32 * found["load_sectors"], 32 * found["store_sectors"], found["warp_instructions"]
-        yield [f"{n_rows:,}", length, *(total / n_rows**2 for total in totals)]
+
+    def launch(kernel: Any, *arguments: Any, **options: Any) -> None:
+        streams.wait()
+        device.counting = kernel.name.startswith("nearest")
+        kernels.launch(kernel, *arguments, **options)
+        streams.wait()
+        device.counting = False
+
+    device.clear()
+    with mock.patch.object(neighbors, "launch", launch):
+        search()
+    return np.array([device.counters["warp_instructions"], device.counters["load_sectors"]])
+
+
+def query_counts(sets: SetBatch, goal: Goal, n: int) -> HostArray:
+    """Return the counts for one of the last few rows, as a query with an empty list against the others."""
+    cuda, cpu, n_rows = dispatch.gpu("neighbors"), dispatch.for_host("cpu"), len(sets) - N_QUERIES
+    blocks = [SearchBlock(np.arange(n_rows), np.arange(n_rows, len(sets)), np.arange(N_QUERIES))]
+    on_device, expected = cuda.searchable(sets, cpu), Lists.empty(N_QUERIES, n)
+    lists = Lists.empty(N_QUERIES, n, beside=on_device.ids)
+    counts = counted(lambda: cuda.nearest(on_device, blocks, goal, lists, lambda share: None))
+    cpu.nearest(sets, blocks, goal, expected, lambda share: None)
+    require(all(map(np.array_equal, map(to_host, lists), expected)), "the GPU's neighbours are not the CPU's")
+    return counts / N_QUERIES
+
+
+def searches() -> Iterator[list[object]]:
+    for length, width, is_weighted in CASES:
+        rows = families(N_ROWS + N_QUERIES, length, width)
+        sets = SetBatch(rows.indptr, rows.ids).in_order_of_id()
+        sets.values = np.random.default_rng(0).lognormal(size=len(sets.ids)) if is_weighted else None
+        measure = COSINE if is_weighted else JACCARD
+        scanning = query_counts(sets, Goal(measure, UNREACHED), 10) * 1024 / N_ROWS
+        filling = [query_counts(sets, Goal(measure), n)[0] for n in (10, 1000)]
+        yield [f"{length:,} of {width:,}{', weighted' * is_weighted}", *scanning, *filling]
 
 
 if __name__ == "__main__":
-    print("From the emulator's counters, for each pair of rows, in a whole exact search for the ten nearest:")
-    print_table(["Rows", "Ids a row", "Bytes loaded", "Bytes stored", "Warp instructions"], counts(2048))
+    print("From the emulator's counters, for one query. A scan is of 1,024 rows, of which hardly any enters the list.")
+    header = ["Ids a row", "Scan, warp instructions", "Scan, sectors", f"To list 10 of {N_ROWS:,}", "To list 1,000"]
+    print_table(header, searches())

@@ -100,7 +100,7 @@ def test_all_of_it_at_a_tiny_size(bare_python, tmp_path):
     assert {cell for row in rows for name, cell in row.items() if re.search(", ms|GB/s|%| over ", name)} == {None}
     assert len(re.findall(r"(\d+) of \1 checks agree with NumPy", text)) == 3
     timed = {name for row in rows for name in row.get("Kernels", "").split(", ")}
-    in_parts_of_their_own = {"one_permutation", "k_permutation", "planes", "nearest"}
+    in_parts_of_their_own = {"one_permutation", "k_permutation"}
     in_parts_of_their_own |= {row["Work"] for row in parts["learning"]["rows"]} - {"a whole fit"}
     assert {path.stem for path in ROOT.glob("kernels/cuda/*/*.cu")} - timed == in_parts_of_their_own
 

@@ -38,7 +38,7 @@ _PER_LANE = Switch("hashing.permutations_of_a_lane", lambda k: 4, "Eight permuta
 _SPREAD = Switch("spans.HUGE_HEADS", _NEVER, "check=False spreads long rows", "One launch")
 _TEXT_TEAM = Switch("text._FEWEST_WARPS", 1, "Several warps for a text", "One warp")
 _TEXT_SHARED = Switch("text._FEWEST_WARPS", _NEVER, "A text's bins in shared memory", "In global memory")
-_LEVELS = Switch("neighbors._LEVELS", (32,), "Counters as wide as the longest row needs", "32 bits")
+_LEVELS = Switch("neighbors._LEVELS", (16,), "Counters as wide as the longest row needs", "16 bits")
 _RESIDENT = Switch("repeating_rows", lambda sets: None, "Weights stay on the GPU", "Through the host")
 
 

@@ -6,20 +6,22 @@ from typing import Any, NamedTuple
 
 import cupy
 import numpy as np
+from gpu_neighbors import SHAPES, families
 
 import gpuoph
 from gpuoph._backends import cpu, cuda
-from gpuoph._backends.contract import Ranking, Taken
+from gpuoph._backends.contract import Goal, Lists, Ranking, SearchBlock, Taken
 from gpuoph._backends.cuda import text
 from gpuoph._base import strings
 from gpuoph._base.arrays import offsets_from
+from gpuoph._core.measures import COSINE
 from gpuoph._core.seeds import donors
 from gpuoph._core.sets import DeviceSets, DeviceTexts, SetBatch
 from gpuoph._core.text_rules import Shingling
 from gpuoph._hashing.hashers import hashing_of
 from report import data, timing
 from report.data import Rows, is_tiling, tiled
-from report.record import Record, require
+from report.record import Record, is_emulated, require
 
 K = 256
 
@@ -204,7 +206,47 @@ def _link_rows(n_rows: int) -> Case:
     return Case("link_rows", f"{n_rows:,} rows, 16 bands", keys.nbytes + expected.nbytes, timed.milliseconds)
 
 
+def _sorting(n_keys: int) -> Iterator[Case]:
+    keys = np.random.default_rng(0).permutation(n_keys).astype(np.uint64)
+    on_device, edges = cupy.asarray(keys), np.array([0, n_keys])
+    sorts = {"merge_runs": lambda: cuda.sorted_segments(on_device.copy(), edges)}
+    if not is_emulated():
+        sorts["its rival, cupy.sort"] = lambda: cupy.sort(on_device)
+    for name, sort in sorts.items():
+        timed = timing.by_events(sort)
+        require(np.array_equal(timed.result.get(), np.arange(n_keys)), name)
+        yield Case(name, f"{n_keys:,} keys", 2 * keys.nbytes, timed.milliseconds)
+
+
+def _nearest(kernels: str, sets: SetBatch, n_queries: int) -> Case:
+    on_device, queries = cuda.searchable(sets, cpu), np.arange(n_queries)
+    blocks = [SearchBlock(np.arange(len(sets)), queries, queries)]
+
+    def search(backend: Any, rows: SetBatch) -> Lists:
+        backend.nearest(rows, blocks, Goal(COSINE), lists := Lists.empty(n_queries, 10, rows.ids), lambda share: None)
+        return lists
+
+    timed = timing.by_events(lambda: search(cuda, on_device))
+    require(all(map(np.array_equal, map(cupy.asnumpy, timed.result), search(cpu, sets))), kernels)
+    n_bytes = sum(array.nbytes for array in (on_device.ids, on_device.values, *timed.result) if array is not None)
+    return Case(kernels, f"{n_queries:,} against {len(sets):,} rows of 40 ids", n_bytes, timed.milliseconds)
+
+
+def _neighbor_cases(n_rows: int) -> Iterator[Case]:
+    """With a single query, nearly all of the time is the indexing."""
+    rows = families(n_rows, *SHAPES[0])
+    sets = SetBatch(rows.indptr, rows.ids).in_order_of_id()
+    weighted = SetBatch(sets.indptr, sets.ids, np.random.default_rng(0).lognormal(size=len(sets.ids)))
+    indexing = "count_postings, allot_postings, fill_postings"
+    yield _nearest(indexing, sets, 1)
+    yield _nearest(f"row_sizes, {indexing}", weighted, 1)
+    yield _nearest("nearest", sets, n_rows // 10)
+    yield _nearest("nearest_weighted", weighted, n_rows // 10)
+    yield from _sorting(10 * n_rows)
+
+
 def _search_cases(n_bytes: int) -> Iterator[Case]:
+    yield from _neighbor_cases(max(40, n_bytes // 10_000))
     yield _link_rows(max(200, n_bytes // 1000))
     rows = Rows.plain(n_bytes // 2, 400, 0, 4096)
     members, n_rows, matrix = (rows.block != 0).astype(np.int64), rows.shape[0], rows.on_device

@@ -1,10 +1,13 @@
 """The neighbour search beside the CPU's, and beside a chunked matrix product with `topk`."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import cupy
+import cupyx.scipy.sparse
 import numpy as np
+import scipy.sparse
 from gpu_neighbors import SHAPES, families
 
 import gpuoph
@@ -34,9 +37,37 @@ def beside_the_cpu(record: Record) -> None:
         gpu = search_milliseconds(sets, cpu.result, recall)
         return [len(sets), length, width, recall or 1, gpu, cpu.milliseconds, cpu.milliseconds / gpu]
 
-    record.note(f"The clock times whole searches for each row's {N} nearest, by the kernels planes and nearest.")
+    record.note(f"The clock times whole searches for each row's {N} nearest, from indexing to lists.")
     header = "Rows", "Ids a row", "Columns", "Recall", "GPU, ms", "CPU on all threads, ms", "CPU over GPU"
     record.table(header, (row(*shape, recall) for recall in (None, 0.95) for shape in SHAPES))
+
+
+def _weighted_matrix(sets: gpuoph.Sets, width: int) -> Any:
+    weights = np.random.default_rng(0).lognormal(size=len(sets.ids)).astype(np.float32)
+    matrix = scipy.sparse.csr_matrix((weights, sets.ids.copy(), sets.indptr.copy()), (len(sets), width))
+    matrix.sum_duplicates()
+    return matrix
+
+
+def weighted_beside_the_cpu(record: Record) -> None:
+    def row(length: int, width: int, search: Any, **asked: Any) -> list[object]:
+        matrix = _weighted_matrix(sets_of(record, length, width), width)
+        on_device = cupyx.scipy.sparse.csr_matrix(matrix)
+        call = functools.partial(search, measure="cosine", weighted=True, **asked)
+        cpu, gpu = timing.by_clock(lambda: call(matrix, backend="cpu")), timing.by_clock(lambda: call(on_device))
+        require(all(map(np.array_equal, gpu.result, cpu.result)), f"{search.__name__}, with weights")
+        times = gpu.milliseconds, cpu.milliseconds, cpu.milliseconds / gpu.milliseconds
+        return [search.__name__, matrix.shape[0], length, width, *times]
+
+    def rows() -> Iterator[list[object]]:
+        for shape in SHAPES:
+            yield row(*shape, gpuoph.nearest_neighbors, n=N)
+        yield row(*SHAPES[0], gpuoph.similar_pairs, threshold=0.6)
+
+    record.note("The clock times whole searches by weighted cosine.")
+    record.table(
+        ["Search", "Rows", "Ids a row", "Columns", "GPU, ms", "CPU on all threads, ms", "CPU over GPU"], rows()
+    )
 
 
 def _by_matrix_product(ids: Any, width: int) -> tuple[Any, Any]:

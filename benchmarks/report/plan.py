@@ -42,6 +42,7 @@ WAVES: list[Wave] = [
         Part("racecheck", "right", "report.programs:racecheck", 120),
     ],
     [Part("neighbors", "rest", "report.neighbors:beside_the_cpu")],
+    [Part("weighted-neighbors", "rest", "report.neighbors:weighted_beside_the_cpu")],
     [Part("learning", "rest", "report.learning:beside_the_cpu")],
     [Part("signature-kernels", "rest", "report.kernels:of_signatures")],
     [Part("signature-rivals", "rest", "report.signature_rivals:beside_pytorch", needs=("torch",))],

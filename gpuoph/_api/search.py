@@ -37,8 +37,9 @@ def _options(column: Column, read_as: str | None, within: Column = None) -> Read
 
 
 def _ready(data: Any, queries: Any, search: SearchOptions) -> tuple[SetBatch, SetBatch | None] | None:
-    """Return the rows and the queries if both are sparse matrices or `Sets` that the host searches as they are."""
-    if search.estimate or search.unit == "token" or registry.require(search.backend) == "cuda":
+    """Return the rows and the queries if both are sparse matrices or `Sets` on the host, to search as they are."""
+    registry.require(search.backend)
+    if search.estimate or search.unit == "token":
         return None
     rows, asked = (matrices.from_stored(side, search.weighted) for side in (data, queries))
     if rows is None or (asked is None and queries is not None):

@@ -166,6 +166,16 @@ class SearchBlock(NamedTuple):
         )
 
 
+class StackedBlocks(NamedTuple):
+    """Search blocks on the device, end to end. Only their edges are on the host, and rows may be in any order."""
+
+    rows: Array
+    row_edges: HostArray
+    query_edges: HostArray
+    queries: Array | None = None  # None for the rows themselves, as in a SearchBlock
+    list_numbers: Array | None = None
+
+
 Tick = Callable[[float], None]  # is told what share of the work has just been done
 
 
@@ -307,7 +317,7 @@ class RowLookup(Protocol):
 
 
 class NeighborIndex(Protocol):
-    """Rows that are kept ready for queries, which threads may share."""
+    """Rows that are kept ready for queries from the host, which threads may share."""
 
     def improve(self, asked: SetBatch, lists: Lists) -> None:
         """Improve each query's list. The queries have weights if the rows have."""
@@ -460,6 +470,26 @@ class GpuBackend(Backend, Protocol):
 
     def distinct(self, batches: Iterable[Sequence[Rows]], most_ids: int, host: HostBackend) -> DeviceSets:
         """Return all those rows on the device, with each member once."""
+
+    def searchable(self, sets: SetBatch, host: HostBackend) -> DeviceSets:
+        """Upload rows as the host's `nearest` takes them, in the form that the searches below need."""
+
+    def ordered_weights(self, sets: DeviceSets, signed: bool) -> DeviceSets | None:
+        """Return what `for_measure` would, or None if an id repeats or a weight is zero, huge or not allowed."""
+
+    def nearest(
+        self, sets: SetBatch, blocks: Sequence[SearchBlock] | StackedBlocks, goal: Goal, lists: Lists, tick: Tick
+    ) -> None:
+        """Improve lists on the device, as the host does its own."""
+
+    def all_pairs(self, sets: DeviceSets, blocks: Sequence[SearchBlock], goal: Goal) -> Iterator[Matches]:
+        """Yield for all the blocks what the host's `all_pairs` does for one. Their list numbers are not used."""
+
+    def neighbor_index(self, sets: SetBatch, first_row: int, goal: Goal, host: HostBackend) -> NeighborIndex:
+        """Index some host rows on the device. Its queries and their lists are on the host."""
+
+    def sorted_segments(self, keys: Array, edges: HostArray) -> Array:
+        """Return uint64 keys, which are all different, in order between each two edges. `keys` is overwritten."""
 
     def download(self, part: Taken) -> SetBatch: ...
 

@@ -38,6 +38,8 @@ _FIRST_USE = {
     "texts": gpu_checks.first_texts,
     "search": gpu_checks.first_search,
     "neighbors": gpu_checks.first_neighbors,
+    "weighted neighbors": gpu_checks.first_weighted_neighbors,
+    "sorting": gpu_checks.first_sorting,
     "bits": gpu_checks.first_bits,
     "weights": checks.first_weights,
     "learning": checks.first_learning,

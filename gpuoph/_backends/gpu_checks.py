@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuoph._backends import checks, reference
 from gpuoph._backends.checks import Check, Transfer
-from gpuoph._backends.contract import Goal, Lists, Rows, SearchBlock, Sequences, Taken
+from gpuoph._backends.contract import Goal, Lists, Rows, SearchBlock, Sequences, Taken, joined
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._base.strings import Strings, from_tokens
 from gpuoph._core.measures import COSINE, Measure
@@ -151,19 +151,48 @@ def _row_offsets(dtype: str, backend: Any, to_backend: Transfer) -> Sequence[Any
     return [backend.row_offsets(to_backend(lengths)) if backend.NAME == "cuda" else offsets_from(lengths)]
 
 
-def _nearest(goal: Goal, backend: Any, to_backend: Transfer) -> Sequence[Any]:
-    """Search rows with repeats and ties, against themselves and for other queries."""
+def _searched(is_weighted: bool, backend: Any) -> SetBatch:
+    """Return rows with ties, whose ids repeat or else have weights of either sign. Some ids are in most rows."""
     offsets = offsets_from(np.arange(48) % 12 * 4 + 1)
     sets = SetBatch(offsets, draw(0, Stream.ROUNDS, int(offsets[-1]), bits=6) - np.uint64(1))
-    if backend.NAME == "cuda":
-        sets = backend.distinct([[sets[0:9]], [sets[9:48]]], len(sets.ids), reference)
+    if is_weighted:
+        sets = sets.in_order_of_id()
+        sets.values = (draw(1, Stream.ROUNDS, len(sets.ids), bits=10) - 200.5) / 7
+    return backend.searchable(sets, reference) if backend.NAME == "cuda" else sets
+
+
+def _nearest(goal: Goal, is_weighted: bool, backend: Any, to_backend: Transfer) -> Sequence[Any]:
+    """Search rows against themselves and for other queries."""
+    sets = _searched(is_weighted, backend)
     blocks = SearchBlock(np.arange(40)), SearchBlock(np.arange(30, 44), np.arange(42, 48), np.arange(40, 46))
     backend.nearest(sets, blocks, goal, lists := Lists.empty(46, 3, beside=sets.ids), lambda share: None)
     return lists
 
 
+def _all_pairs(is_weighted: bool, backend: Any, to_backend: Transfer) -> Sequence[Any]:
+    sets, rows, goal = _searched(is_weighted, backend), np.arange(24), Goal(COSINE, 0.3)
+    blocks = [[SearchBlock(rows)]] if backend.NAME == "cuda" else [rows, None]
+    found = joined(backend.all_pairs(sets, *blocks, goal))
+    return [column[np.lexsort(found[:2])] for column in found]
+
+
+def _sorted(backend: Any, to_backend: Transfer) -> Sequence[Any]:
+    keys, edges = draw(0, Stream.ROUNDS, 100, bits=64), np.array([0, 1, 1, 30, 100])
+    if backend.NAME == "cuda":
+        return [backend.sorted_segments(to_backend(keys), edges)]
+    return [np.concatenate([np.sort(segment) for segment in np.split(keys, edges)])]
+
+
 def first_neighbors() -> Iterator[tuple[str, Check]]:
-    yield "nearest", functools.partial(_nearest, Goal(Measure(7.0, 3.0, 10.0), 0.1))
+    yield "nearest", functools.partial(_nearest, Goal(Measure(7.0, 3.0, 10.0), 0.1), False)
+
+
+def first_weighted_neighbors() -> Iterator[tuple[str, Check]]:
+    yield "nearest_weighted", functools.partial(_nearest, Goal(COSINE.with_shrink(3), 0.1), True)
+
+
+def first_sorting() -> Iterator[tuple[str, Check]]:
+    yield "merge_runs", _sorted
 
 
 def first_bits() -> Iterator[tuple[str, Check]]:
@@ -202,6 +231,10 @@ def every_check() -> Iterator[tuple[str, Check]]:
     yield "texts on the device", functools.partial(_resident, Shingling())
     yield from first_bits()
     yield from first_neighbors()
-    yield "nearest, cosine", functools.partial(_nearest, Goal(COSINE))
+    yield "nearest, cosine", functools.partial(_nearest, Goal(COSINE), False)
+    yield "nearest, pairs", functools.partial(_all_pairs, False)
+    yield from first_weighted_neighbors()
+    yield "nearest_weighted, pairs", functools.partial(_all_pairs, True)
+    yield from first_sorting()
     yield from first_search()
     yield "overlaps of signatures", functools.partial(_measured, True, 0.0)

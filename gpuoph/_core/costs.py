@@ -16,6 +16,7 @@ SHINGLED_BYTE_NS = 3
 # The CPU or a GPU.
 START_GPU_NS = 2_000_000_000  # importing CuPy, making a context, and the first-use check
 LEAST_UPLOADED_NS = 1 << 17  # less work is done before a GPU has the data
+LEAST_OFFLOADED_SEARCH_NS = 50_000_000  # a shorter search would not pay for its uploads and launches
 LINKED_KEY_NS = 5  # for each band key, to unite the rows that share it
 JOINED_ITEM_NS = 10  # for each id or byte of a small group
 MOST_GPU_GROUP_ROWS = 64  # all pairs of more would cost more than the host's pruned join

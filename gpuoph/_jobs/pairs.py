@@ -65,7 +65,8 @@ def find(job: Job) -> ListedPairs:
     corpus, rows = collect(job, Batches(job.readers))
     data_warnings.check_rows(job, rows.n_empty, sum(rows.counts), rows.n_short)
     candidates = candidates_in(corpus, rows.n_against, across=bool(job.against))
-    pairs = pairs_in(corpus, candidates, rows.n_against if job.against else None)
+    was_on_device = any(reader.is_on_device for reader in job.readers)
+    pairs = pairs_in(corpus, candidates, rows.n_against if job.against else None, was_on_device)
     names = rows.names()
 
     def more_columns(piece: Pairs) -> report_file.Columns:

@@ -39,6 +39,7 @@ class Reader:
     """A source of batches."""
 
     most_ahead = 16  # batches in flight
+    is_on_device = False  # whether its rows are on a GPU
     lends_texts = False  # whether keeping a batch's texts holds on to no other memory
 
     holds: str | None = None  # "texts", "sets" or "signatures"; None if there are no rows to tell by

@@ -43,6 +43,7 @@ class FittedRows:
 
     def __init__(self, segments: Sequence[Segment], measure: Measure) -> None:
         self._segments, self.measure, self.n_rows = segments, measure, segments[-1].end_row
+        self._on_gpu = segments[0].on_gpu
         self._has_negatives = any(segment.has_negatives for segment in segments)
         self._are_counts_known = not (measure.shrink or any(segment.has_weights for segment in segments))
         # Two empty rows are equal, as SciPy has it, unless the formula gives them a similarity of 0.
@@ -50,18 +51,18 @@ class FittedRows:
         self._has_equal_empty_rows = are_empty_rows_equal and any(segment.has_empty_rows for segment in segments)
 
     @classmethod
-    def indexed(cls, sets: SetBatch, measure: Measure, n: int) -> "FittedRows":
+    def indexed(cls, sets: SetBatch, measure: Measure, n: int, on_gpu: bool = False) -> "FittedRows":
         """Index some rows for lists of about n. The result shares no memory with them."""
-        return cls(_segments.extended([], sets, Goal(measure), n), measure)
+        return cls(_segments.extended([], sets, Goal(measure), n, on_gpu), measure)
 
     @classmethod
-    def deferred(cls, sets: SetBatch, measure: Measure, n: int) -> "FittedRows":
+    def deferred(cls, sets: SetBatch, measure: Measure, n: int, on_gpu: bool = False) -> "FittedRows":
         """Keep some rows, which nobody may change, and leave their indexing to the first query."""
-        return cls([Segment(sets, 0, Goal(measure), n)], measure)
+        return cls([Segment(sets, 0, Goal(measure), n, on_gpu)], measure)
 
     def extended(self, sets: SetBatch, n: int) -> "FittedRows":
         """Return these rows and some more, which are indexed for lists of about n."""
-        return FittedRows(_segments.extended(self._segments, sets, Goal(self.measure), n), self.measure)
+        return FittedRows(_segments.extended(self._segments, sets, Goal(self.measure), n, self._on_gpu), self.measure)
 
     def sets(self) -> SetBatch:
         """Return all the rows, which may take a copy."""
@@ -106,7 +107,8 @@ class FittedRows:
         """Search as `nearest_neighbors` does, which builds its indexes anew."""
         sets = queries if are_fitted else _segments.joined(self._segments, queries)
         request = Request(n, Goal(self.measure), recall)
-        found = nearest(InMemory(sets, "auto"), self.n_rows, not are_fitted, request, Reports())
+        searcher = InMemory(sets, "cuda" if self._on_gpu else "auto")
+        found = nearest(searcher, self.n_rows, not are_fitted, request, Reports())
         lists = Lists(found.rows, found.similarity)
         # What fills a list up is said to share nothing, which only an exact search can tell.
         is_unsure = lists.rows[:, -1] < 0 if found.n_passes else np.diff(queries.indptr) == 0

@@ -166,12 +166,12 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def _rows_of(self, X: Any, reset: bool, measure: Measure) -> _reading.Rows:
         if not reset and self._is_plain(X):
-            given, content = matrices.from_sparse(X, measure.is_cosine), self._content
+            given = _reading.Rows(matrices.from_sparse(X, measure.is_cosine), self._content)
         else:
-            given, content = self._read(X, reset, measure)
-        sets = ready_sets.searchable(given, measure.is_cosine, signed=True)
+            given = self._read(X, reset, measure)
+        sets = ready_sets.searchable(given.sets, measure.is_cosine, signed=True)
         are_ones = sets.values is not None and (sets.values == 1).all()
-        return _reading.Rows(sets.without_zeros() if are_ones else sets, content)
+        return given._replace(sets=sets.without_zeros() if are_ones else sets)
 
     def _fitted_rows(self) -> FittedRows:
         """Return the rows as they are now. A query asks once, since another thread may be adding some."""
@@ -191,16 +191,16 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             return fitted.neighbors(asked, n, self._recall())
 
     @contextlib.contextmanager
-    def _fitting(self, X: Any) -> Iterator[tuple[SetBatch, Measure]]:
-        """Yield the rows to fit and the measure. If the fit fails, the estimator is left as it was."""
+    def _fitting(self, X: Any) -> Iterator[tuple[SetBatch, Measure, bool]]:
+        """Yield the rows, the measure and whether a GPU searches. If the fit fails, the estimator is left as it was."""
         measure, before = self._checked_measure(), dict(vars(self))
         try:
             with self._threads():
-                sets, self._content = self._rows_of(X, True, measure)
+                sets, self._content, on_gpu = self._rows_of(X, True, measure)
                 self._usual_length, self._adding = self._list_length(), threading.Lock()
                 self.effective_metric_ = self.metric
                 self.effective_metric_params_ = {"shrink": measure.shrink} if measure.shrink else {}
-                yield sets, measure
+                yield sets, measure, on_gpu
         except BaseException:
             self.__dict__ = before
             raise
@@ -211,7 +211,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Parameters
         ----------
         X : whatever `nearest_neighbors` takes
-            Lists of numbers of one length are a matrix, as everywhere in scikit-learn.
+            Lists of numbers of one length are a matrix, as everywhere in scikit-learn. Rows on a GPU are searched
+            there, wherever later rows and queries are, until the transformer is pickled.
         y : ignored
 
         Returns
@@ -229,8 +230,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> NeighborsTransformer().fit([{"a", "b"}, {"b"}]).n_samples_fit_
         2
         """
-        with self._fitting(X) as (sets, measure):
-            self._publish(FittedRows.indexed(sets, measure, self._usual_length))
+        with self._fitting(X) as (sets, measure, on_gpu):
+            self._publish(FittedRows.indexed(sets, measure, self._usual_length, on_gpu))
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -268,7 +269,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             new = f"metric={self.metric!r} and shrink={measure.shrink:g}"
             raise InputError(f"the rows were fitted with {old}, not {new}; set those back, or fit all the rows anew")
         with self._threads(), self._adding:
-            sets, content = self._rows_of(X, False, measure)
+            sets, content, _ = self._rows_of(X, False, measure)
             if len(sets):
                 self._publish(self._fitted.extended(sets, self._usual_length))
                 self._content = self._content or content  # missing rows did not say how to read others
@@ -386,12 +387,12 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> NeighborsTransformer(1).fit_transform([{"a"}, {"a"}, {"a"}]).indices.tolist()
         [0, 1, 1, 0, 0, 1]
         """
-        with self._fitting(X) as (sets, measure):
+        with self._fitting(X) as (sets, measure, on_gpu):
             values = None if sets.values is None else sets.values.copy()
             sets, n = SetBatch(sets.indptr.copy(), sets.ids.copy(), values), self._usual_length
             _require_enough(n, len(sets), len(sets))
             # The search of all rows at once builds its own index, so the one for queries waits until there are some.
-            self._publish(fitted := FittedRows.deferred(sets, measure, n))
+            self._publish(fitted := FittedRows.deferred(sets, measure, n, on_gpu))
         if measure.shrink:
             return _graph(*self._lists(fitted, sets, n), self.mode, len(sets))
         distances, rows = np.ones((len(sets), n)), np.zeros((len(sets), n), np.int64)

@@ -24,6 +24,7 @@ from gpuoph.sklearn import _inputs
 class Rows(NamedTuple):
     sets: SetBatch
     content: dict[str, Any]  # how they were read, in the form in which an index stores that
+    were_on_device: bool = False
 
 
 class Earlier(NamedTuple):
@@ -78,4 +79,5 @@ def read(X: Any, weighted: bool, fitted: Earlier | None) -> Rows:
     if others and others[0].reading.places:
         sets = _by_position(sets.to_host(), others[0].reading.places)
     first = next((reader for reader in readers if reader.holds == holds), None)
-    return Rows(sets.to_host(), first.content_to_remember().as_stored() if first else {})
+    content = first.content_to_remember().as_stored() if first else {}
+    return Rows(sets.to_host(), content, any(reader.is_on_device for reader in readers))

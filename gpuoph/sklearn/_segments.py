@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuoph._backends import dispatch
 from gpuoph._backends.contract import Goal, Lists, NeighborIndex
+from gpuoph._backends.offloading import gpu_for
 from gpuoph._base.arrays import HostArray
 from gpuoph._core import weights
 from gpuoph._core.sets import SetBatch
@@ -56,7 +57,8 @@ class _Indexed(NamedTuple):
 class Segment:
     """Consecutive rows, which are held once: as the sets that were given, until an index takes their place."""
 
-    def __init__(self, sets: SetBatch, first_row: int, goal: Goal, n: int) -> None:
+    def __init__(self, sets: SetBatch, first_row: int, goal: Goal, n: int, on_gpu: bool) -> None:
+        self.on_gpu = on_gpu
         self.first_row, self.end_row, self.cost = first_row, first_row + len(sets), _cost_of(sets)
         self.has_weights, self.has_negatives = sets.values is not None, has_negatives(sets)
         sizes = np.zeros(0, np.int64) if self.has_weights else sizes_of(sets)
@@ -77,7 +79,11 @@ class Segment:
         with self._building:
             if isinstance(self._held, SetBatch) or (for_weights and not self._held.is_weighted):
                 sets = with_weights(self.sets()) if for_weights else self.sets()
-                index = dispatch.for_host("auto").neighbor_index(sets, self.first_row, self._goal, self._n)
+                host = dispatch.for_host("auto")
+                if self.on_gpu and len(sets.ids):
+                    index = gpu_for(sets).neighbor_index(sets, self.first_row, self._goal, host)
+                else:
+                    index = host.neighbor_index(sets, self.first_row, self._goal, self._n)
                 self._held = _Indexed(index, sets.values is not None)
             return self._held
 
@@ -104,13 +110,13 @@ def joined(segments: Sequence[Segment], later: SetBatch | None = None) -> SetBat
     return later
 
 
-def extended(segments: Sequence[Segment], sets: SetBatch, goal: Goal, n: int) -> list[Segment]:
+def extended(segments: Sequence[Segment], sets: SetBatch, goal: Goal, n: int, on_gpu: bool) -> list[Segment]:
     """Return segments that hold more rows. The last is new, and takes in those that were not much larger."""
     n_kept, cost = len(segments), _cost_of(sets)
     while n_kept and segments[n_kept - 1].cost < max(_GROWTH * cost, _LEAST_COST):
         n_kept -= 1
         cost += segments[n_kept].cost
     first_row = segments[n_kept - 1].end_row if n_kept else 0
-    last = Segment(joined(segments[n_kept:], sets), first_row, goal, n)
+    last = Segment(joined(segments[n_kept:], sets), first_row, goal, n, on_gpu)
     last.build()
     return [*segments[:n_kept], last]

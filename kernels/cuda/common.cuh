@@ -21,5 +21,7 @@ __device__ inline T lane_sum(T value, u32 width = WARP) {
 // As in kernels/cpu/base.h, for the code of kernels/common.
 __device__ inline int leading_zeros(u64 word) { return __clzll(word); }
 __device__ inline u64 folded_product(u64 a, u64 b) { return a * b ^ __umul64hi(a, b); }
+__device__ inline u64 bits_of_double(double number) { return __double_as_longlong(number); }
+__device__ inline double double_from_bits(u64 bits) { return __longlong_as_double(bits); }
 __device__ inline double square_root(double number) { return __dsqrt_rn(number); }
 __device__ inline double rounded_product(double a, double b) { return __dmul_rn(a, b); }  // so never fused with a sum

@@ -8,8 +8,9 @@ from gpuoph._backends.cuda.device import current, free_bytes, new_signatures, pr
 from gpuoph._backends.cuda.hashing import hash_sets, hash_unchecked
 from gpuoph._backends.cuda.learning import fill_codes, histogram, row_sums
 from gpuoph._backends.cuda.linking import link_bands
-from gpuoph._backends.cuda.neighbors import distinct, nearest
+from gpuoph._backends.cuda.neighbors import all_pairs, nearest, neighbor_index
 from gpuoph._backends.cuda.overlaps import download, similarities
+from gpuoph._backends.cuda.preparing import distinct, ordered_weights, searchable
 from gpuoph._backends.cuda.ranking import best_matches
 from gpuoph._backends.cuda.resident import gathered, prepared, set_bits, shingled
 from gpuoph._backends.cuda.signatures import (
@@ -23,6 +24,7 @@ from gpuoph._backends.cuda.signatures import (
     row_offsets,
     unpack,
 )
+from gpuoph._backends.cuda.sorting import sorted_segments
 from gpuoph._backends.cuda.streaming import Feeder
 from gpuoph._backends.cuda.text import hash_sequences
 from gpuoph._backends.cuda.weighted import hash_weighted, hash_weighted_unchecked, repeating_rows

@@ -15,6 +15,9 @@ _BLOCKS_PER_MULTIPROCESSOR = 128  # enough to even out unequal rows; beyond this
 _PACKAGE = Path(__file__).parents[2]
 _IN_A_WHEEL = _PACKAGE / "_kernels"
 FOLDER = _IN_A_WHEEL if _IN_A_WHEEL.is_dir() else _PACKAGE.parent / "kernels"
+_MEASURES = ["../common/measure.h", "../common/weighted_measure.h"]
+_TILES = [*_MEASURES, "neighbors/tiles.cuh"]
+_SEARCH = [*_TILES, "neighbors/queries.cuh", "neighbors/result_handlers.cuh"]
 _HEADERS = {
     "one_permutation": ["hash/spans.cuh", "hash/bins.cuh"],
     "k_permutation": ["hash/spans.cuh"],
@@ -24,8 +27,12 @@ _HEADERS = {
     "weighted": ["hash/weights.cuh"],
     "check_weights": ["hash/weights.cuh"],
     "distinct_members": ["tables.cuh"],
-    "planes": ["neighbors/planes.cuh"],
-    "nearest": ["../common/measure.h", "../common/counting.h", "neighbors/planes.cuh"],
+    "row_sizes": _MEASURES,
+    "count_postings": _TILES,
+    "allot_postings": _TILES,
+    "fill_postings": _TILES,
+    "nearest": ["../common/counting.h", *_SEARCH],
+    "nearest_weighted": _SEARCH,
     "overlaps": ["tables.cuh"],
     "pairwise_counts": ["signatures/tiles.cuh"],
     "best_matches": ["signatures/tiles.cuh"],

@@ -14,6 +14,7 @@ from dask import delayed
 
 from gpuoph._backends import dispatch
 from gpuoph._backends.contract import Goal, Lists, SearchBlock, Tick
+from gpuoph._backends.offloading import uploaded
 from gpuoph._base import threads
 from gpuoph._base.arrays import HostArray, offsets_from, ranges, row_slices, to_device, to_host
 from gpuoph._core.sets import DeviceSets, SetBatch
@@ -111,7 +112,7 @@ def _rows_in(blocks: Sequence[SearchBlock]) -> HostArray:
 
 def _keys_of(seed: int, backend: str, sets: SetBatch) -> HostArray:
     with threads.Limit(1):
-        return keys_of(sets, seed, dispatch.for_host(backend))
+        return np.asarray(keys_of(sets, seed, dispatch.for_host(backend)))
 
 
 class _Step:
@@ -135,8 +136,8 @@ class _Step:
         ]
         lists = Lists(np.where(lists.rows < 0, -1, numbers.searchsorted(lists.rows)), lists.similarities.copy())
         with threads.Limit(1):
-            if self.backend == "cuda" and sets.values is None:
-                sets = dispatch.gpu("neighbors").distinct([[sets]], len(sets.ids), dispatch.for_host("auto"))
+            if self.backend == "cuda":
+                sets = uploaded(sets)
             lists = Lists(*map(to_device, lists)) if isinstance(sets, DeviceSets) else lists
             InMemory(sets, self.backend).improve(blocks, self.goal, lists, lambda share: None)
         rows, similarities = map(to_host, lists)

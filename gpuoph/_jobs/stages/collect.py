@@ -9,13 +9,13 @@ import numpy as np
 
 from gpuoph._backends import dispatch
 from gpuoph._backends.contract import Sequences
+from gpuoph._backends.offloading import with_weights_for
 from gpuoph._base import strings
 from gpuoph._base.arrays import HostArray, on_device, to_host
 from gpuoph._base.strings import Strings
 from gpuoph._core.seeds import mix
 from gpuoph._core.sets import DeviceSets, SetBatch
 from gpuoph._core.text_rules import Shingling
-from gpuoph._core.weights import for_measure
 from gpuoph._hashing.batch import Batch
 from gpuoph._hashing.shingling import digests, shingled, word_digests
 from gpuoph._hashing.signatures import PackedSignatures
@@ -189,7 +189,7 @@ def signed_batches(
             warner.check_rows(batch.signatures)
         sets = batch.sets
         if sets is not None and search.compares_weights:
-            sets = for_measure(sets, search.measure)
+            sets = with_weights_for(sets, search.measure)
         signed = CorpusBatch.of(search, batch.sequences or sets, batch.signatures, batch.keys)
         if (
             may_reread
@@ -215,7 +215,7 @@ def signed_batches(
     needs = Needs(
         signatures=search.estimate,
         banding=None if search.exhaustive else search.banding,
-        sets=job.stored is not None or search.compares_weights,
+        sets=job.stored is not None or (search.compares_weights and not stays_on_device),
         keeps_texts=_keeps_texts(search),
         takes_device_arrays=stays_on_device or not search.exhaustive,
         identical=search.identical,

@@ -59,8 +59,12 @@ class RowsReader(Reader):
         return DeviceSets.of(self.sets) if on_device(self.sets.ids) else self.sets
 
     @property
+    def is_on_device(self) -> bool:  # type: ignore[override]
+        return on_device(self.sets.ids)
+
+    @property
     def most_ahead(self) -> int:  # type: ignore[override]
-        return 2 if on_device(self.sets.ids) else Reader.most_ahead  # the device and the stream belong to this thread
+        return 2 if self.is_on_device else Reader.most_ahead  # the device and the stream belong to this thread
 
     def sample_rows(self) -> list[SampleRow]:
         if self.sets.values is None and not on_device(self.sets.ids):

@@ -112,9 +112,11 @@ class Corpus:
         return SetBatch(elements.offsets(), ids, elements.weights.view() if self.search.weighted else None)
 
     def searchable(self) -> SetBatch:
-        """Return the sets for a neighbour search: on the GPU if the rows are there, or if that was asked for."""
-        if not (self.elements.is_on_device or self.search.backend == "cuda") or self.search.weighted:
+        """Return the sets for a neighbour search: on the GPU if any of the rows are there."""
+        if not self.elements.is_on_device:
             return self.sets(_IDS_IN_MEMORY)
+        if self.search.weighted:
+            return self.elements.weighted_on_device()
         offsets = self.offsets()
         spans = spans_of(np.diff(offsets) + 1, _IDS_AT_ONCE)
         batches = (list(self.elements.parts(np.arange(span.start, span.stop), offsets)) for span in spans)

@@ -9,7 +9,7 @@ import numpy as np
 from gpuoph._backends.contract import Rows, Sequences, Taken
 from gpuoph._backends.dispatch import Gpu
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, offsets_from, run_edges, spans_of
+from gpuoph._base.arrays import HostArray, namespace, offsets_from, run_edges, spans_of, to_device
 from gpuoph._base.strings import Strings
 from gpuoph._core.sets import DeviceSets, SetBatch
 from gpuoph._core.text_rules import Shingling
@@ -104,6 +104,20 @@ class Elements:
                 yield Sequences(offsets_from(lengths), items, self._unshingled[1])
             else:
                 yield SetBatch(offsets_from(lengths), items)
+
+    def weighted_on_device(self) -> DeviceSets:
+        """Return all the rows, which have weights, and of which some are on the device already."""
+        offsets, parts = self.offsets(), []
+        for run, end_row in zip(self._runs, [*(run.first_row for run in self._runs[1:]), self._n_rows], strict=True):
+            if isinstance(run.home, DeviceSets):
+                parts.append((run.home.ids, run.home.values))
+            else:
+                span = slice(run.start, run.start + int(offsets[end_row] - offsets[run.first_row]))
+                parts.append((to_device(self.ids.view()[span]), to_device(self.weights.view()[span])))
+        if len(parts) == 1:
+            return DeviceSets(offsets, *parts[0])
+        ids, weights = map(namespace(parts[0][0]).concatenate, zip(*parts, strict=True))
+        return DeviceSets(offsets, ids, weights)
 
     def _on_host(self, part: Rows) -> SetBatch:
         if isinstance(part, Taken):

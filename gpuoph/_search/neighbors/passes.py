@@ -1,16 +1,18 @@
 """A pass orders the rows by their signatures, and searches each block of that order exactly, against itself."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuoph._backends.contract import Goal, Lists, SearchBlock
+from gpuoph._backends import dispatch
+from gpuoph._backends.contract import Goal, Lists, SearchBlock, StackedBlocks
 from gpuoph._base import threads
-from gpuoph._base.arrays import HostArray, on_device, row_slices, to_device, to_host
+from gpuoph._base.arrays import Array, HostArray, namespace, on_device, row_slices, to_device, to_host
 from gpuoph._core.seeds import spread
-from gpuoph._search.neighbors.searchers import Searcher
+from gpuoph._search.neighbors.searchers import InMemory, Searcher
 
 BLOCK_ROWS = 4096
 MARGIN = 2.5  # standard errors, by which the measured recall must exceed the one that was asked for
@@ -29,11 +31,16 @@ def sort_keys(whole: SearchBlock, keys: HostArray, rows: HostArray) -> HostArray
     return np.asarray(keys & ~_row_mask(whole) | rows.view(np.uint64) & _row_mask(whole))
 
 
+def _block_edges(n_rows: int) -> HostArray:
+    n_blocks = -(-n_rows // BLOCK_ROWS)
+    return np.arange(n_blocks + 1) * n_rows // n_blocks
+
+
 def blocks_of(whole: SearchBlock, keys: HostArray) -> list[SearchBlock]:
     row_mask, ordered = _row_mask(whole), sort_keys(whole, keys[whole.rows], whole.rows)
     ordered.sort()
-    n_blocks = -(-len(ordered) // BLOCK_ROWS)
-    edges = np.arange(n_blocks + 1) * len(ordered) // n_blocks
+    edges = _block_edges(len(ordered))
+    n_blocks = len(edges) - 1
     last_keys, rows = ordered[edges[1:-1] - 1], (ordered & row_mask).view(np.int64)
     blocks = [rows[start:end] for start, end in itertools.pairwise(edges.tolist())]
 
@@ -53,6 +60,39 @@ def blocks_of(whole: SearchBlock, keys: HostArray) -> list[SearchBlock]:
         for block, group in zip(blocks, groups, strict=True)
         if len(group)
     ]
+
+
+class Passes:
+    """The passes of one search. Their blocks are made where the keys are, and are the same on a GPU as on the host."""
+
+    def __init__(self, searcher: Searcher, whole: SearchBlock) -> None:
+        self._searcher, self._whole = searcher, whole
+
+    @functools.cached_property
+    def _on_device(self) -> SearchBlock:
+        return SearchBlock(*(to_device(array) for array in self._whole if array is not None))
+
+    def _stacked_blocks(self, keys: Array) -> StackedBlocks:
+        """Return the blocks that `blocks_of` would."""
+        cuda, xp, whole, row_mask = dispatch.gpu("sorting"), namespace(keys), self._on_device, _row_mask(self._whole)
+        edges = _block_edges(len(whole.rows))
+        ordered = cuda.sorted_segments(keys[whole.rows] & ~row_mask | whole.rows.view(np.uint64), edges[[0, -1]])
+        rows = (ordered & row_mask).view(np.int64)
+        if whole.queries is None:
+            return StackedBlocks(rows, edges, edges)
+        queries, list_numbers = whole.asked
+        numbers = xp.searchsorted(ordered[to_device(edges[1:] - 1)], keys[queries] & ~row_mask)
+        by_block = xp.minimum(numbers, len(edges) - 2) << 32 | xp.arange(len(queries))
+        by_block = cuda.sorted_segments(by_block.view(np.uint64), np.array([0, len(queries)])).view(np.int64)
+        query_edges, order = to_host(xp.searchsorted(by_block, xp.arange(len(edges)) << 32)), by_block & 0xFFFFFFFF
+        return StackedBlocks(rows, edges, query_edges, queries[order], list_numbers[order])
+
+    def run(self, seed: int, goal: Goal, lists: Lists) -> None:
+        searcher, keys = self._searcher, self._searcher.keys(seed)
+        if isinstance(searcher, InMemory) and on_device(keys):
+            searcher.improve(self._stacked_blocks(keys), goal, lists, lambda share: None)
+        else:
+            searcher.improve(blocks_of(self._whole, keys), goal, lists, lambda share: None)
 
 
 class Recall(NamedTuple):

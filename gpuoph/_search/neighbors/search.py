@@ -18,7 +18,7 @@ from gpuoph._core.costs import MOST_WASTED_SHARE
 from gpuoph._core.seeds import Stream, draw
 from gpuoph._core.sets import SetBatch
 from gpuoph._search.neighbors import passes, planning
-from gpuoph._search.neighbors.searchers import Searcher
+from gpuoph._search.neighbors.searchers import InMemory, Searcher
 from gpuoph._search.options import SearchOptions
 
 LONG_SECONDS = 600
@@ -143,9 +143,9 @@ def _by_passes(
     seeds = draw(request.seed, Stream.ORDERS, 1 + _MOST_PASSES, bits=63).tolist()
     if (plan := _planned(searcher, whole, request, request.recall, seeds)) is None:
         return None
-    misses = [1.0]
+    misses, runner = [1.0], passes.Passes(searcher, whole)
     for number, seed in enumerate(seeds[1:], 1):
-        searcher.improve(passes.blocks_of(whole, searcher.keys(seed)), request.goal, lists, lambda share: None)
+        runner.run(seed, request.goal, lists)
         recall = plan.sample.recall_of(lists)
         if recall.least >= request.recall:
             return recall, number
@@ -157,8 +157,7 @@ def _by_passes(
     return None
 
 
-def nearest(searcher: Searcher, n_indexed: int, has_queries: bool, request: Request, reports: Reports) -> Nearest:
-    """Search the first n_indexed rows, for each of the others or else for each of themselves."""
+def _search(searcher: Searcher, n_indexed: int, has_queries: bool, request: Request, reports: Reports) -> Nearest:
     is_filled, measured = searcher.is_filled, None
     whole = SearchBlock(np.flatnonzero(is_filled[:n_indexed]))
     if has_queries:
@@ -181,6 +180,18 @@ def nearest(searcher: Searcher, n_indexed: int, has_queries: bool, request: Requ
     if request.recall is not None:
         logging.getLogger("gpuoph").info(outcome_of(found))
     return found
+
+
+def nearest(searcher: Searcher, n_indexed: int, has_queries: bool, request: Request, reports: Reports) -> Nearest:
+    """Search the first n_indexed rows, for each of the others or else for each of themselves."""
+
+    def search(placed: Searcher) -> Nearest:
+        return _search(placed, n_indexed, has_queries, request, reports)
+
+    if not isinstance(searcher, InMemory):
+        return search(searcher)
+    n_queries = len(searcher.is_filled) - n_indexed if has_queries else n_indexed
+    return searcher.on_best_device(n_indexed * n_queries, search)
 
 
 def outcome_of(found: Nearest) -> str:

@@ -32,6 +32,7 @@ static u64 update(T* cell, u8 mode, T operand, T replacement) {
     case ATOMIC_MAX: value = old > operand ? old : operand; break;
     case ATOMIC_AND: value = old & operand; break;
     case ATOMIC_OR: value = old | operand; break;
+    case ATOMIC_XOR: value = old ^ operand; break;
     case ATOMIC_CAS: value = old == operand ? replacement : old; break;
   }
   __atomic_store_n(cell, value, __ATOMIC_RELAXED);
