@@ -189,6 +189,24 @@ def test_pairs(goal, weighted):
         assert np.array_equal(gpuoph.similar_pairs(on_gpu(rows), against=against, **asked), expected)
 
 
+def test_one_query_with_more_pairs_than_a_launch_has_room_for(monkeypatch):
+    monkeypatch.setattr(f"{CUDA}.neighbors.PAIRS_AT_ONCE", 4)
+    rows = [[0, row] for row in range(1, 10)]
+    left, right, similarity = gpuoph.similar_pairs(rows, 0.5, measure="cosine", backend="cuda")
+    assert np.array_equal([left, right], np.triu_indices(9, 1))
+    assert (similarity == 0.5).all()
+
+
+@pytest.mark.emulated
+def test_tiles_shrink_when_memory_is_short(device, monkeypatch):
+    rows = [range(row, row + 10) for row in range(40)]
+    assert_uploaded_same(rows[:2], 1)
+    monkeypatch.setattr(f"{CUDA}.device.free_bytes", lambda: 20_000)
+    device.clear()
+    assert_uploaded_same(rows, 2)
+    assert sum(launch.program.name == "fill_postings" for launch, _ in device.launches) == 4
+
+
 @pytest.mark.parametrize("measure", ["jaccard", "containment"])
 def test_pairs_within_classes(tmp_path, measure):
     path = tmp_path / "texts.csv"
