@@ -1,5 +1,6 @@
 """What the benchmarks share: the four shapes, timing, and tables."""
 
+import argparse
 import csv
 import gzip
 import json
@@ -64,17 +65,23 @@ def best_seconds(jobs: Mapping[Any, Callable[[], object]], repeats: int = 5, pat
     return {name: min(seconds) for name, seconds in times.items()}
 
 
+def timed(job: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds of a single run, and its result."""
+    start = time.perf_counter()
+    result = job()
+    return time.perf_counter() - start, result
+
+
 class Usage(NamedTuple):
     seconds: float
     megabytes: float
-    user_seconds: float
 
 
 _LAUNCHER = """
 import os, subprocess, sys, time
 start = time.perf_counter()
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
-print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6, usage.ru_utime)
+print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6)
 sys.exit(status != 0)
 """
 
@@ -94,6 +101,15 @@ def print_table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> N
         cells = (f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in row)
         print("| " + " | ".join(cells) + " |", flush=True)
     print()
+
+
+def run_tables(parser: argparse.ArgumentParser, tables: Mapping[str, Callable[[argparse.Namespace], None]]) -> None:
+    """Add `--only` to a script's flags, and give the arguments to each chosen function, which prints its table."""
+    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables), help="the tables to make")
+    arguments = parser.parse_args()
+    print(processor())
+    for name in arguments.only:
+        tables[name](arguments)
 
 
 def require(condition: object, failure: str) -> None:

@@ -1,21 +1,12 @@
-"""From files to files: the whole `gpuoph dedup` process beside rival_files.py, on a corpus made from the newsgroups."""
+"""The generated files that commands.py reads: web pages made from the newsgroups, and svmlight rows."""
 
-import argparse
 import json
-import os
 import re
-import shutil
-import string
-import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import polars as pl
-import pyarrow as pa
-from common import GPUOPH, Usage, print_table, processor, read_rows, run_process
-from release import LAST_RELEASE, ROOT, checked_out, timed_in
+from common import SHAPES
 
 from gpuoph._io.output import whole_compressed_file
 
@@ -23,6 +14,7 @@ FORMATS = "jsonl", "csv", "jsonl.zst", "jsonl.gz", "parquet"
 PAGES_IN_A_SHARD = 10_000
 PHRASES_IN_A_PAGE = 30
 ORNAMENTS = "café", "naïve", "Zürich", "—", "…", "😀", "🚀", "“so”"
+SAMPLE_BYTES = 20_000_000
 
 
 def phrases_of(texts: list[str]) -> np.ndarray:
@@ -56,6 +48,8 @@ def shards(texts: list[str], count: int) -> Iterator[list[dict[str, object]]]:
 
 
 def write_corpus(texts: list[str], folder: Path, count: int, formats: list[str]) -> None:
+    import polars as pl
+
     for number, records in enumerate(shards(texts, count)):
         lines = "".join(json.dumps(record, ensure_ascii=number % 2 == 1) + "\n" for record in records).encode()
         for name in formats:
@@ -68,6 +62,8 @@ def write_corpus(texts: list[str], folder: Path, count: int, formats: list[str])
 
 
 def as_one_file(folder: Path, name: str) -> Path:
+    import polars as pl
+
     paths, target = sorted((folder / name).iterdir()), folder / f"all.{name}"
     if name == "parquet":
         pl.scan_parquet(paths).sink_parquet(target, row_group_size=PAGES_IN_A_SHARD)
@@ -79,86 +75,16 @@ def as_one_file(folder: Path, name: str) -> Path:
     return target
 
 
-def timed(command: list[object], output: Path, n_cores: int, repeats: int) -> tuple[Usage, float]:
-    """The best run on that many cores, and the megabytes that it wrote."""
-    cores, runs = os.sched_getaffinity(0), []
-    os.sched_setaffinity(0, sorted(cores)[:n_cores])
-    try:
-        for _ in range(repeats):
-            shutil.rmtree(output, ignore_errors=True)
-            runs.append(run_process(*command, POLARS_MAX_THREADS="1"))
-    finally:
-        os.sched_setaffinity(0, cores)
-    return min(runs), sum(path.stat().st_size for path in output.glob("[!._]*")) / 1e6
-
-
-def measure(folder: Path, name: str, repeats: int) -> list[object]:
-    output = folder / "out"
-
-    def ours(source: Path, n_cores: int) -> tuple[Usage, float]:
-        return timed([*GPUOPH, "dedup", source, "-o", f"{output}/", "-q"], output, n_cores, repeats)
-
-    (two, _), (one, our_size) = ours(folder / name, 2), ours(folder / name, 1)
-    rival, their_size = timed(
-        [sys.executable, Path(__file__).with_name("rival_files.py"), folder / name, output], output, 1, repeats
+def svmlight_sample(binary: bool, size: int) -> bytes:
+    """Rows of the document shape, with values of 1 or of six decimals."""
+    rows = SHAPES[2].sets(min(size, SAMPLE_BYTES) // (10 if binary else 17)).ids.reshape(-1, SHAPES[2].ids_per_row)
+    values = np.random.default_rng(0).uniform(0.001, 1, rows.shape).tolist()
+    lines = (
+        ("+1 " if number % 2 else "-1 ")
+        + " ".join(
+            f"{id_}:1" if binary else f"{id_}:{value:.6f}"
+            for id_, value in zip(np.unique(row).tolist(), values[number], strict=False)
+        )
+        for number, row in enumerate(rows)
     )
-    whole = as_one_file(folder, name)
-    of_one_file = ours(whole, 1)[0].seconds / ours(whole, 2)[0].seconds
-    whole.unlink()
-    ratios = rival.seconds / one.seconds, one.seconds / two.seconds, of_one_file
-    return [name, rival.seconds, one.seconds, *ratios, max(one.megabytes, two.megabytes), our_size / their_size]
-
-
-def scripts(texts: list[str], reviews: list[str]) -> Iterator[list[object]]:
-    """hash_text of an Arrow column on one thread. The Russian and the French are the English, letter for letter."""
-    pages = [record["text"] for record in next(shards(texts, 1))][:4000]
-    russian = str.maketrans(string.ascii_letters, "абцдефгхийклмнопярстувшжызАБЦДЕФГХИЙКЛМНОПЯРСТУВШЖЫЗ")
-    plain = [re.sub("[^\0-\x7f]", "'", str(page)) for page in pages]
-    columns = {
-        "ASCII": plain,
-        "With typographic marks": pages,
-        "With accents, as French has": [
-            page.replace("er", "ér").replace("a ", "à ").replace("es", "ès") for page in plain
-        ],
-        "Cyrillic": [page.translate(russian) for page in plain],
-        "Chinese reviews": reviews * 5,
-    }
-    job = "gpuoph.OnePermutationHasher(backend='cpu', n_threads=1).hash_text(data, text_rule=2)"
-    with checked_out(LAST_RELEASE) as release:
-        for title, column in columns.items():
-            data = pa.array(column)
-            old, new = (timed_in(tree, data, job)[0] for tree in (release, ROOT))
-            yield [title, data.nbytes / new / 1e6, old / new]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("texts", type=Path, help="newsgroups.jsonl.gz")
-    parser.add_argument("--shards", type=int, default=16, help=f"of {PAGES_IN_A_SHARD:,} pages, or 25 MB, each")
-    parser.add_argument("--format", action="append", choices=FORMATS)
-    parser.add_argument("--repeats", type=int, default=2)
-    parser.add_argument("--folder", type=Path, help="keep the corpus here, and use it if it is there")
-    parser.add_argument("--scripts", type=Path, help="zh_reviews.jsonl.gz: time hash_text on several scripts instead")
-    arguments = parser.parse_args()
-    formats = arguments.format or list(FORMATS)
-    print(processor())
-    if arguments.scripts:
-        header = "Text", "MB a second", "Times as fast as the last release"
-        print_table(header, scripts(read_rows(arguments.texts), read_rows(arguments.scripts)))
-        return
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = arguments.folder or Path(temporary)
-        if missing := [name for name in formats if not (folder / name).exists()]:
-            write_corpus(read_rows(arguments.texts), folder, arguments.shards, missing)
-        header = ["Format", "The script on one core, s", "gpuoph on one core, s", "Times as fast as the script"]
-        header += [
-            "Two cores, times as fast as one",
-            "The same for a single file",
-            "Peak memory, MB",
-            "Output size (the script's = 1)",
-        ]
-        print_table(header, (measure(folder, name, arguments.repeats) for name in formats))
-
-
-if __name__ == "__main__":
-    main()
+    return "\n".join(lines).encode() + b"\n"

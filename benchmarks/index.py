@@ -1,4 +1,4 @@
-"""An index as a service uses it, beside the last release and datasketch. Each runs in a process of its own.
+"""An index as a service uses it, beside datasketch, and what it costs to extend a saved one.
 
 The short rows have the sizes of retail.dat's baskets, and items drawn by their frequency in it. The documents have 300
 different shingles, and every tenth is a near copy. While the busy queries run, another thread adds a row, removes one
@@ -6,24 +6,22 @@ and saves, a hundred times a second if it can. datasketch cannot save a change, 
 """
 
 import argparse
-import json
-import os
+import multiprocessing
 import pickle
-import subprocess
-import sys
+import shutil
 import tempfile
 import threading
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from common import print_table, processor, read_rows
-from release import LAST_RELEASE, ROOT, checked_out
+from common import GPUOPH, print_table, read_rows, require, run_process, run_tables, timed, write_documents
 
 import gpuoph
 
@@ -42,9 +40,7 @@ def rows_of(kind: str, count: int, retail: Path) -> gpuoph.Sets:
 
 
 def seconds(job: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    job()
-    return time.perf_counter() - start
+    return timed(job)[0]
 
 
 def latencies(ask: Callable[[Any], object], queries: list[Any], change: Callable[[int], None] | None) -> list[float]:
@@ -76,7 +72,7 @@ def ours(sets: gpuoph.Sets, folder: Path) -> dict[str, float]:
     signatures, count = gpuoph.OnePermutationHasher().hash(sets), len(sets)
     queries = [signatures[row] for row in range(0, count, -(-count // 5000))]
     (index := gpuoph.LSHIndex()).add(signatures[:3000])
-    for _ in range(2):  # the release compiles here
+    for _ in range(2):  # to warm up
         index.query(queries[0]), index.top_k(queries[0], 10, exhaustive=True), index.add(queries[0])
     # The best of three, since a virtual machine's first use of memory can take longer than the work.
     found = {"Building, s": min(seconds(lambda: gpuoph.LSHIndex().add(signatures)) for _ in range(3))}
@@ -126,32 +122,58 @@ def scipy_product(sets: gpuoph.Sets, folder: Path) -> dict[str, float]:
     return {"The best ten of all, median, ms": 1e3 * float(np.median([seconds(lambda r=r: r @ columns) for r in rows]))}
 
 
+def measure(tool: Callable[[gpuoph.Sets, Path], dict[str, float]], kind: str, count: int, retail: Path) -> Any:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        return tool(rows_of(kind, count, retail), Path(folder, "index"))
+
+
+def service(arguments: argparse.Namespace) -> None:
+    """Each tool runs in a process of its own."""
+    count, fewer = arguments.rows, min(arguments.rows, arguments.datasketch_rows)
+    for kind in ("short rows", "documents"):
+        tools = {"gpuoph": (ours, count), f"datasketch, {fewer:,} rows": (datasketch, fewer)}
+        if kind == "short rows":
+            tools["SciPy's product"] = scipy_product, count
+        results = []
+        for tool, n_rows in tools.values():
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                results.append(process.submit(measure, tool, kind, n_rows, arguments.retail).result())
+        lines = ([name, *(one.get(name, "") for one in results)] for name in results[0])
+        print_table([f"{count:,} {kind}", *tools], lines)
+
+
+def add_in_python(source: Path, folder: Path) -> float:
+    start = time.perf_counter()
+    index = gpuoph.LSHIndex.load(folder, verify=False) if folder.exists() else gpuoph.LSHIndex()
+    index.add(gpuoph.OnePermutationHasher().hash_text(source))
+    index.save(folder)
+    return time.perf_counter() - start
+
+
+def add_by_command(source: Path, folder: Path) -> float:
+    return run_process(*GPUOPH, "index", source, "-o", folder, "--no-ids", "-q").seconds
+
+
+def extending(arguments: argparse.Namespace) -> None:
+    count, rows = arguments.rows, []
+    with tempfile.TemporaryDirectory() as name:
+        old, new, folder = (Path(name, part) for part in ("old.jsonl", "new.jsonl", "index"))
+        write_documents(old, count, 100)
+        write_documents(new, count // 100, 100, seed=1)
+        for title, add in (("In Python", add_in_python), ("gpuoph index, whole process", add_by_command)):
+            building, adding = add(old, folder), min(add(new, folder) for _ in range(3))
+            require(len(gpuoph.LSHIndex.load(folder)) == count + 3 * (count // 100), "every row is there")
+            rows.append([title, f"{count:,}", building, adding, adding / building])
+            shutil.rmtree(folder)
+    print_table(["From texts of 100 words", "Rows", "Building, s", "Adding 1%, s", "Share"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("retail", type=Path, help="retail.dat")
+    parser.add_argument("retail", type=Path, metavar="RETAIL", help="retail.dat")
     parser.add_argument("--rows", type=int, default=10**6)
-    parser.add_argument("--datasketch-rows", type=int, default=200_000, help="a million take it about 10 GB")
-    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.one:
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            sets = rows_of(arguments.one[1], arguments.rows, arguments.retail)
-            print(json.dumps(globals()[arguments.one[0]](sets, Path(folder, "index"))))
-        return
-    print(processor())
-    with checked_out(LAST_RELEASE) as release:
-        for kind in ("short rows", "documents"):
-            count, fewer = arguments.rows, min(arguments.rows, arguments.datasketch_rows)
-            tools = {"gpuoph": (ROOT, "ours", count), "The release": (release, "ours", count)}
-            tools[f"datasketch, {fewer:,} rows"] = ROOT, "datasketch", fewer
-            if kind == "short rows":
-                tools["SciPy's product"] = ROOT, "scipy_product", count
-            results = []
-            for tree, tool, n_rows in tools.values():
-                command = [sys.executable, __file__, arguments.retail, "--rows", str(n_rows), "--one", tool, kind]
-                results.append(json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(tree)})))
-            lines = ([name, *(one.get(name, "") for one in results)] for name in results[0])
-            print_table([f"{count:,} {kind}", *tools], lines)
+    parser.add_argument("--datasketch-rows", type=int, default=100_000, help="a million take it about 10 GB")
+    run_tables(parser, {"service": service, "extending": extending})
 
 
 if __name__ == "__main__":

@@ -1,27 +1,30 @@
-"""Test accuracy against k and b, for linear SVM and logistic regression, with each coding and with none.
+"""How well do linear models learn from hashed features: by k, b and coding, beside the hashing trick, and with weights?
 
-DATA is any svmlight file, such as webspam or news20.binary, or 20 Newsgroups as JSON Lines with `group` and `text`.
+DATA is 20 Newsgroups as JSON Lines with `group` and `text`. `codings` also takes any svmlight file, such as webspam.
 """
 
 import argparse
+import functools
 import itertools
 import statistics
+import tracemalloc
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from common import print_table, pyplot, read_records
+import numpy as np
+from common import best_seconds, print_table, pyplot, read_records, run_tables
 from sklearn.datasets import load_svmlight_file
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer, TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import train_test_split
+from sklearn.model_selection import KFold, cross_val_score, train_test_split
 from sklearn.preprocessing import normalize
 from sklearn.svm import LinearSVC
 from sklearn.utils.parallel import Parallel, delayed
 
-from gpuoph.sklearn import OPHTransformer
+from gpuoph.sklearn import OPHTransformer, OPHVectorizer
 
 CODINGS: dict[str, dict[str, Any]] = {
     "zero coding": {},
@@ -82,14 +85,7 @@ def plot(scores: dict[Any, list[float]], unhashed: list[float], ks: list[int], b
     figure.savefig(path)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("-k", type=int, nargs="+", default=[64, 256, 512, 1024, 4096])
-    parser.add_argument("-b", type=int, nargs="+", default=[2, 4, 8])
-    parser.add_argument("--seeds", type=int, default=1, help="hash seeds to average over")
-    parser.add_argument("--plot", type=Path, help="the image to draw")
-    arguments = parser.parse_args()
+def codings(arguments: argparse.Namespace) -> None:
     X, y = load(arguments.data)
     unhashed, scores = accuracies(X, y, None), dict(results(X, y, arguments.k, arguments.b, arguments.seeds))
     print(f"{X.shape[0]:,} rows, {X.shape[1]:,} columns, {X.nnz / X.shape[0]:.0f} non-zeros a row")
@@ -101,6 +97,59 @@ def main() -> None:
         )
     if arguments.plot:
         plot(scores, unhashed, arguments.k, arguments.b, arguments.plot)
+
+
+def in_five_folds(features: Any, labels: Any) -> float:
+    """The accuracy of a linear SVM, where every post is tested once."""
+    folds = KFold(5, shuffle=True, random_state=0)
+    return 100 * float(cross_val_score(LinearSVC(random_state=0), features, labels, cv=folds).mean())
+
+
+def vectorizer_rows(posts: list[str], labels: Any) -> Iterator[list[object]]:
+    for sizes in (1, 1), (1, 2):
+        tools = {
+            "OPHVectorizer": OPHVectorizer(ngram_range=sizes, n_threads=1),
+            "With k = 1,024": OPHVectorizer(1024, ngram_range=sizes, n_threads=1),
+            "HashingVectorizer": HashingVectorizer(ngram_range=sizes, dtype=np.float32),
+        }
+        seconds = best_seconds({name: functools.partial(one.transform, posts) for name, one in tools.items()}, 1)
+        for name, tool in tools.items():
+            tracemalloc.start()
+            features = tool.transform(posts)
+            peak = tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+            size = (features.data.nbytes + features.indices.nbytes) / 1e6
+            yield [sizes, name, f"{in_five_folds(features, labels):.2f}", seconds[name], size, peak]
+
+
+def weight_rows(posts: list[str], labels: Any) -> Iterator[list[object]]:
+    """Each kind gets the same rows with their weights, and with ones in their place."""
+    weighted = TfidfVectorizer(ngram_range=(1, 2), token_pattern=r"\w+").fit_transform(posts)
+    inputs = weighted.sign(), weighted
+    yield ["Unhashed", *(f"{in_five_folds(normalize(rows), labels):.2f}" for rows in inputs)]
+    for kind in "one-permutation", "k-permutation", "weighted":
+        used = inputs if kind == "weighted" else inputs[:1]
+        scores = [f"{in_five_folds(OPHTransformer(512, kind=kind).transform(rows), labels):.2f}" for rows in used]
+        yield [f"{kind}, k = 512", *scores, *[""] * (2 - len(scores))]
+
+
+def vectorizers(arguments: argparse.Namespace) -> None:
+    header = "n-grams", "Tool", "Accuracy, %", "Seconds", "Features, MB", "Peak, MB"
+    print_table(header, vectorizer_rows(*posts_and_labels(arguments.data)))
+
+
+def weights(arguments: argparse.Namespace) -> None:
+    print_table(["Features", "Of ones", "Of TF-IDF"], weight_rows(*posts_and_labels(arguments.data)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, metavar="DATA")
+    parser.add_argument("-k", type=int, nargs="+", default=[64, 256, 512, 1024, 4096])
+    parser.add_argument("-b", type=int, nargs="+", default=[2, 4, 8])
+    parser.add_argument("--seeds", type=int, default=1, help="hash seeds to average over")
+    parser.add_argument("--plot", type=Path, help="the image of `codings` to draw")
+    run_tables(parser, {"codings": codings, "vectorizers": vectorizers, "weights": weights})
 
 
 if __name__ == "__main__":

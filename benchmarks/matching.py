@@ -6,28 +6,23 @@ It needs the `rivals` extra. FOLDER is what `matrices.py` made.
 import argparse
 import functools
 import json
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from common import best_seconds, print_table, processor, pyplot, require
+from common import best_seconds, print_table, pyplot, read_rows, require, run_tables, timed
 from matrices import load
 from neighbor_rivals import recall_of
 
 import gpuoph
+from gpuoph import estimators
+from gpuoph._base import threads
 from gpuoph.sklearn import NeighborsTransformer
 
 Rows = Iterator[list[object]]
-
-
-def timed(job: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = job()
-    return time.perf_counter() - start, result
 
 
 def names(folder: Path) -> Rows:
@@ -134,17 +129,48 @@ def single_queries(folder: Path) -> Rows:
         yield [f"A million {name}", fitting, *(1e6 * one / len(singles) for one in best_seconds(jobs, 2).values())]
 
 
+def by_pairwise(rows: Any, queries: Any, estimator: Any) -> Any:
+    every = estimators.pairwise(queries, rows, estimator, backend="cpu")
+    return np.take_along_axis(every, np.argpartition(-every, 10, axis=1)[:, :10], 1)
+
+
+def by_signatures(texts: list[str]) -> Rows:
+    """The ten nearest by `estimate=True`, beside all the estimates and NumPy's selection."""
+    for shingle, b in ((5, None), (1, None), (1, 1), (1, 4)):
+        rows: Any = gpuoph.OnePermutationHasher().hash_text(texts, shingle)
+        rows, estimator = (rows.low_bits(b), estimators.r_bbit) if b else (rows, estimators.r_mat)
+        fused = functools.partial(gpuoph.nearest_neighbors, rows, 10, rows[:500], estimate=True, backend="cpu")
+        plain = functools.partial(by_pairwise, rows, rows[:500], estimator)
+        require(np.array_equal(fused()[1], -np.sort(-plain()).clip(max=0)), "the same similarities")
+        seconds = best_seconds({"fused": fused, "plain": plain}, 2, patience=1)
+        yield [shingle, b or 32, 1e9 * seconds["fused"] / 500 / len(rows), seconds["plain"] / seconds["fused"]]
+
+
+def uses(arguments: argparse.Namespace) -> None:
+    jobs = names, containment, butina, functools.partial(maps, picture=arguments.plot)
+    rows = (row for job in jobs for row in job(arguments.folder))
+    print_table(["Work", "gpuoph, s", "Other tool", "Its s", "Its recall"], rows)
+
+
+def queries(arguments: argparse.Namespace) -> None:
+    print_table(["Rows", "fit, s", "A query in a batch, µs", "Alone, µs"], single_queries(arguments.folder))
+
+
+def estimated(arguments: argparse.Namespace) -> None:
+    header = "Words in a shingle", "Bits in a bin", "Nanoseconds a pair", "Times as fast as pairwise and argpartition"
+    with threads.Limit(1):
+        print_table(header, by_signatures([text for text in read_rows(arguments.texts) if text.strip()]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
-    parser.add_argument("--plot", type=Path, help="the map of molecules to draw")
-    arguments = parser.parse_args()
+    parser.add_argument(
+        "texts", type=Path, metavar="NEWSGROUPS", help="JSON Lines with a field `text`, for `estimated`"
+    )
+    parser.add_argument("--plot", type=Path, help="the map of molecules that `uses` draws")
     warnings.simplefilter("ignore")
-    print(processor())
-    tables = names, containment, butina, functools.partial(maps, picture=arguments.plot)
-    rows = (row for table in tables for row in table(arguments.folder))
-    print_table(["Work", "gpuoph, s", "Other tool", "Its s", "Its recall"], rows)
-    print_table(["Rows", "fit, s", "A query in a batch, µs", "Alone, µs"], single_queries(arguments.folder))
+    run_tables(parser, {"uses": uses, "queries": queries, "estimated": estimated})
 
 
 if __name__ == "__main__":

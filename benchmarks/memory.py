@@ -1,7 +1,4 @@
-"""The peak memory and temporary files of each command, on short rows and on documents.
-
-Usage: python benchmarks/memory.py [--rows 1000000 10000000] [--words 8] [--commands dedup hash]
-"""
+"""How do each command's time, peak memory and temporary files grow with the rows? It needs Linux."""
 
 import argparse
 import json
@@ -13,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from common import GPUOPH
+from common import GPUOPH, print_table, processor
 
 COMMANDS = {
     "hash": "hash in -o sig.parquet -b 1",
@@ -70,23 +67,26 @@ def measure(command, folder):
     return time.perf_counter() - started, memory * 1024 / 1e6, disk / 1e6
 
 
+def rows_for(n_rows, n_words, titles):
+    with tempfile.TemporaryDirectory() as name:
+        write_corpus(folder := Path(name), n_rows, n_words)
+        size = sum(path.stat().st_size for path in (folder / "in").iterdir()) / 1e6
+        for title in titles:
+            seconds, memory, disk = measure(COMMANDS[title], folder)
+            yield [f"{n_rows:,}", size, f"`{title}`", seconds, memory, round(1e6 * disk / n_rows)]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[10**6, 10**7])
     parser.add_argument("--words", type=int, default=8)
     parser.add_argument("--commands", nargs="+", default=list(COMMANDS), choices=COMMANDS)
     arguments = parser.parse_args()
-    print("| Rows | Input, MB | Command | Seconds | Peak memory, MB | Temporary files, MB |\n|---|---|---|---|---|---|")
-    for n_rows in arguments.rows:
-        with tempfile.TemporaryDirectory() as name:
-            write_corpus(folder := Path(name), n_rows, arguments.words)
-            size = sum(path.stat().st_size for path in (folder / "in").iterdir()) / 1e6
-            for title in arguments.commands:
-                seconds, memory, disk = measure(COMMANDS[title], folder)
-                print(
-                    f"| {n_rows:,} | {size:,.0f} | `{title}` | {seconds:.1f} | {memory:,.0f} | {disk:,.0f} |",
-                    flush=True,
-                )
+    print(processor())
+    header = "Rows", "Input, MB", "Command", "Seconds", "Peak memory, MB", "Temporary files, bytes a row"
+    print_table(
+        header, (row for count in arguments.rows for row in rows_for(count, arguments.words, arguments.commands))
+    )
 
 
 if __name__ == "__main__":

@@ -74,6 +74,10 @@ def matrix(n_rows, length, width, dtype="f8", skew=1):
     X = scipy.sparse.csr_array((values.astype(dtype), ids, numpy.arange(n_rows + 1) * length), (n_rows, width))
     X.sum_duplicates()
     return X
+def slots(n_rows):  # a template of 200 ids, and 30 slots that each take one of 200 values
+    chosen = numpy.random.default_rng(0).integers(200, size=(n_rows, 30)) + 200 * numpy.arange(1, 31)
+    ids = numpy.hstack([numpy.broadcast_to(numpy.arange(200), (n_rows, 200)), chosen])
+    return gpuoph.Sets(numpy.arange(n_rows + 1) * 230, ids.ravel())
 def signatures(n_rows, length, k=256):
     return hasher(k).hash(sets(n_rows, length, 20 * length))
 def index_of(rows):
@@ -110,6 +114,8 @@ JOBS = {
     "weighted": "matrix(10_000, 200, 2**20) -> gpuoph.WeightedHasher(256, backend='cpu').hash(data)",
     "hash_text": "texts -> hasher(256).hash_text(data)",
     "hash_text by character": "texts -> hasher(256).hash_text(data, unit='char')",
+    "hash_text of Cyrillic": "[text.translate({97 + i: 0x430 + i for i in range(26)}) for text in texts] "
+    "-> hasher(256).hash_text(data)",
     "densify, full rows": "signatures(40_000, 400) -> data.densify(backend='cpu')",
     "densify, short rows": "signatures(40_000, 30) -> data.densify(backend='cpu')",
     "pack": "signatures(40_000, 400) -> data.low_bits(4, backend='cpu')",
@@ -117,6 +123,8 @@ JOBS = {
     "pairwise": "signatures(1500, 400) -> estimators.pairwise(data, data, backend='cpu')",
     "pairwise, packed": "signatures(1000, 400).low_bits(4) -> estimators.pairwise(data, data, estimators.r_bbit)",
     "deduplicate": "texts -> gpuoph.deduplicate(data, backend='cpu')",
+    "deduplicate, copies of a text": "[texts[0][:600]] * 100_000 -> gpuoph.deduplicate(data, backend='cpu')",
+    "similar_pairs, template and slots": "slots(10_000) -> gpuoph.similar_pairs(data, backend='cpu')",
     "similar_pairs at 0.4": "matrix(10_000, 20, 2000, skew=3) -> gpuoph.similar_pairs(data, 0.4, backend='cpu')",
     "similar_pairs, exhaustive": "texts -> gpuoph.similar_pairs(data, 0.5, exhaustive=True, backend='cpu')",
     "nearest_neighbors": "matrix(15_000, 30, 20_000, skew=3) -> gpuoph.nearest_neighbors(data, backend='cpu')",

@@ -1,16 +1,12 @@
-"""Similar pairs by each rival, as its users would write it: 128 hashes, estimates checked, one thread.
+"""Similar pairs by each rival, as its users would write it: 128 hashes, estimates checked, one thread."""
 
-As a script it de-duplicates a JSON Lines file with rensa: `python rival_pairs.py INPUT OUTPUT`.
-"""
-
-import json
 import os
 import re
-import sys
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+os.environ["RAYON_NUM_THREADS"] = "1"
 Pairs = set[tuple[int, int]]
 HASHES = 128
 _WORD = re.compile(r"\w+")
@@ -66,20 +62,3 @@ def with_gaoya(texts: list[str], threshold: float) -> Pairs:
     for row, text in enumerate(texts):
         index.insert_document(row, text)
     return _later(map(index.query, texts))
-
-
-def deduplicate_file(source: str, target: str) -> None:
-    with open(source, "rb") as file:
-        lines = file.readlines()
-    dropped = set()
-    for first, second in sorted(with_rensa([json.loads(line)["text"] for line in lines], 0.8)):
-        if first not in dropped:
-            dropped.add(second)
-    with open(target, "wb") as file:
-        file.writelines(line for row, line in enumerate(lines) if row not in dropped)
-
-
-if __name__ == "__main__":
-    deduplicate_file(*sys.argv[1:])
-else:
-    os.environ["RAYON_NUM_THREADS"] = "1"

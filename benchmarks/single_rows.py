@@ -1,13 +1,9 @@
-"""One row at a time beside datasketch, and very long and very short rows beside the last release."""
+"""How fast is a program that hashes, queries and adds one row at a time, beside datasketch?"""
 
 import argparse
 import functools
 import itertools
-import json
-import os
 import re
-import subprocess
-import sys
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Iterator
@@ -16,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import best_seconds, print_table, processor, read_rows, require
+from common import best_seconds, print_table, read_rows, require, run_tables
 from datasketch import MinHash, MinHashLSH
 
 import gpuoph
@@ -107,62 +103,26 @@ def megabytes(loop: Callable[[list[str]], int], texts: list[str]) -> float:
     return peak / 1e6
 
 
-def shapes(retail: Path) -> dict[str, float]:
-    """Nanoseconds, for whichever release this process has imported."""
-    random, jobs, sizes = np.random.default_rng(0), {}, {}
-    for length, k, n_distinct in (
-        (400_000, 256, 0),
-        (40_000, 512, 0),
-        (4000, 128, 0),
-        (4000, 512, 0),
-        (30, 128, 0),
-        (40_000, 512, 1),
-        (40_000, 512, 5000),
-    ):
-        ids = random.integers(2**31, size=n_distinct or 8_000_000, dtype=np.int32)
-        n_rows = (8_000_000 if length > 30 else 600_000) // length
-        sets = gpuoph.Sets(np.arange(n_rows + 1) * length, np.resize(ids, n_rows * length))
-        hasher, out = gpuoph.OnePermutationHasher(k, backend="cpu", n_threads=1), np.empty((n_rows, k), np.uint32)
-        name = f"Hash {length:,} ids a row{f', {n_distinct:,} distinct' * bool(n_distinct)}, k = {k}; an id"
-        jobs[name], sizes[name] = functools.partial(hasher.hash, sets, out=out), n_rows * length
-        if length == 30:
-            name = "Densify those; a row"
-            jobs[name] = functools.partial(hasher.hash(sets).densify, backend="cpu", n_threads=1, out=out)
-            sizes[name] = n_rows
-    rows = read_rows(retail)
-    baskets = gpuoph.Sets(np.cumsum([0, *map(len, rows)]), np.concatenate(rows))
-    for name, exhaustive in (("Pairs of retail baskets at 0.8; a row", False), ("The same, exhaustive", True)):
-        jobs[name] = functools.partial(gpuoph.similar_pairs, baskets, exhaustive=exhaustive, backend="cpu", n_threads=1)
-        sizes[name] = len(rows)
-    return {name: 1e9 * seconds / sizes[name] for name, seconds in best_seconds(jobs, patience=1.5).items()}
+def whole_loop(arguments: argparse.Namespace) -> None:
+    texts = read_rows(arguments.texts)
+    require(abs(our_loop(texts[:3000]) - their_loop(texts[:3000])) < 100, "both keep about as many")
+    loops = {"gpuoph": our_loop, "datasketch": their_loop}
+    seconds = best_seconds({name: functools.partial(loop, texts) for name, loop in loops.items()}, 2)
+    rows = ([name, seconds[name], megabytes(loop, texts[:3000])] for name, loop in loops.items())
+    print_table(["Hash, query, add if new", f"{len(texts):,} posts, s", "Peak for 3,000, MB"], rows)
+
+
+def each_step(arguments: argparse.Namespace) -> None:
+    texts = read_rows(arguments.texts)[:4000]
+    header = "Step", "Rows in the index", "gpuoph, microseconds", "datasketch, microseconds", "Ratio"
+    print_table(header, (row for count in arguments.rows for row in steps(texts, count)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of newsgroups.jsonl.gz and the retail baskets")
-    parser.add_argument("--rows", type=int, nargs="*", default=[0, 1_000_000], help="in the index beforehand")
-    parser.add_argument("--release", type=Path, help="a checkout of another release, to time the shapes beside")
-    parser.add_argument("--shapes", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    (retail,) = arguments.data.resolve().glob("retail*")
-    if arguments.shapes:
-        print(json.dumps(shapes(retail)))
-        return
-    print(processor())
-    if arguments.rows:
-        texts = read_rows(arguments.data / "newsgroups.jsonl.gz")
-        require(abs(our_loop(texts[:3000]) - their_loop(texts[:3000])) < 100, "both keep about as many")
-        loops = {"gpuoph": our_loop, "datasketch": their_loop}
-        seconds = best_seconds({name: functools.partial(loop, texts) for name, loop in loops.items()}, 2)
-        rows = ([name, seconds[name], megabytes(loop, texts[:3000])] for name, loop in loops.items())
-        print_table(["Hash, query, add if new", f"{len(texts):,} posts, s", "Peak for 3,000, MB"], rows)
-        header = "Step", "Rows in the index", "gpuoph, microseconds", "datasketch, microseconds", "Ratio"
-        print_table(header, (row for count in arguments.rows for row in steps(texts[:4000], count)))
-    if arguments.release:
-        command = [sys.executable, Path(__file__).resolve(), arguments.data.resolve(), "--shapes"]
-        old = json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(arguments.release)}))
-        rows = ([name, own, old[name] / own] for name, own in shapes(retail).items())
-        print_table(["Job", "Nanoseconds", "Times as fast as that release"], rows)
+    parser.add_argument("texts", type=Path, metavar="NEWSGROUPS", help="JSON Lines with a field `text`")
+    parser.add_argument("--rows", type=int, nargs="+", default=[0, 1_000_000], help="in the index before the steps")
+    run_tables(parser, {"loop": whole_loop, "steps": each_step})
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The wheel works away from the source, and the benchmarks run."""
 
+import gzip
 import re
 import tomllib
 import zipfile
@@ -44,20 +45,18 @@ def test_gpu_benchmarks_under_the_emulator_print_no_speed():
 @pytest.mark.parametrize(
     ("command", "heading"),
     [
-        ("schemes.py --ids 4000 --backend numpy", "k / computed"),
-        ("rivals.py --ids 20000 --plot plot.png", "Geometric mean"),
-        ("containers.py --rows 300 --ratings 3000", "Reading and grouping"),
+        ("hashing.py a.jsonl --scale 0.001 --only rivals schemes containers --plot plot.png", "Packed bits"),
         ("memory.py --rows 200 --commands dedup search", "Temporary files"),
-        ("svmlight.py --gigabytes 0.001", "Peak MB"),
-        ("duplicates.py a.jsonl", "A script with rensa"),
-        ("extending.py --documents 200", "Adding 1%"),
-        ("sized.py --pairs 3 --plot plot.png", "Microseconds a pair"),
-        ("word_pairs.py --seeds 20 --largest-k 16 --plot plot.png", "MSE(r_mat)"),
-        ("learning.py baskets.svm -k 16 -b 2 --plot plot.png", "random coding"),
+        ("commands.py a.jsonl --only svmlight --gigabytes 0.001", "Peak MB"),
+        ("pairs.py . --only rivals", "FastSketchLSH"),
+        ("index.py retail.dat --only extending --rows 200", "Adding 1%"),
+        ("accuracy.py --pairs 3 --seeds 20 --largest-k 16 --plots .", "Microseconds a pair"),
+        ("learning.py baskets.svm --only codings -k 16 -b 2 --plot plot.png", "random coding"),
     ],
 )
 def test_benchmarks_run(tmp_path, command, heading):
     write_jsonl(tmp_path / "a.jsonl", documents(50))
+    (tmp_path / "newsgroups.jsonl.gz").write_bytes(gzip.compress((tmp_path / "a.jsonl").read_bytes()))
     (tmp_path / "baskets.svm").symlink_to(ROOT / "examples" / "baskets.svm")
     script, *arguments = command.split()
     assert heading in python(ROOT / "benchmarks" / script, *arguments, cwd=tmp_path)
