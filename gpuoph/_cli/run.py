@@ -125,6 +125,8 @@ class Run:
             "text_rule": rule,
             "n_permutations": scheme.n_permutations,
         }
+        if measure := settings.get("measure"):
+            self.summary.settings["measure"] = measure.as_setting()
         return SearchOptions(**shared | settings, backend=self.hashing.backend, weighted=self.hashing.is_weighted)
 
     def job(

@@ -183,6 +183,7 @@ def neighbors(
         search = run.search(measure=measure.with_shrink(shrink), exhaustive=True, estimate=estimate)
         request = Request.of(n, recall, threshold, search)
         job = run.job(open_neighbors_job, inputs, AgainstFlags(queries, queries_column), search)
+        run.summary.settings["threshold"] = threshold  # neighbours have none by default
         require_distinct_from(job, [output])
         registry.require_fitting_name(output, "csv", [".csv"])
         with _reading(cluster, common, run) as read:

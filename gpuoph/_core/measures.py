@@ -69,6 +69,10 @@ class Measure(NamedTuple):
     def is_symmetric(self) -> bool:
         return self.alpha == self.beta
 
+    def as_setting(self) -> str | list[float]:
+        """Return the measure as a run's summary has it. Users' programs read that, so its form stays."""
+        return "dot" if self.is_dot else [self.alpha, self.beta, self.gamma, self.is_cosine]
+
     def with_shrink(self, shrink: object) -> "Measure":
         """Check a user's `shrink`, and return the measure that adds it to the denominator."""
         number = arguments.real("shrink", shrink)

@@ -277,6 +277,16 @@ def test_the_commands_take_dot_and_shrink(cli):
     cli("neighbors", "a.svm", "--shrink", "nan", fails="shrink must be")
 
 
+@pytest.mark.parametrize(
+    ("measure", "setting"), [("cosine", [1, 1, 1, True]), ("tversky:0.7,0.3", [7, 3, 10, False]), ("dot", "dot")]
+)
+def test_a_summary_has_the_measure_as_in_release_1_3_and_no_threshold_that_was_not_used(cli, measure, setting):
+    Path("a.svm").write_text("0 1:1 2:1 3:1\n0 1:1 2:1\n")
+    cli("neighbors", "a.svm", "--measure", measure, "--summary", "summary.json")
+    settings = json.loads(Path("summary.json").read_text())["settings"]
+    assert (settings["measure"], settings["threshold"]) == (setting, None)
+
+
 @pytest.mark.parametrize("measure", ["cosine", "dot"])
 def test_recall_with_negative_weights(monkeypatch, host_backend, measure):
     make_passes_pay(monkeypatch, 100, 50)
