@@ -58,6 +58,8 @@ WEIGHT_INDEXING_NS = 40  # for each id, to unpack a kept index and build planes
 # Meeting each pair of a self-search once, or twice.
 REVERSE_INSERT_NS = 200
 MOST_REVERSE_LIST_ROWS = 256  # a row enters another's list alone, which takes time in proportion to its length
+MOST_SYMMETRIC_SHARE = 0.55  # of its ids that a query's last neighbour has, beyond which it gives most rows up early
+MOST_SYMMETRIC_SIMILARITY = 0.7  # the same for weighted rows
 
 MOST_UNINDEXED_QUERIES = 6  # which cost less to compare with every row than an index does to build
 

@@ -117,6 +117,14 @@ class Measure(NamedTuple):
         whole = both + self.alpha * (a - shared) + self.beta * (b - shared)
         return np.asarray(np.minimum(1.0, both / (whole + self.gamma * (self.shrink * scale))))
 
+    def share_for(self, value: HostArray, size: HostArray) -> HostArray:
+        """Return the share of their members that two plain rows of one size must have in common to reach a value."""
+        if self.is_dot:
+            return np.asarray(value / size)
+        whole = value * (1 + self.shrink / size)
+        both = 1 if self.is_cosine else (self.alpha + self.beta) / self.gamma
+        return np.asarray(whole if self.is_cosine else (value * both + whole - value) / (1 - value + value * both))
+
     def of_copies(self, sets: SetBatch, rows: HostArray) -> HostArray:
         """Return the similarity of each of some rows, which are not empty, to a copy of itself."""
         if not (self.shrink or self.is_dot):

@@ -62,6 +62,12 @@ INLINE void prefetch(const T* array, i64 index) {
   __builtin_prefetch((const void*)((u64)array + index * sizeof(T)));  // NOLINT(performance-no-int-to-ptr)
 }
 
+// The same, but only as far as the second-level cache.
+template <typename T>
+INLINE void prefetch_far(const T* array, i64 index) {
+  __builtin_prefetch((const void*)((u64)array + index * sizeof(T)), 0, 2);  // NOLINT(performance-no-int-to-ptr)
+}
+
 // Appends base + the position of each set bit, and returns the new count. It writes sixteen at a time, needed or not,
 // to keep branches predictable.
 template <typename T>

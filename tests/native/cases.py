@@ -16,9 +16,10 @@ import scipy.sparse
 
 import gpuoph
 from gpuoph._backends import checks, cpu, reference
-from gpuoph._backends.contract import LINE_PADDING, CsvFields, JsonFields, Ranking
+from gpuoph._backends.contract import LINE_PADDING, CsvFields, Goal, JsonFields, Lists, Ranking
 from gpuoph._base.arrays import offsets_from
 from gpuoph._base.strings import from_tokens, is_utf8
+from gpuoph._core import costs, measures
 from gpuoph._core.codes import VALUE_BITS, Codes
 from gpuoph._core.seeds import donors
 from gpuoph._core.sets import SetBatch
@@ -347,6 +348,30 @@ def _extreme(backend):
     ]
 
 
+def _in_each_way(has_planes, is_symmetric, backend):
+    """Self-searches in several waves, long lists, lone queries and a kept index, whatever the costs would choose."""
+    random, name = seeded(10), backend.NAME
+    rows = families(random, 600, 40, 2500)
+    sets = SetBatch(offsets_from(np.array(list(map(len, rows)))), np.concatenate(rows), None).in_order_of_id()
+    weights = scipy.sparse.csr_array((random.integers(1, 9, len(sets.ids)) / 7, sets.ids, sets.indptr))
+    wide = scipy.sparse.random_array((40, 5000), density=0.4, format="csr", rng=random)
+    forced = {"WEIGHT_POSTING_NS": 1e6, "COUNTED_POSTING_NS": 1e6} if has_planes else {"WEIGHT_PAIR_NS": 1e9, "TILE_PAIR_NS": 1e9}
+    forced |= {"REVERSE_INSERT_NS": 0 if is_symmetric else 1e18, "MOST_SYMMETRIC_SHARE": 2, "MOST_SYMMETRIC_SIMILARITY": 2}
+    results = []
+    with mock.patch.multiple(costs, **forced):
+        for weighted, (n, measure, shrink) in itertools.product((False, True), [(3, "jaccard", 0), (30, "cosine", 2)]):
+            asked = {"measure": measure, "shrink": shrink, "weighted": weighted, "backend": name}
+            for data, queries in (weights, None), (weights, weights[:2]), (wide, None):
+                results += gpuoph.nearest_neighbors(data, n, queries, **asked)
+            kept = SetBatch(sets.indptr, sets.ids, weights.data if weighted else None)
+            index = backend.neighbor_index(kept, 5, Goal(measures.named(measure)), n)
+            index.improve(kept[0:9], lists := Lists.empty(9, n))
+            results += [*lists, index.sets().unsigned_ids]
+        signed = weights - (weights > 0) * 0.6
+        results += gpuoph.nearest_neighbors(signed, 4, measure="dot", weighted=True, backend=name)
+    return results
+
+
 def _in_compact_rows(k, backend):
     """Rows of every fullness, and their copies, ranked by a scan and then through planes."""
     values = bins(seeded(k), 150, k, [0.0, 0.02, 0.2, 0.5, 0.7, 0.9, 0.98, 1.0])
@@ -365,6 +390,8 @@ def searches():
     for k in (7, 33, 64, 100, 256):
         yield Case(f"compact rows of {k}", functools.partial(_in_compact_rows, k))
     yield Case("several tiles", _in_several_tiles)
+    for way in itertools.product((False, True), repeat=2):
+        yield Case(f"planes and symmetry {way}", functools.partial(_in_each_way, *way))
     yield Case("extreme rows", _extreme)
     yield Case("rare ids", _with_rare_ids)
     for shape in ((1, 5, 6), (3, 4, 9), (15, 15, 30), (1, 60, 90)):

@@ -21,7 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpuoph.DataWarning")
 N_ROWS, N_JUDGED = 4500, 24  # rows of two tiles, and those whose lists the reference makes
 PLANES = {"WEIGHT_POSTING_NS": 1e6, "COUNTED_POSTING_NS": 1e6}
 LISTS = {"WEIGHT_PAIR_NS": 1e9, "TILE_PAIR_NS": 1e9}
-ONCE, TWICE = {"REVERSE_INSERT_NS": 0}, {"REVERSE_INSERT_NS": 1e18}
+ONCE = {"REVERSE_INSERT_NS": 0, "MOST_SYMMETRIC_SHARE": np.inf, "MOST_SYMMETRIC_SIMILARITY": np.inf}
+TWICE = {"REVERSE_INSERT_NS": 1e18}
 WAYS = [PLANES | ONCE, PLANES | TWICE, LISTS | ONCE, LISTS | TWICE]
 
 
@@ -108,6 +109,8 @@ def test_weighted_lists(monkeypatch, kind, n, asked):
         (100, {"measure": "cosine"}),
         (30, {"measure": "dot"}),
         (5, {"measure": "containment"}),
+        (3, {"measure": ("tversky", 0, 2), "shrink": 1}),
+        (1, {"measure": "cosine", "shrink": 1e20}),
         (40, {"measure": "dice", "shrink": 3, "threshold": 0.2}),
     ],
 )
@@ -115,11 +118,28 @@ def test_plain_lists(monkeypatch, n, asked):
     assert_each_way_is_the_reference(monkeypatch, rows_like("ratings").astype(bool), n, **asked)
 
 
+@pytest.mark.parametrize(("shortest", "longest", "width"), [(2, 5, 12), (14, 17, 90), (30, 70, 300), (250, 262, 900)])
+@pytest.mark.parametrize("measure", ["jaccard", "cosine", "dot"])
+def test_plain_rows_of_frequent_ids_that_are_alike_or_tie(monkeypatch, shortest, longest, width, measure):
+    """Such rows are filtered by their rarest planes. Their sizes lie around those at which counts get another bit."""
+    rng = np.random.default_rng(width)
+    n_rows = N_ROWS if longest < 100 else 1000
+    keys = rng.random((150, width))[rng.integers(150, size=n_rows)] + 0.1 * rng.random((n_rows, width))
+    members = (keys * np.linspace(0.3, 1, width)).argsort().argsort() < rng.integers(shortest, longest, (n_rows, 1))
+    assert_each_way_is_the_reference(monkeypatch, scipy.sparse.csr_array(members), 4, measure=measure)
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("n", [25, 299, 1000])
 def test_lists_that_hold_most_of_the_rows(monkeypatch, weighted, n):
     matrix = rows_like("ratings", 600)
     assert_each_way_is_the_reference(monkeypatch, matrix, n, measure="cosine", weighted=weighted)
+
+
+@pytest.mark.parametrize("measure", ["cosine", "jaccard"])
+def test_weighted_rows_with_more_planes_than_the_cache_holds(monkeypatch, measure):
+    matrix = scipy.sparse.random_array((300, 5000), density=0.3, format="csr", rng=0)
+    assert_each_way_is_the_reference(monkeypatch, matrix, 3, measure=measure, weighted=True)
 
 
 @pytest.mark.parametrize(
@@ -151,18 +171,19 @@ def test_a_kept_index_gives_its_rows_back_and_improves_lists_that_it_has_filled(
         np.testing.assert_array_equal(lists, expected)
 
 
-def test_the_ways_are_really_forced(monkeypatch):
+@pytest.mark.parametrize(("weighted", "end_wave"), [(False, "end_wave"), (True, "end_weighted_wave")])
+def test_the_ways_are_really_forced(monkeypatch, weighted, end_wave):
     """Otherwise the tests above would try one way four times."""
     built, waves, seen = [], [], []
     monkeypatch.setattr(
         library, "choose_homes", lambda *own, call=library.choose_homes: built.append(own[2]) or call(*own)
     )
     monkeypatch.setattr(
-        library, "end_weighted_wave", lambda *own, call=library.end_weighted_wave: waves.append(call(*own))
+        library, end_wave, lambda *own, call=getattr(library, end_wave): waves.append(call(*own))
     )
     for _ in each_way(monkeypatch):
         waves.clear()
-        gpuoph.nearest_neighbors(rows_like("real", 700), measure="cosine", weighted=True)
+        gpuoph.nearest_neighbors(rows_like("real", 700), measure="cosine", weighted=weighted)
         seen.append((built[-1] > 1, bool(waves)))
     assert seen == [(True, True), (True, False), (False, True), (False, False)]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from gpuoph._backends.contract import Goal, Lists, Matches, NeighborIndex, SearchBlock, Tick
-from gpuoph._backends.cpu import tasks
+from gpuoph._backends.cpu import symmetry, tasks
 from gpuoph._backends.cpu.lists import Usage
 from gpuoph._backends.cpu.native import GAVE_UP, Arguments, library
 from gpuoph._backends.cpu.planes import PlaneIndex
@@ -62,15 +62,15 @@ def _improve(sets: SetBatch, goal: Goal, lists: Lists, tick: Callable[[int, floa
         tick_part = functools.partial(tick, len(rows))
         if block.queries is not None and len(queries) <= MOST_UNINDEXED_QUERIES:
             is_left = _compare_all(sets, rows, queries, list_numbers, handler)
-            tick_part(np.count_nonzero(~is_left))
+            tick_part(int(np.count_nonzero(~is_left)))
             queries, list_numbers = queries[is_left], list_numbers[is_left]
             if not len(queries):
                 continue
         index = _index_of(sets, rows, rows, goal.measure, Usage(n, goal.floor))
         if block.queries is not None or len(parts) > 1:
             tasks.run(tasks.for_queries(index, sets, queries, list_numbers, n), handler, tick_part)
-        elif isinstance(index, WeightIndex) and goal.measure.is_symmetric and index.symmetry_pays(n):
-            tasks.run_symmetric(index, n, handler, tick_part)
+        elif symmetry.pays(index, goal, lists):
+            symmetry.search(index, n, handler, tick_part)
         else:
             tasks.run(tasks.for_self_search(index, False, n), handler, tick_part)
         del index  # before the next is made

@@ -3,12 +3,13 @@
 import functools
 import math
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuoph._backends.cpu.lists import NO_MEMBERS, TILE, NumberedRows, Usage, aligned_zeros, id_table
 from gpuoph._backends.cpu.native import Arguments, library
-from gpuoph._backends.cpu.results import Searched
+from gpuoph._backends.cpu.results import NO_REVERSE_LISTS, Searched
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._core import costs
 from gpuoph._core.sets import SetBatch
@@ -25,13 +26,21 @@ def _n_listed(n: int, n_met: float) -> float:
     return min(n_met, n * (1 + math.log(n_met / n))) if 0 < n < n_met else min(n, n_met)
 
 
-def _planes_pay(counts: HostArray, frequent: HostArray, n_rows: int, n: int) -> bool:
-    """Say whether meeting every tile costs an average row less than walking the lists of all its ids."""
-    n_postings, n_spared = (float(np.square(some).sum()) / n_rows for some in (counts, frequent))
-    n_met = min(n_rows, n_postings)
-    by_lists = n_postings * costs.COUNTED_POSTING_NS + n_met * costs.COUNTED_ROW_NS
-    in_tiles = n_rows * (costs.TILE_PAIR_NS + costs.SEARCH_PLANE_NS * float(frequent.sum()) / n_rows)
-    return in_tiles + (n_postings - n_spared) * costs.POSTING_NS + _n_listed(n, n_met) * costs.MARKED_ROW_NS < by_lists
+class _QueryCosts(NamedTuple):
+    """The nanoseconds in which a query like the average row meets all rows: by lists alone, and with planes."""
+
+    by_lists: float
+    with_planes: float
+    marking: float  # more with planes, for the rows that enter its list
+
+    @classmethod
+    def of(cls, counts: HostArray, frequent: HostArray, n_rows: int, n: int) -> "_QueryCosts":
+        n_postings, n_spared = (float(np.square(some).sum()) / n_rows for some in (counts, frequent))
+        n_met = min(n_rows, n_postings)
+        by_lists = n_postings * costs.COUNTED_POSTING_NS + n_met * costs.COUNTED_ROW_NS
+        in_tiles = n_rows * costs.TILE_PAIR_NS + costs.SEARCH_PLANE_NS * float(frequent.sum())
+        with_planes = in_tiles + (n_postings - n_spared) * costs.POSTING_NS
+        return cls(by_lists, with_planes, _n_listed(n, n_met) * costs.MARKED_ROW_NS)
 
 
 class _Workspace(threading.local):
@@ -48,7 +57,9 @@ class PlaneIndex:
         frequent, n_ids = numbered.counts[numbered.counts >= least_count], len(numbered.members)
         most_bytes = _KEPT_PLANE_BYTES_AN_ID * n_ids if usage.is_kept else max(1 << 20, _PLANE_BYTES_AN_ID * n_ids)
         n_planes = min(len(frequent), most_bytes // (n_tiles * TILE // 8), _MOST_PLANES)
-        self._has_planes = n_planes > 0 and _planes_pay(numbered.counts, frequent, n_rows, usage.n)
+        by_lists, with_planes, marking = _QueryCosts.of(numbered.counts, frequent, n_rows, usage.n)
+        self._has_planes = n_planes > 0 and with_planes + marking < by_lists
+        self.n_ranks, self.query_ns = n_rows, with_planes if self._has_planes else by_lists
         lists = numbered.lists(least_count, n_planes if self._has_planes else 0)
         self.rows, self.sizes = np.empty(n_rows, np.int64), np.empty(n_rows, np.uint32)
         begins = np.empty(n_rows, np.uint32)
@@ -87,11 +98,23 @@ class PlaneIndex:
             len(queries), library.nearest(asked.indptr, asked.ids, queries, list_numbers, *searched, handler)
         )
 
+    def _search_own(self, ranks: slice, handler: Arguments, *reach: object) -> Searched:
+        n_pairs = library.nearest_within(ranks.start, ranks.stop, *reach, self._planes, self._workspace.counts, handler)
+        return Searched(ranks.stop - ranks.start, n_pairs)
+
     def search_within(self, only_earlier: bool, ranks: slice, handler: Arguments) -> Searched:
-        searched = self._planes, self._workspace.counts
-        return Searched(
-            ranks.stop - ranks.start, library.nearest_within(ranks.start, ranks.stop, only_earlier, *searched, handler)
-        )
+        return self._search_own(ranks, handler, only_earlier, self.n_ranks, NO_REVERSE_LISTS)
+
+    def search_wave(self, wave: slice, reverse: Arguments, ranks: slice, handler: Arguments) -> Searched:
+        """Search for some rows of a wave of ranks, among that wave and the earlier ones."""
+        return self._search_own(ranks, handler, False, wave.stop, reverse)
+
+    def positions_of(self, wave: slice) -> slice:
+        return wave
+
+    def end_wave(self, wave: slice, reverse: Arguments, handler: Arguments) -> None:
+        """Open the lists of a wave to the later ones."""
+        library.end_wave(wave.start, wave.stop, self._planes, reverse, handler)
 
     def sets(self) -> SetBatch:
         """Return the rows in order of label, each in order of id."""

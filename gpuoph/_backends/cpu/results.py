@@ -15,6 +15,7 @@ _NO_LISTS, _NO_PAIRS = Lists(np.empty((0, 1), np.int64), np.empty((0, 1))), np.e
 _NO_ESTIMATES = Arguments(
     np.empty((0, 0), np.uint32), np.empty(0, np.uint32), np.empty(0, np.int64), 1, np.empty(0, bool)
 )
+NO_REVERSE_LISTS = Arguments(np.empty(0, np.float32), np.empty(0, np.uint8))
 
 
 class ResultMode(enum.IntEnum):

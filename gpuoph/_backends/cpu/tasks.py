@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuoph._backends.contract import Goal, Matches, joined
-from gpuoph._backends.cpu.lists import TILE
 from gpuoph._backends.cpu.native import Arguments
 from gpuoph._backends.cpu.planes import PlaneIndex
 from gpuoph._backends.cpu.results import PAIR, Search, Searched, pair_handler
@@ -22,8 +21,6 @@ MOST_QUERIES = 4096  # of a task: so many share each tile that is brought into t
 MOST_COST = 1 << 36  # of a task: about half a second, since Ctrl-C gets through only between calls
 _FEWEST_QUERIES = 256
 _TASKS_PER_THREAD = 16
-_WAVES = 32  # at most. The rows of a wave meet each other twice
-_FEWEST_WAVE_QUERIES = 128  # for each thread
 
 Index = PlaneIndex | WeightIndex
 
@@ -66,10 +63,10 @@ class PairFinder(threading.local):
         return pieces[0] if len(pieces) == 1 else joined(pieces)
 
 
-def _tasks(search: Search, costs: HostArray, first: int = 0, fewest: int = _FEWEST_QUERIES) -> list[Task]:
+def tasks_of(search: Search, costs: HostArray, first: int = 0) -> list[Task]:
     """Cut the queries into tasks, and shuffle those, so that the first show how long all will take."""
     n_threads, spans = threads.count(), []
-    shared = len(costs) if n_threads == 1 else max(fewest, len(costs) // (_TASKS_PER_THREAD * n_threads))
+    shared = len(costs) if n_threads == 1 else max(_FEWEST_QUERIES, len(costs) // (_TASKS_PER_THREAD * n_threads))
     for span in row_slices(len(costs), 1, min(shared, MOST_QUERIES)):
         if (cost := costs[span].sum()) <= MOST_COST:
             spans.append(span)
@@ -89,26 +86,12 @@ def for_queries(index: Index, asked: SetBatch, queries: HostArray, list_numbers:
     def search(span: slice, handler: Arguments) -> Searched:
         return index.search(asked, queries[order[span]], list_numbers[order[span]], handler)
 
-    return _tasks(search, index.costs(lengths[order], n))
+    return tasks_of(search, index.costs(lengths[order], n))
 
 
 def for_self_search(index: Index, only_earlier: bool, n: int) -> list[Task]:
-    return _tasks(functools.partial(index.search_within, only_earlier), index.costs(index.sizes, n))
+    return tasks_of(functools.partial(index.search_within, only_earlier), index.costs(index.sizes, n))
 
 
 def run(tasks: list[Task], handler: Arguments, tick: Callable[[int], None] = lambda n_queries: None) -> None:
     threads.run_all(lambda task: task.improve(handler, tick), tasks)
-
-
-def run_symmetric(index: WeightIndex, n: int, handler: Arguments, tick: Callable[[float], None]) -> None:
-    """Search an index for its own rows, and meet most pairs once. `tick` is told of queries' worth of work."""
-    n_ranks, n_padded = index.n_ranks, -(-index.n_ranks // TILE) * TILE
-    reverse = Arguments(np.full(n_padded, np.inf, np.float32), np.zeros(n_padded, np.uint8))
-    size = max(threads.count(), -(-n_ranks // (_WAVES * _FEWEST_WAVE_QUERIES))) * _FEWEST_WAVE_QUERIES
-    waves = [(wave, index.positions_of(wave)) for wave in row_slices(n_ranks, 1, size)]
-    mean_met = sum((positions.stop - positions.start) * wave.stop for wave, positions in waves) / len(index.rows)
-    for wave, positions in waves:
-        search, share = functools.partial(index.search_wave, wave, reverse), wave.stop / mean_met
-        work = _tasks(search, index.costs(index.sizes[positions], n), positions.start, _FEWEST_WAVE_QUERIES)
-        run(work, handler, lambda n_queries: tick(share * n_queries))  # noqa: B023 - it ends within this turn
-        index.end_wave(wave, reverse, handler)

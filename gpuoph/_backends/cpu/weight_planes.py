@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuoph._backends.cpu.lists import HOME, NO_MEMBERS, TILE, NumberedRows, Usage, aligned_zeros, id_table
 from gpuoph._backends.cpu.native import Arguments, library
-from gpuoph._backends.cpu.results import Searched
+from gpuoph._backends.cpu.results import NO_REVERSE_LISTS, Searched
 from gpuoph._base.arrays import HostArray, offsets_from
 from gpuoph._core import costs
 from gpuoph._core.measures import Kind
@@ -22,7 +22,6 @@ _HIGH_FLOOR = 0.4  # from which long lists can be skipped
 _ROW_SIZE = np.dtype([("scale", "f8"), ("size", "f8")])
 _TILE = np.dtype([("step", "f8"), ("bounds", "f4", 4)])
 _NO_RANKS, _NO_FLOATS, _NO_DOUBLES = np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0)
-NO_REVERSE_LISTS = Arguments(_NO_FLOATS, np.empty(0, np.uint8))
 _OUTSIDERS = Arguments(_NO_RANKS, False, 0, NO_REVERSE_LISTS)
 
 
@@ -127,10 +126,10 @@ class WeightIndex:
         """Return zeros: the work depends on the weights, so the library counts it, and stops by itself."""
         return np.zeros(len(lengths))
 
-    def symmetry_pays(self, n: int) -> bool:
-        """Say whether halving a self-search's sums saves more than changing the rows' lists one row at a time costs."""
-        query_ns = self.query_costs.exact if self.is_exact else self.query_costs.rounded
-        return n <= costs.MOST_REVERSE_LIST_ROWS and query_ns / 2 > n * costs.REVERSE_INSERT_NS
+    @property
+    def query_ns(self) -> float:
+        """Return what it costs an average row to meet all the others."""
+        return self.query_costs.exact if self.is_exact else self.query_costs.rounded
 
     def _search(self, handler: Arguments, *queries: object) -> Searched:
         n_pairs = library.nearest_weighted(*queries, self._table, self._index, self._workspace.arguments, handler)

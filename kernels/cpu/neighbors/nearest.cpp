@@ -1,79 +1,20 @@
-// Exact search in the planes of planes.h: a query's planes are added up for a whole vector of rows at a time, and
+// Exact search in the planes of planes.h: scan.h adds up a query's planes for a whole vector of rows at a time, and
 // selection.h looks only at the few rows whose count is high enough.
 
+#include "reverse_selection.h"
+#include "scan.h"
 #include "selection.h"
 
 namespace {
 
-INLINE bool is_any(Words bits) { return bits_of(bits != 0); }
-
-// One query against one tile. No count exceeds 2^LEVELS - 1.
-template <int LEVELS>
-class Scan {
- public:
-  Scan(Query& query, const Tile& tile, const u32* offsets, TileCounts& counts)
-      : query_(query), tile_(tile), offsets_(offsets), counts_(counts) {}
-
-  // Returns the vectors in which a count reaches `least`. `rare` is zeros before and after.
-  INLINE u32 run(u32 least, Span<const u16> hits, TileCounts& rare) {
-    const u32 n_planes = query_.n_planes;
-    const u32 with_hits = rare.add(hits);
-    u32 vectors = low_bits((min(TILE, query_.end_rank - tile_.first_rank) + VECTOR_ROWS - 1) / VECTOR_ROWS);
-    if (least > n_planes) vectors &= with_hits;
-
-    // Once so many planes are added that a row must have `margin` of them, most vectors can be given up.
-    const u32 n_early = min<i64>(n_planes, (max<i64>(1, (i64)n_planes - least + query_.margin) + 7) / 8 * 8);
-    vectors = add_planes(rare, 0, n_early, vectors, least - (n_planes - n_early));
-    query_.margin += count_ones(vectors) > N_VECTORS / 4 ? n_early < n_planes : -(query_.margin > 1);
-    if (n_early < n_planes && vectors) vectors = add_planes(counts_, n_early, n_planes, vectors, least);
-
-    for (int level = 0; with_hits && level < LEVELS; ++level) {
-      if (level && hits.size >> level == 0) break;
-      for (Words& words : rare.levels[level]) words = Words{};
-    }
-    return vectors;
-  }
-
- private:
-  using Tally = Counts<Words, LEVELS>;
-
-  // Leaves the sums in counts_, and returns the vectors in which one is at least `least`.
-  INLINE u32 add_planes(const TileCounts& before, u32 from, u32 to, u32 vectors, u32 least) {
-    const TileCounts* source = &before;
-    for (; from + 8 < to; from += 8, source = &counts_) add_group(*source, from, vectors, [](int, const Tally&) {});
-    Tally complement;
-    complement_of(least, complement);
-    u32 passed = 0;
-    add_group(*source, from, vectors,
-              [&](int vector, const Tally& sums) { passed |= (u32)is_any(at_least(sums, complement)) << vector; });
-    return passed;
-  }
-
-  template <typename Look>
-  INLINE void add_group(const TileCounts& source, u32 first, u32 vectors, Look look) {
-    const u8* planes[8];
-    for (int i = 0; i < 8; ++i) planes[i] = tile_.bits + offsets_[first + i];
-    for (; vectors; vectors &= vectors - 1) {
-      const i64 vector = __builtin_ctz(vectors);
-      Tally sums = source.of<LEVELS>(vector);
-      add_eight(sums, [&](int i) { return load<Words>(planes[i] + vector * VECTOR_BYTES); });
-      for (int level = 0; level < LEVELS; ++level) counts_.levels[level][vector] = sums.levels[level];
-      look(vector, sums);
-    }
-  }
-
-  Query& query_;
-  const Tile& tile_;
-  const u32* const offsets_;
-  TileCounts& counts_;
-};
-
 class Search {
  public:
   // `counts` has a zero for each rank, before and after.
-  Search(const Planes& planes, const ResultHandler& handler, Span<u32> counts, i64 n_queries)
+  Search(const Planes& planes, const ResultHandler& handler, const ReverseLists& reverse, Span<u32> counts, i64 n_queries)
       : planes_(planes),
         handler_(handler),
+        reverse_(reverse),
+        reverse_selector_(planes_, handler_, reverse_),
         queries_(planes),
         list_counts_(counts),
         n_results_(Reservoir::room_for(handler, planes.rows.size)),
@@ -84,7 +25,7 @@ class Search {
 
   bool add(i64 list_number, i64 row, i64 end_rank, u32 size, Span<const u32> numbers, u32 ignored) {
     if (!numbers.size) return true;
-    Query query{list_number, handler_.skips_self ? row : -1, end_rank, size, 0, 0, 4, 0, 0, {}, 0, {}};
+    Query query{list_number, handler_.skips_self ? row : -1, end_rank, size, 0, 0, 0, 0, 0, {}, 0, {}};
     const auto has_plane = [&](u32 number) { return planes_.homes[number].length == Home::IN_A_PLANE; };
     bool has_planes = false;
     for (i64 i = 0; i < numbers.size && !has_planes; ++i) has_planes = has_plane(numbers[i]);
@@ -131,6 +72,7 @@ class Search {
                  ? 1
                  : least_for(measure, reservoir.threshold().similarity, query.size, 1).count;
     };
+    if (reverse_.are_wanted()) offer_to_touched(query, touched.part(0, n_touched));
     u32 least = least_for_threshold();
     for (const u32 rank : touched.part(0, n_touched)) {
       const u32 count = counts[rank];
@@ -145,6 +87,14 @@ class Search {
     return true;
   }
 
+  __attribute__((noinline)) void offer_to_touched(const Query& query, Span<const u32> ranks) {
+    const ReverseLeast least(handler_.measure, query.size);
+    for (const u32 rank : ranks) {
+      if ((float)list_counts_[rank] < least.of(reverse_.threshold_of(rank), (float)planes_.sizes[rank])) continue;
+      offer_back(planes_, handler_, reverse_, query, rank, list_counts_[rank]);
+    }
+  }
+
   // From the tile of the queries' own size outwards, so that the threshold is high from the start.
   void flush() {
     const Span<Query> queries = queries_.all();
@@ -152,13 +102,15 @@ class Search {
     const Query& middle = queries[queries.size / 2];
     const double size = middle.size;
     const auto largest_in = [&](i64 tile) { return planes_.sizes[min((tile + 1) * TILE, planes_.rows.size) - 1]; };
+    const i64 n_tiles = max<i64>(1, (queries[queries.size - 1].end_rank + TILE - 1) / TILE);
     i64 up = 0;
-    while (up + 1 < planes_.n_tiles() && largest_in(up) < size) ++up;
-    for (i64 down = up - 1; down >= 0 || up < planes_.n_tiles();) {
+    while (up + 1 < n_tiles && largest_in(up) < size) ++up;
+    for (i64 down = up - 1; down >= 0 || up < n_tiles;) {
       const bool is_first = down + 1 == up;
       const bool goes_up =
-          down < 0 || (up < planes_.n_tiles() && (double)planes_.sizes[up * TILE] * largest_in(down) <= size * size);
+          down < 0 || (up < n_tiles && (double)planes_.sizes[up * TILE] * largest_in(down) <= size * size);
       const Tile tile(planes_, goes_up ? up++ : down--);
+      reverse_selector_.start_tile();
       for (i64 number = 0; number < queries.size; ++number) {
         const Query& later = queries[min(number + 4, queries.size - 1)];
         prefetch(queries_.hits_of(later, tile.first_rank / TILE).data, 0);
@@ -180,8 +132,8 @@ class Search {
     const u32 most = query.n_planes + min<i64>(query.n_lists, hits.size);
     if (!most) return;
     const u32 least = least_count(query, handler_, tile.smallest, tile.earliest);
-    if (least > min(most, tile.largest)) return;
-    const u32 bound = query.n_planes + query.n_lists;
+    if (least > min(most, tile.largest) && !reverse_.are_wanted()) return;
+    const u32 bound = reverse_.are_wanted() ? query.size : query.n_planes + query.n_lists;
     if (bound < 1 << 4) return scan<4>(query, tile, least, hits);
     if (bound < 1 << 6) return scan<6>(query, tile, least, hits);
     if (bound < 1 << 8) return scan<8>(query, tile, least, hits);
@@ -191,12 +143,17 @@ class Search {
 
   template <int LEVELS>
   __attribute__((noinline)) void scan(Query& query, const Tile& tile, u32 least, Span<const u16> hits) {
-    const u32 vectors = Scan<LEVELS>(query, tile, queries_.offsets_of(query), counts_).run(least, hits, rare_);
+    Scan<LEVELS> scan(query, tile, queries_.offsets_of(query), hits, rare_, counts_);
+    const u32 vectors = reverse_.are_wanted() ? scan.run(least, reverse_selector_.prepare<LEVELS>(query, tile))
+                                              : scan.run(least, usual_margin_);
+    if (vectors && reverse_.are_wanted()) reverse_selector_.run<LEVELS>(query, tile, counts_, vectors);
     if (vectors) Selector<LEVELS>(planes_, handler_, query, tile, counts_, usual_).run(vectors);
   }
 
   const Planes planes_;
   ResultHandler handler_;
+  const ReverseLists reverse_;
+  ReverseSelector reverse_selector_;
   Queries queries_;
   const Span<u32> list_counts_;
   const i64 n_results_;  // in a query's reservoir
@@ -205,25 +162,38 @@ class Search {
   Scratch<u32> touched_{0};
   TileCounts counts_;
   TileCounts rare_ = {};
+  float usual_margin_ = 4;  // see Scan::run
   double usual_ = 0.3;  // see Selector
 };
 
-// The queries are some ranks of the rows themselves, and their lists are their rows. With `only_earlier`, a pair is
-// met once, by its later rank. Returns the number of pairs, as ResultHandler counts them.
-i64 nearest_within(i64 first, i64 end, bool only_earlier, const Planes& planes, Span<u32> counts,
-                   const ResultHandler& handler) {
-  REQUIRE(0 <= first && first <= end && end <= planes.rows.size && handler.skips_self);
+// The queries are some ranks of the rows themselves, and their lists are their rows. They meet the first `n_met` ranks,
+// or with `only_earlier` those before their own. Returns the number of pairs, as ResultHandler counts them.
+i64 nearest_within(i64 first, i64 end, bool only_earlier, i64 n_met, const ReverseLists& reverse, const Planes& planes,
+                   Span<u32> counts, const ResultHandler& handler) {
+  REQUIRE(0 <= first && first <= end && end <= n_met && n_met <= planes.rows.size && handler.skips_self);
   REQUIRE(handler.has_lists(planes.rows.part(first, end)));
   REQUIRE(counts.size == planes.rows.size && planes.begins.size == planes.rows.size);
-  Search search(planes, handler, counts, end - first);
+  REQUIRE(!reverse.are_wanted() || (reverse.thresholds.size == planes.n_tiles() * TILE && !only_earlier &&
+                                    handler.mode == ResultHandler::BEST && !handler.estimates.are_wanted()));
+  Search search(planes, handler, reverse, counts, end - first);
   if (!search.has_memory()) return NO_MEMORY;
   for (i64 rank = first; rank < end; ++rank) {
     prefetch(planes.members.data, planes.begins[min(rank + 8, end - 1)]);
     const i64 row = planes.rows[rank];
     const Span<const u32> numbers = planes.members_of(rank);
-    if (!search.add(row, row, only_earlier ? rank : planes.rows.size, numbers.size, numbers, 1)) return NO_MEMORY;
+    if (!search.add(row, row, only_earlier ? rank : n_met, numbers.size, numbers, 1)) return NO_MEMORY;
   }
   return search.finish();
+}
+
+// Opens the lists of some ranks to later queries.
+i64 end_wave(i64 first, i64 end, const Planes& planes, const ReverseLists& reverse, const ResultHandler& handler) {
+  REQUIRE(0 <= first && first <= end && end <= planes.rows.size && end <= reverse.thresholds.size);
+  REQUIRE(handler.mode == ResultHandler::BEST && handler.has_lists(planes.rows.part(first, end)));
+  for (i64 rank = first; rank < end; ++rank) {
+    reverse.thresholds[rank] = float_below(handler.threshold_of(planes.rows[rank]).similarity);
+  }
+  return DONE;
 }
 
 // For any queries. It is quickest if they are in order of size.
@@ -231,7 +201,7 @@ i64 nearest(const SomeRows& asked, Span<const i64> list_numbers, const IdTable& 
             Span<u32> counts, const ResultHandler& handler) {
   REQUIRE(list_numbers.size == asked.rows.size && handler.has_lists(list_numbers));
   REQUIRE(counts.size == planes.rows.size && table.ids.size == planes.homes.size);
-  Search search(planes, handler, counts, list_numbers.size);
+  Search search(planes, handler, {}, counts, list_numbers.size);
   Numbering repeats;  // only to drop repeats
   Scratch<u32> numbers(0);
   if (!search.has_memory()) return NO_MEMORY;
@@ -260,4 +230,5 @@ i64 nearest(const SomeRows& asked, Span<const i64> list_numbers, const IdTable& 
 }  // namespace
 
 EXPORT(nearest_within)
+EXPORT(end_wave)
 EXPORT(nearest)

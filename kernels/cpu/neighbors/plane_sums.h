@@ -62,8 +62,7 @@ struct BlockSums {
 };
 
 template <bool IS_PRODUCT>
-INLINE BlockSums add_planes(const u16* block, Span<const PlanePair> pairs) {
-  BlockSums sums = {};
+INLINE BlockSums add_planes(BlockSums sums, const u16* block, Span<const PlanePair> pairs) {
   for (const PlanePair& pair : pairs) {
     const auto ours = (Shorts)(Integers{} + load<i32>(pair.weights));
     const u16* const first = block + pair.offsets[0];

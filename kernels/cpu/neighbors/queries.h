@@ -14,7 +14,7 @@ struct Query {
   u32 size;
   u32 n_planes;
   u32 n_lists;
-  i32 margin;  // see Scan::run
+  float margin;  // beyond the usual one: see Scan::run
   i64 first_plane;
   i64 first_hit;
   Reservoir reservoir;
@@ -63,6 +63,11 @@ class Queries {
     query.first_plane = n_offsets_;
     query.first_hit = n_hits_;
     n_offsets_ += (max(1u, query.n_planes) + 7) / 8 * 8;
+    if (query.end_rank + TILE < planes_.rows.size) {
+      n_hits = 0;
+      for (const Home list : lists_.part(0, query.n_lists)) prefetch(planes_.postings.data, list.start);
+      for (Home& list : lists_.part(0, query.n_lists)) n_hits += (list = planes_.between(list, 0, query.end_rank)).length;
+    }
     if (!add_hits(lists_.part(0, query.n_lists), n_hits)) return false;
     all_[count_++] = query;
     return true;

@@ -32,10 +32,13 @@ class RoundedSums {
         candidates_(most_queries_ * Candidates<IS_PRODUCT>::room_for(n_kept_)),
         lower_bounds_(most_queries_ * n_kept_),
         sums_(most_queries_ * stride_),
-        touched_(index.n_ranks() + 1) {}
+        touched_(index.n_ranks() + 1),
+        n_chunks_((index.n_planes + CHUNK - 1) / CHUNK),
+        chunk_ends_(most_queries_ * (n_chunks_ + 1)),
+        partial_sums_(n_chunks_ > 1 ? most_queries_ : 0) {}
 
   bool has_memory() const {
-    return members_.data && results_.data && candidates_.data && lower_bounds_.data && sums_.data && touched_.data;
+    return members_.data && results_.data && candidates_.data && lower_bounds_.data && sums_.data && touched_.data && chunk_ends_.data && partial_sums_.data;
   }
   Span<Result> next_room() const { return share_of(results_, count_, n_results_); }
   i64 work() const { return work_; }
@@ -64,7 +67,7 @@ class RoundedSums {
   void flush() {
     const Span<Member> members = members_.part(0, count_);
     for (i64 tile = 0; tile < index_.tiles.size && count_; ++tile) {
-      for (u8& count : n_visitors_) count = 0;
+      for (u16& count : n_visitors_) count = 0;
       for (i64 number = 0; number < count_; ++number) {
         Member& member = members[number];
         if (member.has_left || tile * TILE >= member.query.end_rank() || (tile && leaves_tiles(member, tile))) continue;
@@ -77,7 +80,9 @@ class RoundedSums {
   }
 
  private:
-  static constexpr i64 MOST_QUERIES = 128;
+  static constexpr i64 MOST_QUERIES = 256;
+  static constexpr i64 CHUNK = (1 << 16) / BLOCK;  // planes of a block, which stay in the cache for all its visitors
+  static constexpr i64 FEWEST_PREFETCHING = 24;  // visitors: fewer read too few of the planes
   static constexpr i64 MOST_TERMS = 1 << 20;    // of those, unless one alone has more
   static constexpr i64 MOST_RESULTS = 1 << 18;  // likewise
   static constexpr float SKIPPED_SHARE = 0.6;   // of what a row needs: more would let too many rows through
@@ -138,21 +143,28 @@ class RoundedSums {
   }
 
   // Half a step of each of the query's weights meets a row's weight, and the other way round.
-  void round_planes(Member& member, double step) {
+  void round_planes(Member& member, i64 number, double step) {
     const Span<PlanePair> pairs = pairs_of(member);
-    i64 count = 0;
+    const Span<u32> ends = share_of(chunk_ends_, number, n_chunks_ + 1);
+    ends.fill(0);
+    for (const Term& term : terms_of(member)) {
+      const Home home = index_.homes[term.number];
+      if (n_chunks_ > 1 && home.length == Home::IN_A_PLANE) ++ends[home.start / CHUNK + 1];
+    }
+    u32 n_before = 0;
+    for (u32& end : ends.from(1)) end = (n_before += end) - end;
     double total = 0;
     if (pairs.size) pairs[pairs.size - 1] = {};
     for (const Term& term : terms_of(member)) {
       const Home home = index_.homes[term.number];
       if (home.length != Home::IN_A_PLANE) continue;
       const double weight = in_range(term.weight * member.query.unit());
-      pairs[count / 2].offsets[count % 2] = home.start * BLOCK;
-      pairs[count / 2].weights[count % 2] = (short)nearest_step(min(weight / step, PLANE_STEPS));
+      const u32 position = ends[home.start / CHUNK + 1]++;
+      pairs[position / 2].offsets[position % 2] = home.start * BLOCK;
+      pairs[position / 2].weights[position % 2] = (short)nearest_step(min(weight / step, PLANE_STEPS));
       total += magnitude(weight);
-      ++count;
     }
-    const double n = (double)count;
+    const double n = (double)member.n_planes;
     member.plane_unit = (float)(IS_PRODUCT ? step * step : step);
     member.plane_error = (float)(IS_PRODUCT ? 0.51 * step * (total + square_root(n) + n * step) : 0.52 * step * n);
   }
@@ -201,7 +213,7 @@ class RoundedSums {
       const float most = min(member.whole, bounds.largest_factor * (1 + 0x1p-16f) + 0x1p-20f);
       if (most < query.least_shared(bounds.least_factor)) return;
     }
-    if (!IS_PRODUCT || !tile) round_planes(member, bounds.step);
+    if (!IS_PRODUCT || !tile) round_planes(member, number, bounds.step);
     const i64 first = tile * TILE;
     const i64 count = min(TILE, query.end_rank() - first);
     const Span<float> sums = share_of<float>(sums_, number, stride_).part(0, (count + BLOCK - 1) / BLOCK * BLOCK);
@@ -244,31 +256,46 @@ class RoundedSums {
     }
   }
 
+  // The planes are read from memory once for all the visitors, who each ask for a share of the next chunk meanwhile.
   __attribute__((noinline)) void meet_planes(i64 tile, i64 block) {
     const i64 first = tile * TILE + block * BLOCK;
     const i64 n_visitors = n_visitors_[block];
     if (!n_visitors) return;
-    const i64 block_size = index_.n_planes * BLOCK;
-    const u16* const planes = index_.planes.from(first * index_.n_planes).part(0, block_size).data;
-    for (i64 visitor = 0; visitor < n_visitors; ++visitor) {
-      const i64 number = visitors_[block][visitor];
-      Member& member = members_[number];
-      const float* const sums = &sums_[number * stride_ + block * BLOCK];
-      for (i64 row = 0; row < BLOCK; row += 16) prefetch(sums, row);
-      const BlockSums from_planes = add_planes<IS_PRODUCT>(planes, pairs_of(member));
-      Floats added[BLOCK_VECTORS];
-      Floats most[BLOCK_VECTORS];
-      Integers may_matter = {};
-      for (i64 vector = 0; vector < BLOCK_VECTORS; ++vector) {
-        const i64 rank = first + vector * LANES;
-        added[vector] = __builtin_convertvector(from_planes.vectors[vector], Floats) * member.plane_unit;
-        const Floats rounded = added[vector] + member.plane_error;
-        const Floats bound = most_from(member.frequent, load<Floats>(&index_.frequent[rank]));
-        most[vector] = with_error(member, load<Floats>(sums + vector * LANES)) + (rounded < bound ? rounded : bound);
-        may_matter |= member.query.may_matter(rank, most[vector]);
+    const u16* const planes = index_.planes.from(first * index_.n_planes).part(0, index_.n_planes * BLOCK).data;
+    const i64 n_ahead = min(CHUNK, index_.n_planes) * BLOCK;
+    const i64 n_each = n_visitors < FEWEST_PREFETCHING ? 0 : n_ahead / n_visitors + 1;
+    for (i64 chunk = 0; chunk < n_chunks_; ++chunk) {
+      const u16* const next = planes + min((chunk + 1) * CHUNK, index_.n_planes) * BLOCK;
+      for (i64 visitor = 0; visitor < n_visitors; ++visitor) {
+        for (i64 i = 0; i < n_each; i += 32) prefetch_far(next, visitor * n_each + i);
+        const i64 number = visitors_[block][visitor];
+        const Span<const u32> ends = share_of(chunk_ends_, number, n_chunks_ + 1).from(chunk);
+        const Span<const PlanePair> pairs = pairs_of(members_[number]).part((ends[0] + 1) / 2, (ends[1] + 1) / 2);
+        const float* const sums = &sums_[number * stride_ + block * BLOCK];
+        for (i64 row = 0; row < BLOCK && chunk + 1 == n_chunks_; row += 16) prefetch(sums, row);
+        const BlockSums added = add_planes<IS_PRODUCT>(chunk ? partial_sums_[visitor] : BlockSums{}, planes, pairs);
+        if (chunk + 1 < n_chunks_) {
+          partial_sums_[visitor] = added;
+        } else {
+          look_at(members_[number], first, sums, added);
+        }
       }
-      if (__builtin_expect(bits_of(may_matter) != 0, 0)) add_candidates(member, first, sums, added, most);
     }
+  }
+
+  INLINE void look_at(Member& member, i64 first, const float* sums, const BlockSums& from_planes) {
+    Floats added[BLOCK_VECTORS];
+    Floats most[BLOCK_VECTORS];
+    Integers may_matter = {};
+    for (i64 vector = 0; vector < BLOCK_VECTORS; ++vector) {
+      const i64 rank = first + vector * LANES;
+      added[vector] = __builtin_convertvector(from_planes.vectors[vector], Floats) * member.plane_unit;
+      const Floats rounded = added[vector] + member.plane_error;
+      const Floats bound = most_from(member.frequent, load<Floats>(&index_.frequent[rank]));
+      most[vector] = with_error(member, load<Floats>(sums + vector * LANES)) + (rounded < bound ? rounded : bound);
+      may_matter |= member.query.may_matter(rank, most[vector]);
+    }
+    if (__builtin_expect(bits_of(may_matter) != 0, 0)) add_candidates(member, first, sums, added, most);
   }
 
   __attribute__((noinline)) void add_candidates(Member& member, i64 first, const float* sums, const Floats* added,
@@ -354,11 +381,14 @@ class RoundedSums {
   const Scratch<double> lower_bounds_;
   const Scratch<float> sums_;
   const Scratch<u32> touched_;
+  const i64 n_chunks_;
+  const Scratch<u32> chunk_ends_;  // for each query, how many of its planes come before each chunk
+  const Scratch<BlockSums> partial_sums_;
   Scratch<Term> terms_{0};
   Scratch<Cursor> cursors_{0};
   Scratch<PlanePair> pairs_{0};
-  u8 visitors_[TILE / BLOCK][MOST_QUERIES + 1];  // for each block of the tile, the queries that need its planes
-  u8 n_visitors_[TILE / BLOCK];
+  u16 visitors_[TILE / BLOCK][MOST_QUERIES + 1];  // for each block of the tile, the queries that need its planes
+  u16 n_visitors_[TILE / BLOCK];
   i64 count_ = 0;
   i64 n_terms_ = 0;
   i64 work_ = 0;

@@ -185,10 +185,7 @@ class Selector {
         const int word = __builtin_ctzll(words);
         const int bit = __builtin_ctzll(marks_[word]);
         words ^= (u64) !(marks_[word] &= marks_[word] - 1) << word;
-        u32 count = 0;
-        for (int level = 0; level < LEVELS; ++level) {
-          count |= (u32)(load<u64>((const u64*)counts_.levels[level] + word) >> bit & 1) << level;
-        }
+        const u32 count = counts_.count_of<LEVELS>(64 * word + bit);
         const i64 rank = tile_.first_rank + 64 * word + bit;
         const u32 size = planes_.sizes[rank];
         const i64 row = planes_.rows[rank];

@@ -1,20 +1,8 @@
 // A tile of planes.h, as vectors of rows. A set of its vectors is a bit for each.
 #pragma once
 
+#include "adders.h"
 #include "planes.h"
-#include "../vectors.h"
-
-#if defined(__AVX512F__) && VECTOR_BYTES == 64
-// One instruction each, which the compilers do not always see.
-template <int TRUTH_TABLE>
-INLINE Words ternary(Words a, Words b, Words c) {
-  return (Words)__builtin_ia32_pternlogd512_mask((Vector<int>)a, (Vector<int>)b, (Vector<int>)c, TRUTH_TABLE, 0xffff);
-}
-INLINE Words parity(Words a, Words b, Words c) { return ternary<0x96>(a, b, c); }
-INLINE Words majority(Words a, Words b, Words c) { return ternary<0xe8>(a, b, c); }
-#endif
-
-#include "../../common/counting.h"
 
 constexpr int MOST_LEVELS = 32;
 constexpr i64 VECTOR_ROWS = 8 * VECTOR_BYTES;
@@ -51,6 +39,23 @@ struct TileCounts {
     Counts<Words, LEVELS> counts;
     for (int level = 0; level < LEVELS; ++level) counts.levels[level] = levels[level][vector];
     return counts;
+  }
+
+  template <int LEVELS>
+  INLINE u32 count_of(i64 position) const {
+    u32 count = 0;
+    for (int level = 0; level < LEVELS; ++level) {
+      count |= (u32)(load<u64>((const u64*)levels[level] + position / 64) >> position % 64 & 1) << level;
+    }
+    return count;
+  }
+
+  template <int LEVELS>
+  INLINE void set_count(i64 position, u32 count) {
+    for (int level = 0; level < LEVELS; ++level) {
+      u8& byte = ((u8*)levels[level])[position / 8];
+      byte = (byte & ~(1 << position % 8)) | (count >> level & 1) << position % 8;
+    }
   }
 
   // Returns a bit for each vector that has any.

@@ -10,6 +10,7 @@
 
 #include "../vectors.h"
 #include "lists.h"
+#include "reverse_lists.h"
 #include "weighted_rows.h"
 
 constexpr i64 BLOCK_VECTORS = 8;  // of sums, which stay in registers
@@ -17,17 +18,10 @@ constexpr i64 BLOCK = BLOCK_VECTORS * LANES;
 constexpr i64 WIDEST_BLOCK = 128;
 constexpr double PLANE_STEPS = 32767;      // in the largest weight that a plane can hold
 constexpr i64 MOST_WEIGHT_PLANES = 65535;  // so that a sum of minima fits in an i32
-constexpr double LEAST_BOUND = 0x1p-50;    // products of two are never denormal
-constexpr double LARGEST_BOUND = 0x1p40;   // and those of three never infinite
 
 // Within a millionth, or else nearer to 1.
 INLINE float in_range(double number) {
   return (float)__builtin_copysign(min(max(magnitude(number), LEAST_BOUND), LARGEST_BOUND), number);
-}
-
-// No larger than a positive number, by a margin that covers the rounding of floats.
-INLINE float float_below(double number) {
-  return number >= LEAST_BOUND ? (float)(min(number, LARGEST_BOUND) * (1 - 0x1p-18)) : 0;
 }
 
 INLINE i32 nearest_step(double steps) { return (i32)(steps + __builtin_copysign(0.5, steps)); }
