@@ -11,7 +11,7 @@ from sklearn.svm import LinearSVC
 
 import gpuoph
 from gpuoph.dask import Cleaned, Summary, nearest_neighbors
-from gpuoph.sklearn import NeighborsTransformer, OPHTransformer, OPHVectorizer
+from gpuoph.sklearn import NeighborsTransformer, OPHClassifier, OPHTransformer, OPHVectorizer
 
 ROWS = [[], [0], [1, 2, 3], list(range(0, 60, 7)), [1, 2, 3]]
 TEXTS = ["The quick brown fox jumps over the lazy dog", "今天天气很好 Ｓtraße", ":)", "", "the QUICK brown fox"]
@@ -57,6 +57,11 @@ def objects():
         "index-of-short-rows": _index(one(256, seed=1).hash(ROWS), None),
         "neighbors": NeighborsTransformer(2, metric=("tversky", 0.9, 0.1)).fit(MATRIX),
         "neighbors-by-cosine": NeighborsTransformer(2, metric="cosine").fit(MATRIX.multiply(np.arange(10))),
+        "neighbors-that-grew": NeighborsTransformer(2, metric="cosine", shrink=3)
+        .partial_fit(MATRIX[:5])
+        .partial_fit(MATRIX[5:].multiply(np.arange(10) - 4)),
+        "classifier": OPHClassifier(8, 2).fit(MATRIX, np.where(LABELS, "yes", "no")),
+        "classifier-of-three-classes": OPHClassifier(8, 4, loss="log_loss").fit(MATRIX, np.arange(8) % 3),
         "pipeline-of-texts": make_pipeline(OPHVectorizer(8, 4, (1, 2)), LinearSVC(random_state=0)).fit(
             TEXTS, LABELS[:5]
         ),

@@ -55,6 +55,9 @@ def behaviour(value):
         return behaviour(gpuoph.OnePermutationHasher().hash(value))
     if isinstance(value, gpuoph.Matches | gpuoph.Deduplication):
         return [str(array.tolist()) for array in (value if isinstance(value, tuple) else vars(value).values())]
+    if hasattr(value, "coef_"):
+        scores = value.decision_function(pickled.MATRIX)
+        return value.get_params(), value.predict(pickled.MATRIX).tolist(), scores.round(3).tolist()
     if hasattr(value, "decision_function"):
         rows = pickled.TEXTS if hasattr(value[0], "ngram_range") else pickled.MATRIX
         return value[0].get_params(), value.decision_function(rows).round(3).tolist()

@@ -140,8 +140,8 @@ def pairs_in(
         earlier, later, similarity = backend.similar_pairs(join, across)
         by_row.append((rest.rows[later], rest.rows[earlier], similarity))
     left, right, similarity = by_row[0] if len(by_row) == 1 else joined(by_row)
-    if measure.is_symmetric and not across:  # a join has the later row first, and a search has either
-        left, right = (right, left) if measure == JACCARD else (np.minimum(left, right), np.maximum(left, right))
+    if measure.is_symmetric and not across:
+        left, right = np.minimum(left, right), np.maximum(left, right)
     return AllPairs(sorted_pairs(left, right, similarity), copies, n_against, is_ordered=not measure.is_symmetric)
 
 
