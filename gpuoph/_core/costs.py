@@ -47,7 +47,8 @@ MARKED_ROW_NS = 10  # more, for a row that enters a list from a tile
 
 # Planes of weights and a comparison of the best rows, or exact sums from lists alone.
 WEIGHT_POSTING_NS = 0.7
-NOTED_ROW_NS = 3  # for each row that a query's short lists have
+LISTED_SUM_NS = 2.5  # for each row that a query's short lists have
+MOST_CACHED_SUMS = 1 << 16  # beyond which an exact one, which is larger, costs twice that
 SUMMED_ROW_NS = 0.4  # for every row, if they are long
 WEIGHT_PAIR_NS = 0.3  # for each pair of rows in tiles
 WEIGHT_PLANE_NS = 0.02  # for each pair and frequent id
@@ -58,7 +59,7 @@ WEIGHT_INDEXING_NS = 40  # for each id, to unpack a kept index and build planes
 # Meeting each pair of a self-search once, or twice.
 REVERSE_INSERT_NS = 200
 MOST_REVERSE_LIST_ROWS = 256  # a row enters another's list alone, which takes time in proportion to its length
-MOST_SYMMETRIC_SHARE = 0.55  # of its ids that a query's last neighbour has, beyond which it gives most rows up early
+MOST_SYMMETRIC_SHARE = 0.85  # of its ids that a query's last neighbour has, beyond which it gives most rows up early
 MOST_SYMMETRIC_SIMILARITY = 0.7  # the same for weighted rows
 
 MOST_UNINDEXED_QUERIES = 6  # which cost less to compare with every row than an index does to build

@@ -355,8 +355,16 @@ def _in_each_way(has_planes, is_symmetric, backend):
     sets = SetBatch(offsets_from(np.array(list(map(len, rows)))), np.concatenate(rows), None).in_order_of_id()
     weights = scipy.sparse.csr_array((random.integers(1, 9, len(sets.ids)) / 7, sets.ids, sets.indptr))
     wide = scipy.sparse.random_array((40, 5000), density=0.4, format="csr", rng=random)
-    forced = {"WEIGHT_POSTING_NS": 1e6, "COUNTED_POSTING_NS": 1e6} if has_planes else {"WEIGHT_PAIR_NS": 1e9, "TILE_PAIR_NS": 1e9}
-    forced |= {"REVERSE_INSERT_NS": 0 if is_symmetric else 1e18, "MOST_SYMMETRIC_SHARE": 2, "MOST_SYMMETRIC_SIMILARITY": 2}
+    forced = (
+        {"WEIGHT_POSTING_NS": 1e6, "COUNTED_POSTING_NS": 1e6}
+        if has_planes
+        else {"WEIGHT_PAIR_NS": 1e9, "TILE_PAIR_NS": 1e9}
+    )
+    forced |= {
+        "REVERSE_INSERT_NS": 0 if is_symmetric else 1e18,
+        "MOST_SYMMETRIC_SHARE": 2,
+        "MOST_SYMMETRIC_SIMILARITY": 2,
+    }
     results = []
     with mock.patch.multiple(costs, **forced):
         for weighted, (n, measure, shrink) in itertools.product((False, True), [(3, "jaccard", 0), (30, "cosine", 2)]):

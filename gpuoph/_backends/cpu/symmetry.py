@@ -15,7 +15,7 @@ from gpuoph._base import threads
 from gpuoph._base.arrays import row_slices
 from gpuoph._core import costs
 
-_WAVES = 32  # at most. The rows of a wave meet each other twice
+_WAVES = 64  # at most. The rows of a wave meet each other twice
 _FEWEST_QUERIES = 256  # of a wave, for each thread
 _PROBED_ROWS = 16
 

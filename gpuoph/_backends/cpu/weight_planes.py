@@ -34,12 +34,14 @@ class _QueryCosts(NamedTuple):
     @classmethod
     def of(cls, counts: HostArray, frequent: HostArray, n_rows: int, n: int) -> "_QueryCosts":
         n_postings, n_spared = (float(np.square(some).sum()) / n_rows for some in (counts, frequent))
-        exact = n_postings * costs.WEIGHT_POSTING_NS + min(
-            n_postings * costs.NOTED_ROW_NS, n_rows * costs.SUMMED_ROW_NS
-        )
-        in_tiles = n_rows * costs.WEIGHT_PAIR_NS + float(frequent.sum()) * costs.WEIGHT_PLANE_NS
+        n_rare, with_planes = n_postings - n_spared, min(1.0, float(frequent.sum()) / n_rows)
+        finding = costs.LISTED_SUM_NS * (2 if n_rows > costs.MOST_CACHED_SUMS else 1)
+        exact = n_postings * costs.WEIGHT_POSTING_NS + min(n_postings * finding, n_rows * costs.SUMMED_ROW_NS)
+        in_tiles = n_rows * costs.WEIGHT_PAIR_NS
+        by_lists = min(in_tiles, n_rare * costs.LISTED_SUM_NS)
+        adding = n_rare * costs.WEIGHT_POSTING_NS + float(frequent.sum()) * costs.WEIGHT_PLANE_NS
         comparing = min(n, n_rows) * (costs.COMPARED_ROW_NS + costs.COMPARED_ID_NS * float(counts.sum()) / n_rows)
-        return cls(exact, in_tiles + (n_postings - n_spared) * costs.WEIGHT_POSTING_NS + comparing)
+        return cls(exact, adding + with_planes * in_tiles + (1 - with_planes) * by_lists + comparing)
 
 
 def _fits_float32(weights: HostArray) -> bool:

@@ -23,8 +23,8 @@ struct Workspace {
   }
 };
 
-// Where there are fewer postings than one for so many ranks, the ranks that they touch are noted, and no other is read.
-constexpr i64 RANKS_PER_NOTED_POSTING = 6;
+// Where there are fewer postings than one for so many ranks, the lists are read again to find the sums that are not 0.
+constexpr i64 RANKS_PER_LISTED_POSTING = 6;
 
 template <typename Half>
 INLINE Floats joined(Half low, Half high) {
@@ -52,11 +52,11 @@ class ExactSums {
     for (const Term& term : terms) n_postings += index_.homes[term.number].length;
     const auto n_met = (i64)((double)n_postings * (double)query.end_rank() / (double)index_.n_ranks());
     work_ += n_met + 16 * terms.size + 32 * min(n_met, max<i64>(16, room_.size));
-    if (n_met * RANKS_PER_NOTED_POSTING < query.end_rank()) {
-      if (!touched_.reserve(n_postings)) return false;
-      offer_touched(query, touched_.part(0, add_up<true>(terms, query.end_rank())));
+    if (!lists_.reserve(terms.size)) return false;
+    add_up(terms, query.end_rank());
+    if (n_met * RANKS_PER_LISTED_POSTING < query.end_rank()) {
+      for (const Home list : lists_.part(0, terms.size)) offer_listed(query, index_.ranks_of(list));
     } else {
-      add_up<false>(terms, query.end_rank());
       offer_all(query);
     }
     query.reservoir().finish(room_.from(room_.size / 2));
@@ -67,13 +67,10 @@ class ExactSums {
   static constexpr float ABOVE = 1 + 0x1p-20;
   static constexpr i64 AHEAD = 3;  // lists
 
-  // In order of id, as every back end does. Returns how many ranks it has noted.
-  template <bool NOTES>
-  __attribute__((noinline)) i64 add_up(Span<const Term> terms, i64 end_rank) {
+  // In order of id, as every back end does. It notes what it has read of each list.
+  __attribute__((noinline)) void add_up(Span<const Term> terms, i64 end_rank) {
     const Span<double> sums = sums_;
-    const Span<u32> touched = touched_;
     const Span<const u32> ranks = index_.postings;
-    i64 n_touched = 0;
     index_.visit_weights([&](auto weights) {
       const auto expect = [&](const Term& term) {
         const u32 start = index_.homes[term.number].start;
@@ -86,12 +83,7 @@ class ExactSums {
         const double weight = terms[i].weight;
         const Home list = index_.homes[terms[i].number];
         const auto add = [&](i64 posting) {
-          const u32 rank = ranks[posting];
-          if (NOTES) {
-            touched[n_touched] = rank;
-            n_touched += !load<u64>(&sums[rank]);
-          }
-          sums[rank] += combined<IS_PRODUCT, double>(weight, weights[posting]);
+          sums[ranks[posting]] += combined<IS_PRODUCT, double>(weight, weights[posting]);
         };
         const i64 stop = (i64)list.start + list.length;
         i64 next = list.start;
@@ -101,43 +93,48 @@ class ExactSums {
           for (i64 step = 0; step < 8; ++step) add(next + step);
         }
         for (; next < stop && ranks[next] < end_rank; ++next) add(next);
+        lists_[i] = {list.start, (u32)(next - list.start)};
       }
     });
-    return n_touched;
   }
 
-  INLINE float bound_of(const Query& query, i64 rank) const {
-    const double sum = sums_[rank];
-    const auto bound = (float)(sum * (IS_PRODUCT ? query.unit() : 1) * index_.units[rank]) * ABOVE + (float)LEAST_BOUND;
-    return sum > 0 ? bound : 0;
-  }
-
-  // The same for a vector of ranks.
-  INLINE Floats bounds_of(const Query& query, i64 first) const {
+  // What a vector of ranks share at most, in the units of the bounds.
+  static INLINE Floats bounds_of(const Query& query, const double* sums, const double* units) {
     using Doubles = Vector<double>;
     using HalfFloats = Vector<float, VECTOR_BYTES / 2>;
     HalfFloats halves[2];
     for (i64 half = 0; half < 2; ++half) {
-      const i64 rank = first + half * LANES / 2;
-      const auto sums = load<Doubles>(&sums_[rank]);
-      const Doubles bounds = sums * (IS_PRODUCT ? query.unit() : 1) * load<Doubles>(&index_.units[rank]) + LEAST_BOUND;
-      halves[half] = __builtin_convertvector(sums > 0 ? bounds : Doubles{}, HalfFloats);
+      const auto sum = load<Doubles>(sums + half * LANES / 2);
+      const Doubles bounds =
+          sum * (IS_PRODUCT ? query.unit() : 1) * load<Doubles>(units + half * LANES / 2) + LEAST_BOUND;
+      halves[half] = __builtin_convertvector(sum > 0 ? bounds : Doubles{}, HalfFloats);
     }
     return joined(halves[0], halves[1]) * ABOVE;
   }
 
-  // A rank is there twice if its sum came back to 0. It is then 0 the second time.
-  INLINE void offer_touched(Query& query, Span<const u32> touched) {
-    for (const u32 rank : touched) {
-      if (query.may_matter(rank, bound_of(query, rank))) query.offer(rank, sums_[rank]);
-      sums_[rank] = 0;
+  // A rank that is in several lists has a sum of 0 after the first.
+  __attribute__((noinline)) void offer_listed(Query& query, Span<const u32> ranks) {
+    const Span<double> sums = sums_;
+    for (i64 first = 0; first < ranks.size; first += 64) {
+      const Span<const u32> some = ranks.part(first, min(first + 64, ranks.size));
+      double shared[64 + LANES], units[64 + LANES];
+      for (i64 i = 0; i < LANES; ++i) shared[some.size + i] = units[some.size + i] = 0;
+      for (i64 i = 0; i < some.size; ++i) {
+        shared[i] = sums[some[i]];
+        units[i] = index_.units[some[i]];
+        sums[some[i]] = 0;
+      }
+      u64 rows = query.which_may_matter(some, [&](i64 i) { return bounds_of(query, shared + i, units + i); });
+      for (; rows; rows &= rows - 1) query.offer(some[trailing_zeros(rows)], shared[trailing_zeros(rows)]);
     }
   }
 
   __attribute__((noinline)) void offer_all(Query& query) {
     for (i64 first = 0; first < query.end_rank(); first += 64) {
       u64 rows = 0;
-      for (i64 i = 0; i < 64; i += LANES) rows |= bits_of(query.may_matter(first + i, bounds_of(query, first + i))) << i;
+      for (i64 rank = first; rank < first + 64; rank += LANES) {
+        rows |= bits_of(query.may_matter(rank, bounds_of(query, &sums_[rank], &index_.units[rank]))) << (rank - first);
+      }
       for (; rows; rows &= rows - 1) {
         const i64 rank = first + trailing_zeros(rows);
         query.offer(rank, sums_[rank]);
@@ -149,6 +146,6 @@ class ExactSums {
   const WeightPlanes& index_;
   const Span<double> sums_;
   const Scratch<Result> room_;  // a reservoir's, and its spare
-  Scratch<u32> touched_{0};
+  Scratch<Home> lists_{0};
   i64 work_ = 0;
 };

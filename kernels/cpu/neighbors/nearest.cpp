@@ -10,7 +10,8 @@ namespace {
 class Search {
  public:
   // `counts` has a zero for each rank, before and after.
-  Search(const Planes& planes, const ResultHandler& handler, const ReverseLists& reverse, Span<u32> counts, i64 n_queries)
+  Search(const Planes& planes, const ResultHandler& handler, const ReverseLists& reverse, Span<u32> counts,
+         i64 n_queries)
       : planes_(planes),
         handler_(handler),
         reverse_(reverse),
@@ -113,7 +114,7 @@ class Search {
       reverse_selector_.start_tile();
       for (i64 number = 0; number < queries.size; ++number) {
         const Query& later = queries[min(number + 4, queries.size - 1)];
-        prefetch(queries_.hits_of(later, tile.first_rank / TILE).data, 0);
+        if (later.n_lists) prefetch(queries_.hits_of(later, tile.first_rank / TILE).data, 0);
         prefetch(queries_.offsets_of(later), 0);
         if (is_first) {
           handler_.expect(later.list_number);
@@ -146,8 +147,10 @@ class Search {
     Scan<LEVELS> scan(query, tile, queries_.offsets_of(query), hits, rare_, counts_);
     const u32 vectors = reverse_.are_wanted() ? scan.run(least, reverse_selector_.prepare<LEVELS>(query, tile))
                                               : scan.run(least, usual_margin_);
-    if (vectors && reverse_.are_wanted()) reverse_selector_.run<LEVELS>(query, tile, counts_, vectors);
-    if (vectors) Selector<LEVELS>(planes_, handler_, query, tile, counts_, usual_).run(vectors);
+    if (!vectors) return;
+    handler_.expect(query.list_number);
+    if (reverse_.are_wanted()) reverse_selector_.run<LEVELS>(query, tile, counts_, vectors);
+    Selector<LEVELS>(planes_, handler_, query, tile, counts_, usual_).run(vectors);
   }
 
   const Planes planes_;
@@ -163,7 +166,7 @@ class Search {
   TileCounts counts_;
   TileCounts rare_ = {};
   float usual_margin_ = 4;  // see Scan::run
-  double usual_ = 0.3;  // see Selector
+  double usual_ = 0.3;      // see Selector
 };
 
 // The queries are some ranks of the rows themselves, and their lists are their rows. They meet the first `n_met` ranks,

@@ -39,6 +39,7 @@ class Queries {
   INLINE const u32* offsets_of(const Query& query) const { return offsets_.data + query.first_plane; }
 
   INLINE Span<const u16> hits_of(const Query& query, i64 tile) const {
+    if (!query.n_lists) return {};
     const Span<const u32> ends = hit_ends_.from((&query - all_.data) * (n_tiles_ + 1) + tile);
     return hits_.part(query.first_hit + ends[0], query.first_hit + ends[1]);
   }
@@ -66,7 +67,8 @@ class Queries {
     if (query.end_rank + TILE < planes_.rows.size) {
       n_hits = 0;
       for (const Home list : lists_.part(0, query.n_lists)) prefetch(planes_.postings.data, list.start);
-      for (Home& list : lists_.part(0, query.n_lists)) n_hits += (list = planes_.between(list, 0, query.end_rank)).length;
+      for (Home& list : lists_.part(0, query.n_lists))
+        n_hits += (list = planes_.between(list, 0, query.end_rank)).length;
     }
     if (!add_hits(lists_.part(0, query.n_lists), n_hits)) return false;
     all_[count_++] = query;

@@ -30,11 +30,11 @@ struct ReverseLists {
     return threshold;
   }
 
-  // Offers rows of one similarity, in rising order, to a rank's list, and returns its threshold. `rounded` makes one of `thresholds`. Others read
-  // those without the lock: they only rise, so an old one merely lets more rows through.
+  // Offers rows of one similarity, in rising order, to a rank's list, and returns its threshold. `rounded` makes one of
+  // `thresholds`. Others read those without the lock: they only rise, so an old one merely lets more rows through.
   template <typename Rounded>
-  INLINE ResultHandler::Threshold offer(const ResultHandler& handler, i64 rank, i64 list_number, Span<const i64> rows, double similarity,
-                    Rounded rounded) const {
+  INLINE ResultHandler::Threshold offer(const ResultHandler& handler, i64 rank, i64 list_number, Span<const i64> rows,
+                                        double similarity, Rounded rounded) const {
     while (__atomic_exchange_n(&locks[rank], 1, __ATOMIC_ACQUIRE)) {
       while (__atomic_load_n(&locks[rank], __ATOMIC_RELAXED)) continue;
     }

@@ -98,7 +98,8 @@ class ReverseSelector {
         const auto below = least.of(thresholds, __builtin_convertvector(sizes, Vector<float>));
         Words counts = (Words) __builtin_convertvector(below, Vector<i32>) + 1;
         counts = counts < (u32)low_bits(LEVELS) ? counts : Words{} + (u32)low_bits(LEVELS);
-        for (int level = 0; level < LEVELS; ++level) bits[level] |= bits_of((counts & 1u << level) == 0) << (row - first);
+        for (int level = 0; level < LEVELS; ++level)
+          bits[level] |= bits_of((counts & 1u << level) == 0) << (row - first);
       }
       for (int level = 0; level < LEVELS; ++level) store((u32*)complements_.levels[level] + first / 32, bits[level]);
     }

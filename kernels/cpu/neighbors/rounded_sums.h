@@ -32,13 +32,13 @@ class RoundedSums {
         candidates_(most_queries_ * Candidates<IS_PRODUCT>::room_for(n_kept_)),
         lower_bounds_(most_queries_ * n_kept_),
         sums_(most_queries_ * stride_),
-        touched_(index.n_ranks() + 1),
         n_chunks_((index.n_planes + CHUNK - 1) / CHUNK),
         chunk_ends_(most_queries_ * (n_chunks_ + 1)),
         partial_sums_(n_chunks_ > 1 ? most_queries_ : 0) {}
 
   bool has_memory() const {
-    return members_.data && results_.data && candidates_.data && lower_bounds_.data && sums_.data && touched_.data && chunk_ends_.data && partial_sums_.data;
+    return members_.data && results_.data && candidates_.data && lower_bounds_.data && sums_.data && chunk_ends_.data &&
+           partial_sums_.data;
   }
   Span<Result> next_room() const { return share_of(results_, count_, n_results_); }
   i64 work() const { return work_; }
@@ -82,11 +82,11 @@ class RoundedSums {
  private:
   static constexpr i64 MOST_QUERIES = 256;
   static constexpr i64 CHUNK = (1 << 16) / BLOCK;  // planes of a block, which stay in the cache for all its visitors
-  static constexpr i64 FEWEST_PREFETCHING = 24;  // visitors: fewer read too few of the planes
-  static constexpr i64 MOST_TERMS = 1 << 20;    // of those, unless one alone has more
-  static constexpr i64 MOST_RESULTS = 1 << 18;  // likewise
-  static constexpr float SKIPPED_SHARE = 0.6;   // of what a row needs: more would let too many rows through
-  static constexpr float HIGH_SHARE = 0.4;      // of the query's own size, from which long lists are skipped too
+  static constexpr i64 FEWEST_PREFETCHING = 24;    // visitors: fewer read too few of the planes
+  static constexpr i64 MOST_TERMS = 1 << 20;       // of those, unless one alone has more
+  static constexpr i64 MOST_RESULTS = 1 << 18;     // likewise
+  static constexpr float SKIPPED_SHARE = 0.6;      // of what a row needs: more would let too many rows through
+  static constexpr float HIGH_SHARE = 0.4;         // of the query's own size, from which long lists are skipped too
 
   // What is left of a list.
   struct Cursor {
@@ -334,35 +334,45 @@ class RoundedSums {
         n_postings -= cursors[cursors.size - 1].list.length;
       }
     }
-    if (n_postings * RANKS_PER_NOTED_POSTING > index_.n_ranks()) return false;
+    if (n_postings * RANKS_PER_LISTED_POSTING > index_.n_ranks()) return false;
     const float most_skipped =
         cursors.size < member.n_lists ? skipped.bound() : most_from(member.frequent, most_frequent);
     meet_lists_alone(member, cursors, first, most_skipped);
     return member.has_left = true;
   }
 
-  __attribute__((noinline)) void meet_lists_alone(Member& member, Span<const Cursor> cursors, i64 first,
-                                                  float most_skipped) {
+  __attribute__((noinline)) void meet_lists_alone(Member& member, Span<Cursor> cursors, i64 first, float most_skipped) {
     const Span<float> sums = workspace_.bounds;
     const Span<const float> weights = index_.posting_weights.as<const float>();
-    i64 n_touched = 0;
     for (const Cursor& cursor : cursors) prefetch(index_.postings.data, cursor.list.start);
-    for (const Cursor& cursor : cursors) {
-      if (!cursor.list.length) continue;
-      const Home list = index_.between(cursor.list, first, member.query.end_rank());
-      const float* theirs = weights.data + list.start;
-      for (const u32 rank : index_.ranks_of(list)) {
-        touched_[n_touched] = rank;
-        n_touched += load<u32>(&sums[rank]) == UNTOUCHED;
-        sums[rank] += combined<IS_PRODUCT>(cursor.weight, *theirs++);
-      }
+    for (Cursor& cursor : cursors) {
+      if (cursor.list.length) cursor.list = index_.between(cursor.list, first, member.query.end_rank());
+      const float weight = cursor.weight;
+      const float* theirs = weights.data + cursor.list.start;
+      for (const u32 rank : index_.ranks_of(cursor.list)) sums[rank] += combined<IS_PRODUCT>(weight, *theirs++);
     }
-    for (const u32 rank : touched_.part(0, n_touched)) {
-      const float sum = sums[rank];
-      const float most = with_error(member, sum) + most_skipped;
-      sums[rank] = -0.0f;
-      if (member.query.may_matter(rank, most)) {
-        add_candidate(member, rank, least_of(member, sum) - (IS_PRODUCT ? most_skipped : 0), most);
+    for (const Cursor& cursor : cursors) add_listed(member, index_.ranks_of(cursor.list), most_skipped);
+  }
+
+  // As ExactSums::offer_listed, where the query may also share `most_skipped` in ids that were not added up.
+  INLINE void add_listed(Member& member, Span<const u32> ranks, float most_skipped) {
+    const Span<float> sums = workspace_.bounds;
+    for (i64 first = 0; first < ranks.size; first += 64) {
+      const Span<const u32> some = ranks.part(first, min(first + 64, ranks.size));
+      float shared[64 + LANES];
+      store(shared + some.size, Floats{});
+      for (i64 i = 0; i < some.size; ++i) {
+        shared[i] = sums[some[i]];
+        sums[some[i]] = -0.0f;
+      }
+      const auto most_of = [&](i64 position) {
+        const auto sum = load<Floats>(shared + position);
+        return (Words)sum == UNTOUCHED ? Floats{} : with_error(member, sum) + most_skipped;
+      };
+      for (u64 rows = member.query.which_may_matter(some, most_of); rows; rows &= rows - 1) {
+        const float sum = shared[trailing_zeros(rows)];
+        const double least = least_of(member, sum) - (IS_PRODUCT ? most_skipped : 0);
+        add_candidate(member, some[trailing_zeros(rows)], least, with_error(member, sum) + most_skipped);
       }
     }
   }
@@ -380,7 +390,6 @@ class RoundedSums {
   const Scratch<Candidate> candidates_;
   const Scratch<double> lower_bounds_;
   const Scratch<float> sums_;
-  const Scratch<u32> touched_;
   const i64 n_chunks_;
   const Scratch<u32> chunk_ends_;  // for each query, how many of its planes come before each chunk
   const Scratch<BlockSums> partial_sums_;

@@ -4,8 +4,6 @@
 #include "queries.h"
 #include "tiles.h"
 
-inline float K(const char*n,float d){const char*v=getenv(n);return v?atof(v):d;}
-static const float FILTER_K=K("FK",16),GENERAL_K=K("GK",5),STEP_K=K("SK",.25);
 INLINE bool is_any(Words bits) { return bits_of(bits != 0); }
 
 // Returns the vectors in which a row has `least` of the first `count` planes, a multiple of four. Where rows are alike,
@@ -64,14 +62,14 @@ class Scan {
     const u32 n_early = min<i64>(n_planes, (max<i64>(1, (i64)n_planes - least + margin) + 3) / 4 * 4);
     const u32 early_least = least - (n_planes - n_early);
     const bool is_early = n_early < n_planes;
-    const bool filters = is_early && early_least <= MOST_FILTERED && least <= n_planes &&
-                         count_ones(with_hits_) <= N_VECTORS / 4;
+    const bool filters =
+        is_early && early_least <= MOST_FILTERED && least <= n_planes && count_ones(with_hits_) <= N_VECTORS / 4;
     vectors = filters ? vectors & filter(tile_.bits, offsets_, n_early, early_least, n_vectors_)
                       : add_up(rare_, 0, n_early, vectors, Reaches(early_least));
 
     // A vector that passes the filter is counted anew, so fewer may.
-    const float surplus = min(3.0f, (float)count_ones(vectors) * (filters ? FILTER_K : GENERAL_K) / N_VECTORS - 1);
-    const float step = (surplus < 0 ? margin > 1 : is_early) ? surplus * STEP_K : 0;
+    const float surplus = min(3.0f, (float)count_ones(vectors) * (filters ? 16 : 5) / N_VECTORS - 1);
+    const float step = (surplus < 0 ? margin > 1 : is_early) ? surplus / 8 : 0;
     query_.margin += step;
     usual_margin += step / 64;
 
@@ -91,6 +89,8 @@ class Scan {
   using Tally = Counts<Words, LEVELS>;
 
   static constexpr u32 SWEEP = 32;  // planes, which carry at most once out of the first five levels
+
+  static constexpr u32 N_PREFETCHED = 24;  // of a short query's planes: the more frequent are in the cache
 
   struct Reaches {
     Tally complement;
@@ -122,6 +122,7 @@ class Scan {
     const u32* group = offsets_ + from;
     for (; group + 4 < offsets_ + to; group += 8) {
       add_planes<8>(low, bits, group);
+      if (LEVELS <= 6 && group >= offsets_ + N_PREFETCHED) continue;
       for (int i = 0; i < 4; ++i) prefetch(bits + 64, group[vector % 2 * 4 + i]);
     }
     if (group < offsets_ + to) add_planes<4>(low, bits, group);

@@ -97,6 +97,12 @@ struct WeightPlanes : IdLists {
     return weights.from(starts[rank]).part(0, extents[rank].length);
   }
 
+  // For a rank that is about to be offered.
+  INLINE void expect(i64 rank) const {
+    prefetch(sizes.data, rank);
+    prefetch(first_labels.data, rank);
+  }
+
   // A threshold as the bounds have it.
   INLINE float in_bounds(double similarity) const {
     return float_below(kind == Measure::DOT ? similarity * unit[0] * unit[0] : similarity);

@@ -70,17 +70,28 @@ class WeightedQuery {
     return IS_PRODUCT ? needed : needed / (1 - threshold + threshold * both_);
   }
 
-  // Whether rows from `rank` on may matter if they share at most so much. `most` is a float or a vector of them.
-  template <typename Bound>
-  INLINE auto may_matter(i64 rank, Bound most) const {
-    Bound threshold = Bound{} + threshold_;
-    if (is_symmetric_) {
-      const auto theirs = load<Bound>(&reach_->reverse.thresholds[rank]);
-      threshold = theirs < threshold ? theirs : threshold;
+  // Whether a vector of rows from `rank` on may matter if they share at most so much.
+  INLINE Vector<i32> may_matter(i64 rank, Floats most) const {
+    const float* const thresholds = is_symmetric_ ? &reach_->reverse.thresholds[rank] : nullptr;
+    return reaches(thresholds, load<Floats>(&index_->factors[rank]), most);
+  }
+
+  // The same for up to 64 ranks that lie far apart, with a bit for each. `most_of` gives a vector of their bounds from
+  // a position on. No branch waits for memory, so many loads are on their way at once.
+  template <typename MostOf>
+  INLINE u64 which_may_matter(Span<const u32> ranks, MostOf most_of) const {
+    float thresholds[64 + LANES], factors[64 + LANES];
+    store(thresholds + ranks.size, Floats{});
+    store(factors + ranks.size, Floats{});
+    for (i64 i = 0; is_symmetric_ && i < ranks.size; ++i) thresholds[i] = reach_->reverse.thresholds[ranks[i]];
+    for (i64 i = 0; slope_ && i < ranks.size; ++i) factors[i] = index_->factors[ranks[i]];
+    u64 rows = 0;
+    for (i64 i = 0; i < ranks.size; i += LANES) {
+      rows |= bits_of(reaches(thresholds + i, slope_ ? load<Floats>(factors + i) : Floats{}, most_of(i))) << i;
     }
-    const Bound needed = threshold * (base_ + slope_ * load<Bound>(&index_->factors[rank]));
-    if constexpr (IS_PRODUCT) return (most > 0) & (most >= needed);
-    return (most > 0) & (most * (1 - threshold + threshold * both_) >= needed);
+    rows &= low_bits(ranks.size);
+    for (u64 left = rows; left; left &= left - 1) index_->expect(ranks[trailing_zeros(left)]);
+    return rows;
   }
 
   // The same for a row whose similarity is at most that.
@@ -110,6 +121,17 @@ class WeightedQuery {
 
  private:
   INLINE float in_bounds(double similarity) const { return index_->in_bounds(similarity); }
+
+  INLINE Vector<i32> reaches(const float* their_thresholds, Floats factors, Floats most) const {
+    Floats threshold = Floats{} + threshold_;
+    if (is_symmetric_) {
+      const auto theirs = load<Floats>(their_thresholds);
+      threshold = theirs < threshold ? theirs : threshold;
+    }
+    const Floats needed = threshold * (base_ + slope_ * factors);
+    if constexpr (IS_PRODUCT) return (most > 0) & (most >= needed);
+    return (most > 0) & (most * (1 - threshold + threshold * both_) >= needed);
+  }
 
   // The query of a pair is the row with the later label, since the other way round could be rounded otherwise.
   __attribute__((noinline)) void offer_pairs(i64 rank, double shared) {
