@@ -50,8 +50,8 @@ WEIGHT_POSTING_NS = 0.7
 LISTED_SUM_NS = 2.5  # for each row that a query's short lists have
 MOST_CACHED_SUMS = 1 << 16  # beyond which an exact one, which is larger, costs twice that
 SUMMED_ROW_NS = 0.4  # for every row, if they are long
-WEIGHT_PAIR_NS = 0.3  # for each pair of rows in tiles
-WEIGHT_PLANE_NS = 0.02  # for each pair and frequent id
+WEIGHT_PAIR_NS = 0.4  # for each pair of rows in tiles
+WEIGHT_PLANE_NS = 0.035  # for each pair and frequent id
 COMPARED_ROW_NS = 300  # for each row of a list, with those that it replaced
 COMPARED_ID_NS = 3  # likewise
 WEIGHT_INDEXING_NS = 40  # for each id, to unpack a kept index and build planes
@@ -85,7 +85,7 @@ PLAIN_SEARCH_NS = SearchCosts(hashing=RowCost(60, 3), indexing=RowCost(60, 10), 
 WEIGHTED_SEARCH_NS = SearchCosts(hashing=RowCost(1300, 33), indexing=RowCost(200, 25), querying=RowCost(400, 25))
 TILE_PAIR_NS = 0.045  # for each pair of rows
 SEARCH_PLANE_NS = 0.0035  # for each pair and frequent id
-LONG_LIST_NS = 0.1  # the same with weights, and 1 more if the pair shares the id
+SYMMETRIC_SHARES = 0.65, 0.55  # of a full scan, that a self-search takes: without weights, and with them
 POSTING_NS = 5  # for each rare id that a pair shares
 LIST_INSERT_NS = 40  # for a row that enters a query's list
 LIST_MOVE_NS = 0.6  # more, for each position of that list

@@ -158,13 +158,17 @@ def _tversky(alpha: float, beta: float) -> Measure:
     return Measure(float(first * gamma), float(second * gamma), float(gamma))
 
 
-def named(measure: object, argument: str = "measure", tversky: str = '("tversky", alpha, beta)') -> Measure:
+def named(
+    measure: object, argument: str = "measure", tversky: str = '("tversky", alpha, beta)', unlisted: str = ""
+) -> Measure:
+    """Return the measure that a user named, or raise an error that lists the names, except for one."""
     if isinstance(measure, Measure):
         return measure
     if isinstance(measure, str) and measure in _NAMED:
         return _NAMED[measure]
     if not (isinstance(measure, tuple | list) and len(measure) == 3 and str(measure[0]) == "tversky"):
-        raise InputError(f"{argument} must be {', '.join(map(repr, _NAMED))} or {tversky}, got {measure!r}")
+        names = ", ".join(repr(name) for name in _NAMED if name != unlisted)
+        raise InputError(f"{argument} must be {names} or {tversky}, got {measure!r}")
     factors = [float(given) if isinstance(given, numbers.Real) else math.nan for given in measure[1:]]
     if not all(0 <= factor <= _LARGEST_FACTOR for factor in factors) or not any(factors):
         raise InputError(f"Tversky's alpha and beta must be from 0 to a million, and not both 0; got {measure[1:]!r}")

@@ -48,7 +48,7 @@ def _measure_of(metric: object, shrink: object) -> Measure:
             "a dot product has no upper bound, so there is no distance for metric='dot'; "
             "gpuoph.nearest_neighbors(X, measure='dot', weighted=True) ranks rows by it"
         )
-    return measures.named(metric, "metric").with_shrink(shrink)
+    return measures.named(metric, "metric", unlisted="dot").with_shrink(shrink)
 
 
 @pickling.public

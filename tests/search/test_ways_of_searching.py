@@ -178,7 +178,8 @@ def test_the_ways_are_really_forced(monkeypatch, weighted, end_wave):
     monkeypatch.setattr(
         library, "choose_homes", lambda *own, call=library.choose_homes: built.append(own[2]) or call(*own)
     )
-    monkeypatch.setattr(library, end_wave, lambda *own, call=getattr(library, end_wave): waves.append(call(*own)))
+    end = getattr(library, end_wave)
+    monkeypatch.setattr(library, end_wave, lambda *own: waves.append(end(*own)))
     for _ in each_way(monkeypatch):
         waves.clear()
         gpuoph.nearest_neighbors(rows_like("real", 700), measure="cosine", weighted=weighted)

@@ -23,8 +23,8 @@ _PROBED_ROWS = 16
 def pays(index: tasks.Index, goal: Goal, lists: Lists) -> bool:
     """Say whether meeting each pair once is quicker.
 
-    It halves the sums, but a row then enters other rows' lists one at a time. And a query can no longer give up on rows
-    that are too far from it, since it may be among their nearest. So a few rows are searched, to see how near theirs are.
+    It halves the sums, but a query then enters the rows' lists one at a time. And it can no longer give up on rows that
+    are too far from it, since it may be among their nearest. So a few rows are searched, to see how near theirs are.
     """
     n, is_plain = lists.rows.shape[1], isinstance(index, PlaneIndex)
     if not (is_plain or goal.measure.is_symmetric) or n > costs.MOST_REVERSE_LIST_ROWS:

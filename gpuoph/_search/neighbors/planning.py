@@ -16,13 +16,17 @@ from gpuoph._core.costs import (
     INSERTS_IN_PASSES,
     LIST_INSERT_NS,
     LIST_MOVE_NS,
-    LONG_LIST_NS,
+    LISTED_SUM_NS,
     PLAIN_SEARCH_NS,
     POSTING_NS,
+    ROWS_PER_WEIGHT_PLANE_MEMBER,
     SAMPLE_INDEXING_PASSES,
     SAMPLE_SLOWDOWN,
     SEARCH_PLANE_NS,
+    SYMMETRIC_SHARES,
     TILE_PAIR_NS,
+    WEIGHT_PAIR_NS,
+    WEIGHT_PLANE_NS,
     WEIGHTED_SEARCH_NS,
 )
 from gpuoph._core.seeds import spread
@@ -60,23 +64,38 @@ def profiled_rows(whole: SearchBlock, seed: int) -> HostArray:
 def _share_met(profile: SetBatch, goal: Goal, expected: Expected) -> float:
     """Return the share of a full scan that is left once rows below the least similarity are ruled out."""
     least = np.quantile(expected.least, _QUANTILES, method="lower")
-    if profile.values is not None:  # lists are left earlier, and hold only the first of equal rows
-        return math.fsum(np.minimum(1, 0.1 + 2.2 * (1 - least))) / len(least) / (1 + expected.n_copies)
+    if profile.values is not None:
+        if goal.measure.is_dot:  # which has no range
+            return 1.0
+        met = math.fsum(np.minimum(1, 0.1 + 2.2 * (1 - least))) / len(least)
+        # A floor lets long lists be skipped from the start, and equal rows are searched as one.
+        return met * (1 - goal.floor**2) / (1 + expected.n_copies)
     sizes = np.quantile(np.diff(profile.indptr), _QUANTILES, method="lower")
     best = goal.measure.value(np.minimum.outer(sizes, sizes), sizes[:, None], sizes)  # that their sizes allow
     return float(np.count_nonzero(best.reshape(-1, 1) >= least) / best.size / len(least))
 
 
-def worth_of_exact(profile: SetBatch, whole: SearchBlock, goal: Goal, expected: Expected) -> float:
-    """Return how many passes take as long as an exact search, from how often the profiled rows share their ids."""
-    n_rows, n_queries, is_weighted = len(whole.rows), len(whole.asked[0]), profile.values is not None
+def _pair_ns(profile: SetBatch) -> float:
+    """Return what it costs a query to meet a row, from how often the profiled rows share their ids."""
     counts = np.unique(profile.ids, return_counts=True)[1]
-    shares, length = (counts - 1) / max(1, len(profile) - 1), len(profile.ids) / len(profile)
-    id_ns = np.minimum(shares * POSTING_NS, LONG_LIST_NS + shares if is_weighted else SEARCH_PLANE_NS)
-    pair_ns = TILE_PAIR_NS * (not is_weighted) + math.fsum(counts * id_ns) / len(profile)
+    shares = (counts - 1) / max(1, len(profile) - 1)
+    if profile.values is None:
+        return TILE_PAIR_NS + math.fsum(counts * np.minimum(shares * POSTING_NS, SEARCH_PLANE_NS)) / len(profile)
+    has_plane = shares * ROWS_PER_WEIGHT_PLANE_MEMBER >= 1
+    n_planes = int(counts[has_plane].sum()) / len(profile)
+    n_postings = math.fsum((counts * shares)[~has_plane]) / len(profile)
+    return min(1, n_planes) * WEIGHT_PAIR_NS + n_planes * WEIGHT_PLANE_NS + n_postings * LISTED_SUM_NS
+
+
+def worth_of_exact(profile: SetBatch, whole: SearchBlock, goal: Goal, expected: Expected) -> float:
+    """Return how many passes take as long as an exact search."""
+    n_rows, n_queries, is_weighted = len(whole.rows), len(whole.asked[0]), profile.values is not None
+    pair_ns, length = _pair_ns(profile), len(profile.ids) / len(profile)
     steps = WEIGHTED_SEARCH_NS if is_weighted else PLAIN_SEARCH_NS
     hashing, indexing, asking = (step.per_row + step.per_id * length for step in steps)
     met, n = _share_met(profile, goal, expected), expected.n_listed
+    if whole.queries is None:
+        met = min(met, SYMMETRIC_SHARES[is_weighted])
 
     listing = n * math.log1p(n_rows / max(n, 1)) * (LIST_INSERT_NS + LIST_MOVE_NS * n) * (1 - INSERTS_IN_PASSES)
     exact = n_rows * indexing + n_queries * (asking + listing + min(n_rows, met * n_rows + passes.BLOCK_ROWS) * pair_ns)

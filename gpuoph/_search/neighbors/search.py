@@ -16,7 +16,6 @@ from gpuoph._base.arrays import HostArray, to_host
 from gpuoph._base.errors import InputError, Remark
 from gpuoph._core.costs import MOST_WASTED_SHARE
 from gpuoph._core.seeds import Stream, draw
-from gpuoph._core.sets import SetBatch
 from gpuoph._search.neighbors import passes, planning
 from gpuoph._search.neighbors.searchers import InMemory, Searcher
 from gpuoph._search.options import SearchOptions
@@ -103,13 +102,6 @@ class _PassPlan(NamedTuple):
     worth: float  # of an exact search, in passes
 
 
-def _worth_of_exact(profile: SetBatch, whole: SearchBlock, goal: Goal, expected: planning.Expected) -> float:
-    """Return in passes what an exact search costs. A dot product of weights has no range, so it rules no row out."""
-    if goal.measure.is_dot and profile.values is not None:
-        expected = planning.Expected(np.zeros(1), expected.n_listed)
-    return planning.worth_of_exact(profile, whole, goal, expected)
-
-
 def _planned(
     searcher: Searcher, whole: SearchBlock, request: Request, recall: float, seeds: list[int]
 ) -> _PassPlan | None:
@@ -118,11 +110,11 @@ def _planned(
     if len(whole.rows) <= _FEWEST_PASSES * passes.BLOCK_ROWS:
         return None
     profile = searcher.take(planning.profiled_rows(whole, sample_seed)).in_order_of_id()
-    worth = _worth_of_exact(profile, whole, goal, planning.Expected.before_a_sample(goal, request.n))
+    worth = planning.worth_of_exact(profile, whole, goal, planning.Expected.before_a_sample(goal, request.n))
     if planning.worth_of_sample(passes.FEWEST_SAMPLED / n_queries, worth) > MOST_WASTED_SHARE * worth:
         return None
     sample = passes.RecallSample(searcher, whole, goal, request.n, passes.FEWEST_SAMPLED, sample_seed)
-    worth = _worth_of_exact(profile, whole, goal, planning.Expected.from_sample(sample, goal))
+    worth = planning.worth_of_exact(profile, whole, goal, planning.Expected.from_sample(sample, goal))
     size = min(n_queries, sample.size_for(recall))
     is_too_small = size > len(sample.queries)
     affordable = worth - is_too_small * planning.worth_of_sample(size / n_queries, worth)
