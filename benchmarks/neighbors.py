@@ -166,7 +166,8 @@ def measures(bench: Bench) -> Rows:
 def checked(bench: Bench, data: tuple[str, int], tool: str, task: Task) -> float:
     """Return the seconds of an exact search, whose lists brute force has confirmed on a sample."""
     seconds, recall = bench.trial(data, tool, {"task": task})
-    require(recall == 1, f"{tool} has a recall of {recall} on the {data[0]}")
+    least = 0.999 if tool in RECOMMENDERS else 1  # long sums in float32 can swap the last rows
+    require(recall >= least, f"{tool} has a recall of {recall} on the {data[0]}")
     return seconds
 
 

@@ -37,7 +37,7 @@ JOIN_LISTED_PAIR_NS = 60.0
 
 # A bit plane or an inverted list for an id.
 ROWS_PER_PLANE_MEMBER = 1024  # if one row in this many has the id, adding a plane costs less than its list
-ROWS_PER_WEIGHT_PLANE_MEMBER = 32
+ROWS_PER_WEIGHT_PLANE_MEMBER = 25
 FEWEST_PLANE_MEMBERS = 4
 
 # Bit planes, or lists alone.

@@ -23,7 +23,7 @@ struct Workspace {
   }
 };
 
-// Where there are fewer postings than one for so many ranks, the lists are read again to find the sums that are not 0.
+// Where there are fewer postings than one for so many ranks, only the sums of the ranks in the lists are read.
 constexpr i64 RANKS_PER_LISTED_POSTING = 6;
 
 template <typename Half>
@@ -39,7 +39,10 @@ class ExactSums {
   using Query = WeightedQuery<IS_PRODUCT>;
 
   ExactSums(const WeightPlanes& index, const Workspace& workspace, const ResultHandler& handler)
-      : index_(index), sums_(workspace.sums), room_(2 * Reservoir::room_for(handler, index.labels.size)) {}
+      : index_(index),
+        sums_(workspace.sums),
+        room_(2 * Reservoir::room_for(handler, index.labels.size)),
+        n_listed_(handler.has_long_lists() ? handler.rows.n_columns : 0) {}
 
   bool has_memory() const { return room_.data; }
   Span<Result> next_room() const { return room_.part(0, room_.size / 2); }
@@ -52,11 +55,13 @@ class ExactSums {
     for (const Term& term : terms) n_postings += index_.homes[term.number].length;
     const auto n_met = (i64)((double)n_postings * (double)query.end_rank() / (double)index_.n_ranks());
     work_ += n_met + 16 * terms.size + 32 * min(n_met, max<i64>(16, room_.size));
-    if (!lists_.reserve(terms.size)) return false;
-    add_up(terms, query.end_rank());
     if (n_met * RANKS_PER_LISTED_POSTING < query.end_rank()) {
-      for (const Home list : lists_.part(0, terms.size)) offer_listed(query, index_.ranks_of(list));
+      const i64 room = n_postings + 64;
+      if (!listed_.reserve(room) || !shared_.reserve(room) || !bounds_.reserve(room)) return false;
+      offer_listed(query, listed_.part(0, add_up<true>(terms, query.end_rank())));
     } else {
+      if (!bounds_.reserve(sums_.size)) return false;
+      add_up<false>(terms, query.end_rank());
       offer_all(query);
     }
     query.reservoir().finish(room_.from(room_.size / 2));
@@ -65,12 +70,16 @@ class ExactSums {
 
  private:
   static constexpr float ABOVE = 1 + 0x1p-20;
-  static constexpr i64 AHEAD = 3;  // lists
+  static constexpr i64 AHEAD = 3;       // lists
+  static constexpr int MOST_STEPS = 7;  // in looking for a pivot
 
-  // In order of id, as every back end does. It notes what it has read of each list.
-  __attribute__((noinline)) void add_up(Span<const Term> terms, i64 end_rank) {
+  // In order of id, as every back end does. Returns how many ranks it has copied from the lists.
+  template <bool COPIES>
+  __attribute__((noinline)) i64 add_up(Span<const Term> terms, i64 end_rank) {
     const Span<double> sums = sums_;
     const Span<const u32> ranks = index_.postings;
+    const Span<u32> listed = listed_;
+    i64 n_listed = 0;
     index_.visit_weights([&](auto weights) {
       const auto expect = [&](const Term& term) {
         const u32 start = index_.homes[term.number].start;
@@ -83,19 +92,21 @@ class ExactSums {
         const double weight = terms[i].weight;
         const Home list = index_.homes[terms[i].number];
         const auto add = [&](i64 posting) {
-          sums[ranks[posting]] += combined<IS_PRODUCT, double>(weight, weights[posting]);
+          const u32 rank = ranks[posting];
+          sums[rank] += combined<IS_PRODUCT, double>(weight, weights[posting]);
+          if (COPIES) listed[n_listed++] = rank;
         };
         const i64 stop = (i64)list.start + list.length;
         i64 next = list.start;
-        for (; next + 8 <= stop && ranks[next + 7] < end_rank; next += 8) {
+        for (; next + 24 <= stop && ranks[next + 7] < end_rank; next += 8) {
           prefetch(weights.data, next + 64);
           prefetch(ranks.data, next + 64);
           for (i64 step = 0; step < 8; ++step) add(next + step);
         }
         for (; next < stop && ranks[next] < end_rank; ++next) add(next);
-        lists_[i] = {list.start, (u32)(next - list.start)};
       }
     });
+    return n_listed;
   }
 
   // What a vector of ranks share at most, in the units of the bounds.
@@ -114,38 +125,89 @@ class ExactSums {
 
   // A rank that is in several lists has a sum of 0 after the first.
   __attribute__((noinline)) void offer_listed(Query& query, Span<const u32> ranks) {
-    const Span<double> sums = sums_;
+    const Span<double> sums = sums_, shared = shared_;
+    const Span<float> bounds = bounds_.part(0, (ranks.size + LANES - 1) / LANES * LANES);
+    const auto some_from = [&](i64 first) { return ranks.part(first, min(first + 64, ranks.size)); };
     for (i64 first = 0; first < ranks.size; first += 64) {
-      const Span<const u32> some = ranks.part(first, min(first + 64, ranks.size));
-      double shared[64 + LANES], units[64 + LANES];
-      for (i64 i = 0; i < LANES; ++i) shared[some.size + i] = units[some.size + i] = 0;
+      const Span<const u32> some = some_from(first);
+      double units[64 + LANES];
+      for (i64 i = 0; i < LANES; ++i) shared[first + some.size + i] = units[some.size + i] = 0;
       for (i64 i = 0; i < some.size; ++i) {
-        shared[i] = sums[some[i]];
+        shared[first + i] = sums[some[i]];
         units[i] = index_.units[some[i]];
         sums[some[i]] = 0;
       }
-      u64 rows = query.which_may_matter(some, [&](i64 i) { return bounds_of(query, shared + i, units + i); });
-      for (; rows; rows &= rows - 1) query.offer(some[trailing_zeros(rows)], shared[trailing_zeros(rows)]);
+      for (i64 i = 0; i < some.size; i += LANES)
+        store(&bounds[first + i], bounds_of(query, &shared[first + i], units + i));
+    }
+    const auto offer = [&](i64 first, u64 rows) { query.offer(rows, &ranks[first], &shared[first]); };
+    offer_highest(query, bounds, offer);
+    for (i64 first = 0; first < ranks.size; first += 64) {
+      const auto bounds_at = [&](i64 i) { return load<Floats>(&bounds[first + i]); };
+      if (const u64 rows = query.which_may_matter(some_from(first), bounds_at)) offer(first, rows);
     }
   }
 
   __attribute__((noinline)) void offer_all(Query& query) {
-    for (i64 first = 0; first < query.end_rank(); first += 64) {
-      u64 rows = 0;
-      for (i64 rank = first; rank < first + 64; rank += LANES) {
-        rows |= bits_of(query.may_matter(rank, bounds_of(query, &sums_[rank], &index_.units[rank]))) << (rank - first);
-      }
-      for (; rows; rows &= rows - 1) {
-        const i64 rank = first + trailing_zeros(rows);
-        query.offer(rank, sums_[rank]);
-      }
-      sums_.part(first, first + 64).fill(0);
+    const Span<float> bounds = bounds_.part(0, (query.end_rank() + 63) / 64 * 64);
+    for (i64 rank = 0; rank < bounds.size; rank += LANES) {
+      store(&bounds[rank], bounds_of(query, &sums_[rank], &index_.units[rank]));
     }
+    const auto offer = [&](i64 first, u64 rows) {
+      u32 ranks[64];
+      for (i64 i = 0; i < 64; ++i) ranks[i] = first + i;
+      query.offer(rows, ranks, &sums_[first]);
+    };
+    offer_highest(query, bounds, offer);
+    for (i64 first = 0; first < bounds.size; first += 64) {
+      u64 rows = 0;
+      for (i64 i = 0; i < 64; i += LANES)
+        rows |= bits_of(query.may_matter(first + i, load<Floats>(&bounds[first + i]))) << i;
+      if (rows) offer(first, rows);
+    }
+    sums_.part(0, bounds.size).fill(0);
+  }
+
+  // Offers about a long list's worth of the highest bounds first, and clears them. The threshold then rules out most of
+  // the others. Which ones come first changes no result.
+  template <typename Offer>
+  INLINE void offer_highest(Query& query, Span<float> bounds, Offer offer) {
+    if (!n_listed_ || bounds.size < 2 * n_listed_ || query.is_symmetric() || !find_pivot(bounds)) return;
+    for (i64 first = 0; first < bounds.size; first += 64) {
+      u64 rows = 0;
+      for (i64 i = 0; i < min<i64>(64, bounds.size - first); i += LANES) {
+        const auto some = load<Floats>(&bounds[first + i]);
+        rows |= bits_of(some >= pivot_) << i;
+        store(&bounds[first + i], some >= pivot_ ? Floats{} : some);
+      }
+      if (rows) offer(first, rows);
+    }
+    if (query.reservoir().tighten()) query.raise_threshold(query.reservoir().threshold().similarity);
+  }
+
+  // Bisects from the last query's pivot on, and says whether it found one that a little over a list's worth reach.
+  __attribute__((noinline)) bool find_pivot(Span<const float> bounds) {
+    float low = 0, high = 0, tried = pivot_;
+    for (int step = 0; step < MOST_STEPS; ++step) {
+      Words counts = {};
+      for (i64 i = 0; i < bounds.size; i += LANES) counts = counting(counts, load<Floats>(&bounds[i]) >= tried);
+      i64 count = 0;
+      for (int lane = 0; lane < LANES; ++lane) count += counts[lane];
+      (count > n_listed_ ? low : high) = tried;
+      if (count > n_listed_ && count <= n_listed_ + n_listed_ / 4) break;
+      tried = !low ? high / 2 : !high ? 2 * low : (low + high) / 2;
+    }
+    if (low) pivot_ = low;
+    return low;
   }
 
   const WeightPlanes& index_;
   const Span<double> sums_;
   const Scratch<Result> room_;  // a reservoir's, and its spare
-  Scratch<Home> lists_{0};
+  const i64 n_listed_;          // the length of a long list, or else 0
+  Scratch<u32> listed_{0};
+  Scratch<double> shared_{0};  // for each of those
+  Scratch<float> bounds_{0};   // likewise, or for each rank
+  float pivot_ = 0.25;
   i64 work_ = 0;
 };

@@ -54,41 +54,66 @@ class Search {
       prefetch(planes_.postings.data, planes_.homes[number].start);
       n_postings += planes_.homes[number].length;
     }
-    if (!touched_.reserve(min(n_postings, planes_.rows.size) + 1)) return false;
+    if (!listed_.reserve(min(n_postings, planes_.rows.size) + 1)) return false;
     const Span<u32> counts = list_counts_;
-    const Span<u32> touched = touched_;
-    i64 n_touched = 0;
+    const Span<u32> listed = listed_;
+    i64 n_listed = 0;
     for (const u32 number : numbers) {
       const Home list = planes_.homes[number];
       if (list.length <= ignored) continue;
-      for (const u32 rank : planes_.ranks_of(planes_.between(list, 0, query.end_rank))) {
-        touched[n_touched] = rank;
-        n_touched += !counts[rank]++;
+      const bool is_cut = query.end_rank < planes_.rows.size;
+      for (const u32 rank : planes_.ranks_of(is_cut ? planes_.between(list, 0, query.end_rank) : list)) {
+        listed[n_listed] = rank;
+        n_listed += !counts[rank]++;
       }
     }
     Reservoir reservoir(handler_, query.list_number, room_of(queries_.all().size));
-    const Measure measure = handler_.measure;
-    const auto least_for_threshold = [&] {
-      return handler_.estimates.are_wanted()
-                 ? 1
-                 : least_for(measure, reservoir.threshold().similarity, query.size, 1).count;
-    };
-    if (reverse_.are_wanted()) offer_to_touched(query, touched.part(0, n_touched));
-    u32 least = least_for_threshold();
-    for (const u32 rank : touched.part(0, n_touched)) {
-      const u32 count = counts[rank];
-      counts[rank] = 0;
-      if (count < least) continue;
-      const u32 size = planes_.sizes[rank];
-      const double similarity = value_of(measure, count, handler_.query_size(query.size, size), size);
-      if (similarity < reservoir.threshold().similarity || planes_.rows[rank] == query.self_row) continue;
-      if (offer_to(reservoir, handler_, planes_.rows[rank], similarity, count)) least = least_for_threshold();
+    if (reverse_.are_wanted()) offer_back_listed(query, listed.part(0, n_listed));
+    for (i64 first = 0; first < n_listed; first += 64) {
+      offer_listed(query, reservoir, listed.part(first, min(first + 64, n_listed)));
     }
     reservoir.finish(room_of(most_queries_));
     return true;
   }
 
-  __attribute__((noinline)) void offer_to_touched(const Query& query, Span<const u32> ranks) {
+  // Takes up to 64 ranks, and clears their counts. The divisions come before any branch on what they give.
+  INLINE void offer_listed(const Query& query, Reservoir& reservoir, Span<const u32> ranks) {
+    u32 counts[64 + LANES], sizes[64 + LANES];
+    store(counts + ranks.size, Words{});
+    store(sizes + ranks.size, Words{});
+    for (i64 i = 0; i < ranks.size; ++i) {
+      counts[i] = list_counts_[ranks[i]];
+      sizes[i] = planes_.sizes[ranks[i]];
+      list_counts_[ranks[i]] = 0;
+    }
+    const Measure measure = handler_.measure;
+    u64 chosen = low_bits(ranks.size);
+    if (reservoir.threshold().similarity) {
+      const RoughLeast least(measure, reservoir.threshold().similarity, query.size);
+      chosen = 0;
+      for (i64 i = 0; i < ranks.size; i += LANES) {
+        const auto some = load<Words>(sizes + i);
+        chosen |= bits_of(load<Words>(counts + i) >= least.of(some < LARGEST_SIZE ? some : Words{} + LARGEST_SIZE))
+                  << i;
+      }
+    }
+    Found found[64];
+    i64 n_found = 0;
+    for (; chosen; chosen &= chosen - 1) {
+      const int i = trailing_zeros(chosen);
+      const double similarity = value_of(measure, counts[i], handler_.query_size(query.size, sizes[i]), sizes[i]);
+      found[n_found++] = {planes_.rows[ranks[i]], similarity, counts[i]};
+    }
+    for (const auto [row, similarity, count] : Span<Found>{found, n_found}) {
+      if (!handler_.estimates.are_wanted()) {
+        reservoir.add_if(row != query.self_row, row, similarity);
+      } else if (row != query.self_row) {
+        offer_to(reservoir, handler_, row, similarity, count);
+      }
+    }
+  }
+
+  __attribute__((noinline)) void offer_back_listed(const Query& query, Span<const u32> ranks) {
     const ReverseLeast least(handler_.measure, query.size);
     for (const u32 rank : ranks) {
       if ((float)list_counts_[rank] < least.of(reverse_.threshold_of(rank), (float)planes_.sizes[rank])) continue;
@@ -162,7 +187,7 @@ class Search {
   const i64 n_results_;  // in a query's reservoir
   const i64 most_queries_;
   const Scratch<Result> results_;  // each query's room, and a spare one
-  Scratch<u32> touched_{0};
+  Scratch<u32> listed_{0};
   TileCounts counts_;
   TileCounts rare_ = {};
   float usual_margin_ = 4;  // see Scan::run

@@ -1,7 +1,7 @@
 // Sorting and selecting results. Their order cannot be predicted, so no branch depends on it.
 #pragma once
 
-#include "../base.h"
+#include "bitonic.h"
 
 // A row and its positive similarity. The better of two is the lower as a number of 128 bits.
 struct Result {
@@ -37,8 +37,8 @@ INLINE void merge_halves(const Result* from, i64 count, Result* to) {
 }
 
 // Sorts `results` into `sorted`, which holds a copy of them.
-inline void sort_copy(Result* results, i64 count,
-                      Result* sorted) {  // NOLINT(misc-no-recursion): the depth is log count
+// NOLINTNEXTLINE(misc-no-recursion): the depth is the logarithm of the count
+inline void sort_copy(Result* results, i64 count, Result* sorted) {
   if (count <= 4) {
     const Result worst = {~0ull >> 1, ~0ull - 1};  // the least positive similarity, and a row that none has
     const Result few[4] = {results[0], count > 1 ? results[1] : worst, count > 2 ? results[2] : worst,
@@ -59,17 +59,53 @@ inline void sort_copy(Result* results, i64 count,
   merge_halves(results, count, sorted);
 }
 
-// `spare` has room for as many.
-inline void sort_results(Span<Result> results, Span<Result> spare) {
-  if (results.size < 2) return;
-  memcpy(spare.part(0, results.size).data, results.data, results.size * sizeof(Result));
-  sort_copy(spare.data, results.size, results.data);
+// Sorts a few results by keys that hold the top of the similarity, the row and the position, and then moves those that
+// only the rest of the similarity tells apart. Gives up if they are many.
+inline bool sort_by_keys(Span<const Result> results, Span<Result> sorted) {
+  constexpr int POSITION_BITS = 9;
+  constexpr u64 NORMAL = 1ull << 61;  // a key is a double with this bit of its exponent, and none above
+  if (results.size > 1 << POSITION_BITS) return false;
+  u64 lowest = ~0ull, highest = 0, rows = 1;
+  for (const Result result : results) {
+    lowest = min(lowest, result.inverted_similarity);
+    highest = max(highest, result.inverted_similarity);
+    rows |= result.row;
+  }
+  const int low_bits_taken = POSITION_BITS + 64 - leading_zeros(rows);
+  if (low_bits_taken > 50) return false;
+  const int n_dropped = max(0, low_bits_taken + 3 - leading_zeros(highest - lowest));
+  alignas(32) double keys[(1 << POSITION_BITS) + Bitonic::GROUP];
+  for (i64 i = 0; i < results.size; ++i) {
+    const u64 top = (results[i].inverted_similarity - lowest) >> n_dropped;
+    store(keys + i, NORMAL | top << low_bits_taken | results[i].row << POSITION_BITS | i);
+  }
+  for (i64 i = 0; i < Bitonic::GROUP; ++i) store(keys + results.size + i, 2 * NORMAL);
+  Bitonic::sort({keys, (results.size + Bitonic::GROUP - 1) / Bitonic::GROUP * Bitonic::GROUP});
+  for (i64 i = 0, moves_left = 8 * results.size; i < results.size; ++i) {
+    const Result result = results[(i64)(load<u64>(keys + i) & low_bits(POSITION_BITS))];
+    i64 position = i;
+    for (; position && result < sorted[position - 1]; --position) {
+      if (!moves_left--) return false;
+      sorted[position] = sorted[position - 1];
+    }
+    sorted[position] = result;
+  }
+  return true;
 }
 
-// Hoare's selection: the n best come first, and the worst of them is the last of those.
-inline void select_best(Span<Result> results, i64 n) {
+// Returns the results in order, in a part of `spare`. It leaves `results` in any state.
+inline Span<Result> sorted_results(Span<Result> results, Span<Result> spare) {
+  const Span<Result> sorted = spare.part(0, results.size);
+  if (results.size > 4 && sort_by_keys(results, sorted)) return sorted;
+  memcpy(sorted.data, results.data, results.size * sizeof(Result));
+  sort_copy(results.data, results.size, sorted.data);
+  return sorted;
+}
+
+// Hoare's selection. Returns a count from `fewest` to `most`: so many best come first, and the worst of them is last.
+inline i64 select_best(Span<Result> results, i64 fewest, i64 most) {
   u64 state = 0;
-  for (i64 start = 0, end = results.size; end - start > 1;) {
+  for (i64 start = 0, end = results.size;;) {
     const auto drawn = [&] { return start + (i64)(((state += GOLDEN) >> 32) * (end - start) >> 32); };
     const i64 a = drawn(), b = drawn(), c = drawn();
     const bool a_before_b = results[a] < results[b];
@@ -85,8 +121,8 @@ inline void select_best(Span<Result> results, i64 n) {
     }
     results[end - 1] = results[split];
     results[split] = pivot;
-    if (split == n - 1) return;
-    if (split < n) {
+    if (fewest <= split + 1 && split + 1 <= most) return split + 1;
+    if (split < fewest) {
       start = split + 1;
     } else {
       end = split;

@@ -76,3 +76,42 @@ INLINE BlockSums add_planes(BlockSums sums, const u16* block, Span<const PlanePa
   }
   return sums;
 }
+
+// The top 16 bits of each lane's product.
+INLINE Shorts high_products(Shorts a, Shorts b) {
+#if defined(__AVX512BW__) && VECTOR_BYTES == 64 && defined(__clang__)
+  return __builtin_ia32_pmulhw512(a, b);
+#elif defined(__AVX512BW__) && VECTOR_BYTES == 64
+  return __builtin_ia32_pmulhw512_mask(a, b, Shorts{}, ~0u);
+#elif defined(__AVX2__) && VECTOR_BYTES == 32
+  return __builtin_ia32_pmulhw256(a, b);
+#elif defined(__SSE2__) && VECTOR_BYTES == 16
+  return __builtin_ia32_pmulhw128(a, b);
+#else
+  using Wide = Vector<i32, 2 * VECTOR_BYTES>;
+  return __builtin_convertvector(__builtin_convertvector(a, Wide) * __builtin_convertvector(b, Wide) >> 16, Shorts);
+#endif
+}
+
+// Products in half as many instructions, but each is cut down to a multiple of COARSE_STEP. So it suits few planes.
+// Half a step is given back for each.
+constexpr double COARSE_STEP = 65536;
+constexpr i64 MOST_COARSE_PLANES = 96;
+
+INLINE BlockSums add_planes_coarsely(BlockSums sums, const u16* block, Span<const PlanePair> pairs) {
+  Shorts narrow[BLOCK_VECTORS / 2];
+  for (Shorts& lanes : narrow) lanes = Shorts{} + (short)pairs.size;
+  for (const PlanePair& pair : pairs) {
+    for (int plane = 0; plane < 2; ++plane) {
+      const Shorts ours = Shorts{} + pair.weights[plane];
+      const u16* const theirs = block + pair.offsets[plane];
+      for (i64 i = 0; i < BLOCK_VECTORS / 2; ++i)
+        narrow[i] += high_products(load<Shorts>(theirs + 2 * LANES * i), ours);
+    }
+  }
+  for (i64 i = 0; i < BLOCK_VECTORS / 2; ++i) {
+    sums.vectors[2 * i] += (Integers)interleaved<0>(Shorts{}, narrow[i]);
+    sums.vectors[2 * i + 1] += (Integers)interleaved<1>(Shorts{}, narrow[i]);
+  }
+  return sums;
+}

@@ -37,22 +37,28 @@ class Reservoir {
     return true;
   }
 
-  // Keeps only a list's worth, and returns whether there were so many.
+  // The same for a row that may not be wanted, or not be taken. For a long list it takes no branch on either.
+  INLINE bool add_if(bool is_wanted, i64 row, double similarity) {
+    is_wanted &= takes(row, similarity);
+    if (!room_.size) return is_wanted && add(row, similarity);
+    room_[count_] = Result::of(row, similarity);
+    count_ += is_wanted;
+    return count_ == room_.size && tighten();
+  }
+
+  // Keeps little more than a list's worth, and returns whether there were so many.
   __attribute__((noinline)) bool tighten() {
     const i64 n = handler_->rows.n_columns;
     if (count_ < n) return false;
-    select_best(room_.part(0, count_), n);
-    count_ = n;
-    threshold_ = {room_[n - 1].similarity(), (i64)room_[n - 1].row};
+    count_ = select_best(room_.part(0, count_), n, min(n + n / 4, room_.size - 1));
+    threshold_ = {room_[count_ - 1].similarity(), (i64)room_[count_ - 1].row};
     return true;
   }
 
   // Merges what has gathered into the list. `spare` is as large as the room.
   INLINE void finish(Span<Result> spare) {
-    if (count_ > handler_->rows.n_columns + handler_->rows.n_columns / 8) tighten();
-    if (!count_) return;
-    sort_results(room_.part(0, count_), spare);
-    handler_->merge(list_number_, room_.part(0, count_));
+    if (count_ > handler_->rows.n_columns + handler_->rows.n_columns / 2) tighten();
+    if (count_) handler_->merge(list_number_, sorted_results(room_.part(0, count_), spare));
     count_ = 0;
   }
 

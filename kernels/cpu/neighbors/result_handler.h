@@ -84,6 +84,10 @@ struct ResultHandler {
       prefetch(rows.data, from_end);
       prefetch(similarities.data, from_end);
     }
+    for (i64 i = 0; has_long_lists() && i < 2 * SHORT_LIST; i += 8) {
+      prefetch(rows.data, list_number * rows.n_columns + i);
+      prefetch(similarities.data, list_number * rows.n_columns + i);
+    }
   }
 
   // Passes meet most of a query's neighbours again and again. Looking through a short list takes no branch.
@@ -113,18 +117,21 @@ struct ResultHandler {
     const Span<i64> listed = rows[list_number];
     const Span<double> values = similarities[list_number];
     const auto result_at = [&](i64 position) { return Result::of(listed[position], values[position]); };
+    if (listed[0] < 0) {
+      for (i64 position = 0; position < min(results.size, listed.size); ++position) {
+        listed[position] = (i64)results[position].row;
+        values[position] = results[position].similarity();
+      }
+      return;
+    }
     i64 n_old = 0;
     i64 n_new = 0;
-    if (listed[0] < 0) {
-      n_new = min(results.size, listed.size);
-    } else {
-      for (const Result result : results) {
-        while (n_old + n_new < listed.size && listed[n_old] >= 0 && result_at(n_old) < result) ++n_old;
-        if (n_old + n_new == listed.size) break;
-        if (listed[n_old] != (i64)result.row) results[n_new++] = result;
-      }
-      while (n_old + n_new < listed.size && listed[n_old] >= 0) ++n_old;
+    for (const Result result : results) {
+      while (n_old + n_new < listed.size && listed[n_old] >= 0 && result_at(n_old) < result) ++n_old;
+      if (n_old + n_new == listed.size) break;
+      if (listed[n_old] != (i64)result.row) results[n_new++] = result;
     }
+    while (n_old + n_new < listed.size && listed[n_old] >= 0) ++n_old;
     while (n_new) {
       const bool takes_old = n_old && results[n_new - 1] < result_at(n_old - 1);
       const Result result = takes_old ? result_at(--n_old) : results[--n_new];

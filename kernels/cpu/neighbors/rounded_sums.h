@@ -107,6 +107,7 @@ class RoundedSums {
     float list_error = 0;   // of a sum from the lists; for Tversky, as a share of it
     float plane_error = 0;  // of a sum from the planes
     float plane_unit = 0;
+    i32 n_unbounded_tiles = 0;  // that it will meet before it looks at their bounds again
     bool has_left = false;
   };
 
@@ -123,6 +124,8 @@ class RoundedSums {
   INLINE Span<PlanePair> pairs_of(const Member& member) const {
     return pairs_.from(member.first_term).part(0, (member.n_planes + 1) / 2);
   }
+
+  static INLINE bool is_coarse(const Member& member) { return IS_PRODUCT && member.n_planes <= MOST_COARSE_PLANES; }
 
   void sort_out_terms(Member& member) {
     FrequentPart whole(IS_PRODUCT);
@@ -167,6 +170,7 @@ class RoundedSums {
     const double n = (double)member.n_planes;
     member.plane_unit = (float)(IS_PRODUCT ? step * step : step);
     member.plane_error = (float)(IS_PRODUCT ? 0.51 * step * (total + square_root(n) + n * step) : 0.52 * step * n);
+    if (is_coarse(member)) member.plane_error += (float)(0.51 * (n + 1) * COARSE_STEP * step * step);
   }
 
   // A sum from the lists, with its rounding error. It stays 0 where there is none.
@@ -208,7 +212,7 @@ class RoundedSums {
   // Adds up the lists in a tile, and notes the blocks whose planes may matter.
   __attribute__((noinline)) void meet_lists(Member& member, i64 number, i64 tile) {
     const WeightTile& bounds = index_.tiles[tile];
-    const Query query = member.query;
+    const Query& query = member.query;
     if (!IS_PRODUCT) {
       const float most = min(member.whole, bounds.largest_factor * (1 + 0x1p-16f) + 0x1p-20f);
       if (most < query.least_shared(bounds.least_factor)) return;
@@ -219,15 +223,26 @@ class RoundedSums {
     const Span<float> sums = share_of<float>(sums_, number, stride_).part(0, (count + BLOCK - 1) / BLOCK * BLOCK);
     sums.fill(-0.0f);
     add_lists(cursors_of(member), first, first + count, sums);
+    // Where the bounds rule out few blocks, looking at them costs more than it saves.
+    const bool looks = member.n_unbounded_tiles-- <= 0;
+    i64 n_ruled_out = 0;
     for (i64 block = 0; block < sums.size / BLOCK; ++block) {
-      Integers may_matter = {};
-      for (i64 row = block * BLOCK; row < (block + 1) * BLOCK; row += LANES) {
-        const Floats from_planes = most_from(member.frequent, load<Floats>(&index_.frequent[first + row]));
-        may_matter |= query.may_matter(first + row, with_error(member, load<Floats>(&sums[row])) + from_planes);
-      }
+      const bool visits = !looks || may_matter(member, first + block * BLOCK, &sums[block * BLOCK]);
       visitors_[block][n_visitors_[block]] = number;
-      n_visitors_[block] += bits_of(may_matter) != 0;
+      n_visitors_[block] += visits;
+      n_ruled_out += !visits;
     }
+    if (looks) member.n_unbounded_tiles = 8 * n_ruled_out < sums.size / BLOCK ? 4 : 0;
+  }
+
+  // Whether a block may matter, by its sums from the lists and the most that the planes could add.
+  INLINE bool may_matter(const Member& member, i64 first, const float* sums) const {
+    Integers any = {};
+    for (i64 row = 0; row < BLOCK; row += LANES) {
+      const Floats from_planes = most_from(member.frequent, load<Floats>(&index_.frequent[first + row]));
+      any |= member.query.may_matter(first + row, with_error(member, load<Floats>(sums + row)) + from_planes);
+    }
+    return bits_of(any);
   }
 
   INLINE void add_lists(Span<Cursor> cursors, i64 first, i64 end, Span<float> sums) const {
@@ -272,8 +287,13 @@ class RoundedSums {
         const Span<const u32> ends = share_of(chunk_ends_, number, n_chunks_ + 1).from(chunk);
         const Span<const PlanePair> pairs = pairs_of(members_[number]).part((ends[0] + 1) / 2, (ends[1] + 1) / 2);
         const float* const sums = &sums_[number * stride_ + block * BLOCK];
-        for (i64 row = 0; row < BLOCK && chunk + 1 == n_chunks_; row += 16) prefetch(sums, row);
-        const BlockSums added = add_planes<IS_PRODUCT>(chunk ? partial_sums_[visitor] : BlockSums{}, planes, pairs);
+        if (chunk + 1 == n_chunks_) {
+          const i64 later = visitors_[block][min(visitor + 2, n_visitors - 1)];
+          for (i64 row = 0; row < BLOCK; row += 16) prefetch(sums_.data, later * stride_ + block * BLOCK + row);
+        }
+        BlockSums added = chunk ? partial_sums_[visitor] : BlockSums{};
+        added = is_coarse(members_[number]) ? add_planes_coarsely(added, planes, pairs)
+                                            : add_planes<IS_PRODUCT>(added, planes, pairs);
         if (chunk + 1 < n_chunks_) {
           partial_sums_[visitor] = added;
         } else {
@@ -369,7 +389,9 @@ class RoundedSums {
         const auto sum = load<Floats>(shared + position);
         return (Words)sum == UNTOUCHED ? Floats{} : with_error(member, sum) + most_skipped;
       };
-      for (u64 rows = member.query.which_may_matter(some, most_of); rows; rows &= rows - 1) {
+      u64 rows = member.query.which_may_matter(some, most_of);
+      for (u64 left = rows; left; left &= left - 1) index_.expect(some[trailing_zeros(left)]);
+      for (; rows; rows &= rows - 1) {
         const float sum = shared[trailing_zeros(rows)];
         const double least = least_of(member, sum) - (IS_PRODUCT ? most_skipped : 0);
         add_candidate(member, some[trailing_zeros(rows)], least, with_error(member, sum) + most_skipped);

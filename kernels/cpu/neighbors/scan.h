@@ -65,7 +65,7 @@ class Scan {
     const bool filters =
         is_early && early_least <= MOST_FILTERED && least <= n_planes && count_ones(with_hits_) <= N_VECTORS / 4;
     vectors = filters ? vectors & filter(tile_.bits, offsets_, n_early, early_least, n_vectors_)
-                      : add_up(rare_, 0, n_early, vectors, Reaches(early_least));
+                      : reaching(rare_, 0, n_early, vectors, early_least);
 
     // A vector that passes the filter is counted anew, so fewer may.
     const float surplus = min(3.0f, (float)count_ones(vectors) * (filters ? 16 : 5) / N_VECTORS - 1);
@@ -73,8 +73,8 @@ class Scan {
     query_.margin += step;
     usual_margin += step / 64;
 
-    if (filters) return add_up(rare_, 0, n_planes, (vectors | with_hits_) & low_bits(n_vectors_), Reaches(least));
-    return is_early ? add_up(counts_, n_early, n_planes, vectors, Reaches(least)) : vectors;
+    if (filters) return reaching(rare_, 0, n_planes, (vectors | with_hits_) & low_bits(n_vectors_), least);
+    return is_early ? reaching(counts_, n_early, n_planes, vectors, least) : vectors;
   }
 
   // The same, where a row may also reach a least count of its own. `complements` is as `at_least` takes it.
@@ -98,6 +98,10 @@ class Scan {
     INLINE explicit Reaches(u32 least) { complement_of(least, complement); }
     INLINE Words operator()(i64 /*unused*/, const Tally& sums) const { return at_least(sums, complement); }
   };
+
+  __attribute__((noinline)) u32 reaching(const TileCounts& before, u32 from, u32 to, u32 vectors, u32 least) {
+    return vectors ? add_up(before, from, to, vectors, Reaches(least)) : 0;
+  }
 
   // Leaves the sums in counts_, and returns the vectors in which a row passes. `from` is a multiple of four.
   template <typename Passes>

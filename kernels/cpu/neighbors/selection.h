@@ -58,6 +58,12 @@ __attribute__((noinline)) inline double estimate(const ResultHandler::Estimates&
   return count / (double)n_either;
 }
 
+struct Found {
+  i64 row;
+  double similarity;
+  u32 count;
+};
+
 // Offers a row that shares `count` ids with a query, and returns whether the threshold may have moved.
 INLINE bool offer_to(Reservoir& reservoir, const ResultHandler& handler, i64 row, double similarity, u32 count) {
   if (!reservoir.takes(row, similarity)) return false;
@@ -91,12 +97,6 @@ class Selector {
   static constexpr int MOST_STEPS = 5;  // in looking for a similarity that fills a list
   static constexpr double NO_SIMILARITY = 1e300;
   static constexpr i64 MOST_CANDIDATES = 16;  // rows, after which the threshold is read again
-
-  struct Candidate {
-    i64 row;
-    double similarity;
-    u32 count;
-  };
 
   // Marks the rows whose counts are at least their lane of least_in(their vector), and returns how many they are.
   template <typename LeastIn>
@@ -179,7 +179,7 @@ class Selector {
     const Measure measure = handler_.measure;
     for (u64 words = marked_words_; words;) {
       const ResultHandler::Threshold threshold = query_.reservoir.threshold();
-      Candidate candidates[MOST_CANDIDATES];
+      Found candidates[MOST_CANDIDATES];
       i64 n_candidates = 0;
       while (words && n_candidates < MOST_CANDIDATES) {
         const int word = __builtin_ctzll(words);
@@ -199,7 +199,7 @@ class Selector {
     }
   }
 
-  INLINE void offer(Candidate found) {
+  INLINE void offer(Found found) {
     if (offer_to(query_.reservoir, handler_, found.row, found.similarity, found.count)) query_.least_is_for = 0;
   }
 

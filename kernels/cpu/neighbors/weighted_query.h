@@ -89,9 +89,7 @@ class WeightedQuery {
     for (i64 i = 0; i < ranks.size; i += LANES) {
       rows |= bits_of(reaches(thresholds + i, slope_ ? load<Floats>(factors + i) : Floats{}, most_of(i))) << i;
     }
-    rows &= low_bits(ranks.size);
-    for (u64 left = rows; left; left &= left - 1) index_->expect(ranks[trailing_zeros(left)]);
-    return rows;
+    return rows & low_bits(ranks.size);
   }
 
   // The same for a row whose similarity is at most that.
@@ -117,6 +115,38 @@ class WeightedQuery {
     }
     if (is_symmetric_ && in_bounds(similarity * (1 + 0x1p-16)) >= reach_->reverse.thresholds[rank])
       offer_back(rank, shared);
+  }
+
+  // The same for those of up to 64 ranks that have a bit. The divisions come first, so that none waits for a branch.
+  __attribute__((noinline)) void offer(u64 chosen, const u32* ranks, const double* shared) {
+    if (reach_->only_earlier || is_symmetric_) {
+      for (u64 left = chosen; left; left &= left - 1) index_->expect(ranks[trailing_zeros(left)]);
+      for (; chosen; chosen &= chosen - 1) offer(ranks[trailing_zeros(chosen)], shared[trailing_zeros(chosen)]);
+      return;
+    }
+    const WeightPlanes& index = *index_;
+    const Measure measure = handler_->measure;
+    struct Offer {
+      double similarity;
+      i64 label;
+      u32 first_label, end_label;
+    } offers[64];
+    i64 count = 0;
+    for (; chosen; chosen &= chosen - 1) {
+      const u32 rank = ranks[trailing_zeros(chosen)];
+      const double similarity = weighted_value(measure, shared[trailing_zeros(chosen)], size_, index.sizes[rank]);
+      offers[count++] = {similarity, index.labels_of(rank)[0], index.first_labels[rank], index.first_labels[rank + 1]};
+    }
+    Reservoir reservoir = reservoir_;
+    for (const auto [similarity, label, first, end] : Span<Offer>{offers, count}) {
+      reservoir.add_if((similarity > 0) & (label != label_), label, similarity);
+      for (u32 copy = first + 1; copy < end && similarity > 0 && reservoir.takes(index.labels[copy], similarity);
+           ++copy) {
+        reservoir.add_if(index.labels[copy] != label_, index.labels[copy], similarity);
+      }
+    }
+    reservoir_ = reservoir;
+    raise_threshold(reservoir.threshold().similarity);
   }
 
  private:
