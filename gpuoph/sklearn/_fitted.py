@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpuoph._backends.contract import Goal, Lists
-from gpuoph._base.arrays import HostArray
+from gpuoph._base.arrays import HostArray, row_slices
 from gpuoph._core.measures import Measure
 from gpuoph._core.sets import SetBatch
 from gpuoph._readers.memory import samples
@@ -17,6 +17,7 @@ from gpuoph.sklearn import _segments
 from gpuoph.sklearn._segments import Segment
 
 _LISTED_AT_ONCE = 1 << 20  # rows, while those with a negative cosine are sought
+_IN_CACHE = 1 << 14  # distances
 
 
 def _without(lists: Lists, query_rows: HostArray) -> Lists:
@@ -29,13 +30,18 @@ def _without(lists: Lists, query_rows: HostArray) -> Lists:
 def _fill_up(lists: Lists, short: HostArray, excludes_self: bool) -> None:
     """Fill up short lists with the lowest rows that are not listed, which share nothing with the query."""
     rows, n = lists.rows[short], lists.rows.shape[1]
-    is_taken = np.zeros((len(short), n + 2), bool)  # the last column stands for every other row, and for -1
-    np.put_along_axis(is_taken, np.minimum(rows, n + 1), True, axis=1)
+    is_missing = rows < 0
+    n_missing = np.count_nonzero(is_missing, axis=1)
+    is_free = np.ones((len(short), n + 2), bool)  # the last column stands for every other row, and for -1
+    is_free.ravel()[np.where(is_missing, n + 1, np.minimum(rows, n + 1)) + np.arange(len(short))[:, None] * (n + 2)] = (
+        False
+    )
     if excludes_self:
-        is_taken[np.arange(len(short)), np.minimum(short, n + 1)] = True
-    turns = np.cumsum(rows < 0, axis=1) - 1
-    free = np.take_along_axis(np.argsort(is_taken, axis=1, kind="stable"), turns, axis=1)
-    lists.rows[short] = np.where(rows < 0, free, rows)
+        is_free[np.arange(len(short)), np.minimum(short, n + 1)] = False
+    owners, free = np.divmod(np.flatnonzero(is_free), n + 2)
+    turns = np.arange(len(free)) - owners.searchsorted(np.arange(len(short)))[owners]
+    rows[is_missing] = free[turns < n_missing[owners]]
+    lists.rows[short] = rows
 
 
 class FittedRows:
@@ -75,7 +81,7 @@ class FittedRows:
     def _sizes_at(self, rows: HostArray) -> HostArray:
         if len(self._segments) == 1:
             return np.asarray(self._segments[0].sizes[rows])
-        sizes = np.empty(len(rows), np.int64)
+        sizes = np.empty(rows.shape, np.int64)
         for segment in self._segments:
             is_inside = (segment.first_row <= rows) & (rows < segment.end_row)
             sizes[is_inside] = segment.sizes[rows[is_inside] - segment.first_row]
@@ -84,11 +90,13 @@ class FittedRows:
     def _distances(self, asked: SetBatch | None, lists: Lists) -> HostArray:
         distances: HostArray = 1 - lists.similarities
         if self._are_counts_known and (asked is None or asked.values is None):
-            is_between = (distances > 0) & (distances < 1)
-            queries = is_between.nonzero()[0]
-            sizes = self._sizes_at(queries) if asked is None else _segments.sizes_of(asked)[queries]
-            others = self._sizes_at(lists.rows[is_between])
-            distances[is_between] = self.measure.distance(lists.similarities[is_between], sizes, others)
+            sizes = self._sizes_at(np.arange(self.n_rows)) if asked is None else _segments.sizes_of(asked)
+            for span in row_slices(*distances.shape, _IN_CACHE):
+                with np.errstate(invalid="ignore", divide="ignore"):  # for empty rows, which are left as they are
+                    exact = self.measure.distance(
+                        lists.similarities[span], sizes[span, None], self._sizes_at(lists.rows[span])
+                    )
+                np.copyto(distances[span], exact, where=(distances[span] > 0) & (distances[span] < 1))
             np.maximum.accumulate(distances, axis=1, out=distances)  # equal irrational values may round apart
         return distances
 

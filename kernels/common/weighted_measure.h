@@ -13,9 +13,9 @@ struct RowSize {
   double scale;  // of its weights: for cosine one that keeps their squares in range, and otherwise 1
   double size;   // the sum of its scaled weights, or for cosine and dot of their squares
 
-  // `weights` has a `size`, and its `data`.
+  // Has the row's scale, and no size yet. `weights` has a `size`, and its `data`.
   template <typename Weights>
-  static SHARED RowSize of(Weights weights, i64 kind) {
+  static SHARED RowSize scaled_for(Weights weights, i64 kind) {
     RowSize row = {1, 0};
     if (kind == Measure::COSINE) {
       u64 largest = 0;
@@ -25,10 +25,18 @@ struct RowSize {
       }
       row.scale = scale_for(double_from_bits(largest >> 1));
     }
-    for (i64 i = 0; i < weights.size; ++i) {
-      const double weight = weights.data[i], scaled = weight * row.scale;
-      row.size += kind == Measure::TVERSKY ? weight : rounded_product(scaled, scaled);
-    }
+    return row;
+  }
+
+  SHARED void add(double weight, i64 kind) {
+    const double scaled = weight * scale;
+    size += kind == Measure::TVERSKY ? weight : rounded_product(scaled, scaled);
+  }
+
+  template <typename Weights>
+  static SHARED RowSize of(Weights weights, i64 kind) {
+    RowSize row = scaled_for(weights, kind);
+    for (i64 i = 0; i < weights.size; ++i) row.add(weights.data[i], kind);
     return row;
   }
 };

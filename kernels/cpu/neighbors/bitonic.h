@@ -1,4 +1,4 @@
-// Sorting some hundred positive numbers in vectors, by the network of Batcher (1968), "Sorting networks and their
+// Sorting positive numbers in vectors, by the network of Batcher (1968), "Sorting networks and their
 // applications". Every comparison puts the lower number first, so the count need not be a power of two.
 #pragma once
 

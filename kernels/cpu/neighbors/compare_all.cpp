@@ -76,9 +76,10 @@ INLINE double plain_value(const Measure& measure, const QueryTable& query, Span<
 template <typename Id>
 INLINE double value_with_weights(const Measure& measure, const QueryTable& query, RowSize query_size,
                                  Span<const Id> ids, Span<const double> weights) {
-  const RowSize row = RowSize::of(weights, measure.kind);
+  RowSize row = RowSize::scaled_for(weights, measure.kind);
   double shared = 0;
   for (i64 i = 0; i < ids.size; ++i) {
+    row.add(weights[i], measure.kind);
     const double ours = query.weight_of(ids[i]);
     shared += measure.kind == Measure::TVERSKY ? min(ours, weights[i]) : ours * (weights[i] * row.scale);
   }

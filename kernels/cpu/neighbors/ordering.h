@@ -59,30 +59,28 @@ inline void sort_copy(Result* results, i64 count, Result* sorted) {
   merge_halves(results, count, sorted);
 }
 
-// Sorts a few results by keys that hold the top of the similarity, the row and the position, and then moves those that
-// only the rest of the similarity tells apart. Gives up if they are many.
-inline bool sort_by_keys(Span<const Result> results, Span<Result> sorted) {
-  constexpr int POSITION_BITS = 9;
+// Sorts results by keys that hold the top of the similarity, the row and the position, and then moves those that only
+// the rest of the similarity tells apart. Gives up if they are many. `keys` has room for a group more than the results.
+inline bool sort_by_keys(Span<const Result> results, Span<double> keys, Span<Result> sorted) {
   constexpr u64 NORMAL = 1ull << 61;  // a key is a double with this bit of its exponent, and none above
-  if (results.size > 1 << POSITION_BITS) return false;
+  const int position_bits = 64 - leading_zeros(results.size);
   u64 lowest = ~0ull, highest = 0, rows = 1;
   for (const Result result : results) {
     lowest = min(lowest, result.inverted_similarity);
     highest = max(highest, result.inverted_similarity);
     rows |= result.row;
   }
-  const int low_bits_taken = POSITION_BITS + 64 - leading_zeros(rows);
-  if (low_bits_taken > 50) return false;
+  const int low_bits_taken = position_bits + 64 - leading_zeros(rows);
+  if (low_bits_taken > 42) return false;
   const int n_dropped = max(0, low_bits_taken + 3 - leading_zeros(highest - lowest));
-  alignas(32) double keys[(1 << POSITION_BITS) + Bitonic::GROUP];
   for (i64 i = 0; i < results.size; ++i) {
     const u64 top = (results[i].inverted_similarity - lowest) >> n_dropped;
-    store(keys + i, NORMAL | top << low_bits_taken | results[i].row << POSITION_BITS | i);
+    store(&keys[i], NORMAL | top << low_bits_taken | results[i].row << position_bits | i);
   }
-  for (i64 i = 0; i < Bitonic::GROUP; ++i) store(keys + results.size + i, 2 * NORMAL);
-  Bitonic::sort({keys, (results.size + Bitonic::GROUP - 1) / Bitonic::GROUP * Bitonic::GROUP});
+  for (i64 i = 0; i < Bitonic::GROUP; ++i) store(&keys[results.size + i], 2 * NORMAL);
+  Bitonic::sort(keys.part(0, (results.size + Bitonic::GROUP - 1) / Bitonic::GROUP * Bitonic::GROUP));
   for (i64 i = 0, moves_left = 8 * results.size; i < results.size; ++i) {
-    const Result result = results[(i64)(load<u64>(keys + i) & low_bits(POSITION_BITS))];
+    const Result result = results[(i64)(load<u64>(&keys[i]) & low_bits(position_bits))];
     i64 position = i;
     for (; position && result < sorted[position - 1]; --position) {
       if (!moves_left--) return false;
@@ -96,7 +94,15 @@ inline bool sort_by_keys(Span<const Result> results, Span<Result> sorted) {
 // Returns the results in order, in a part of `spare`. It leaves `results` in any state.
 inline Span<Result> sorted_results(Span<Result> results, Span<Result> spare) {
   const Span<Result> sorted = spare.part(0, results.size);
-  if (results.size > 4 && sort_by_keys(results, sorted)) return sorted;
+  constexpr i64 MOST_ON_STACK = 512;
+  constexpr i64 MOST_KEYS = 1 << 18;  // beyond which the network's n log^2 n outgrows merging
+  if (4 < results.size && results.size <= MOST_ON_STACK) {
+    alignas(32) double keys[MOST_ON_STACK + Bitonic::GROUP];
+    if (sort_by_keys(results, {keys, MOST_ON_STACK + Bitonic::GROUP}, sorted)) return sorted;
+  } else if (MOST_ON_STACK < results.size && results.size <= MOST_KEYS) {
+    const Scratch<double> keys(results.size + Bitonic::GROUP);
+    if (keys.data && sort_by_keys(results, keys, sorted)) return sorted;
+  }
   memcpy(sorted.data, results.data, results.size * sizeof(Result));
   sort_copy(results.data, results.size, sorted.data);
   return sorted;
