@@ -5,7 +5,7 @@ import typing as _typing
 
 from gpuoph._base import old_pickles as _old_pickles
 
-__version__ = "1.3.0"
+__version__ = "1.4.0"
 
 # Names load on first use, so that `gpuoph --help` does not wait for NumPy.
 _PUBLIC_NAMES = {
