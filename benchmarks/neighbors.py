@@ -82,11 +82,11 @@ def exact(bench: Bench) -> Rows:
     for data in bench.chosen(PLAIN):
         ours = bench.trial(data, "ours", {})
         require(ours.recall == 1, f"the exact search has a recall of {ours.recall}")
-        others = [bench.trial(data, "release", {}), bench.trial(data, "sparse_dot_topn", {}, 2000)]
+        others = [bench.trial(data, "sparse_dot_topn", {}, 2000)]
         if data[0] == "molecules":
             others += [bench.trial(data, "fpsim2", {}, 1500), bench.trial(data, "faiss", {"index": "BFlat"}, 3000)]
         times = [one.seconds / ours.seconds for one in others]
-        yield [f"{bench.matrix(*data).shape[0]:,} {data[0]}", ours.seconds, *times, *[""] * (4 - len(times))]
+        yield [f"{bench.matrix(*data).shape[0]:,} {data[0]}", ours.seconds, *times, *[""] * (3 - len(times))]
 
 
 def _pairs_beside_release(bench: Bench, matrix: Any, job: str) -> list[object]:
@@ -103,26 +103,13 @@ def pairs(bench: Bench) -> Rows:
         yield [f"{matrix.shape[0]:,} {name} at {threshold}", *_pairs_beside_release(bench, matrix, job)]
 
 
-def approximate(bench: Bench) -> Rows:
-    """A rival is stopped at ten times our time. Its setting is the cheapest that `curves` shows to have a chance."""
-    for data, n_sampled in (("molecules", 1_500_000), 4000), (("names", 1_000_000), 0):
-        ours = bench.trial(data, "ours", {"recall": 0.95})
-        trials = {"gpuoph": ours, "The release, exactly": bench.trial(data, "release", {}, n_sampled)}
-        for title, (tool, settings) in rivals_for(data[0]).items():
-            setting = settings[0 if (tool, data[0]) == ("pynndescent", "molecules") else 1]
-            trials[title] = bench.trial(data, tool, setting, limit=10 * ours.seconds)
-        for title, (seconds, recall) in trials.items():
-            shown = (seconds, seconds / ours.seconds) if seconds < math.inf else ("stopped", "over 10")
-            yield [f"{int(bench.scale * data[1]):,} {data[0]}", title, recall or "", *shown]
-
-
 def curves(bench: Bench, path: Path | None) -> Rows:
     sizes = {"molecules": 100_000, "names": 300_000}
     figure, panels = pyplot().subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
     for axes, data in zip(panels, sizes.items(), strict=True):
         ours = "ours", [{"recall": 0.7}, {"recall": 0.9}, {"recall": 0.95}, {}]
         for title, (tool, settings) in ({"gpuoph": ours} | rivals_for(data[0])).items():
-            trials = [bench.trial(data, tool, setting, limit=120) for setting in settings]
+            trials = [bench.trial(data, tool, setting, limit=60) for setting in settings]
             axes.semilogx(*zip(*(one for one in trials if one.recall), strict=True), ".-", label=title)
             for setting, one in zip(settings, trials, strict=True):
                 yield [data[0], title, setting, *one]
@@ -138,15 +125,16 @@ def growth(bench: Bench) -> Rows:
     for name, n_rows in ("molecules", 1_500_000), ("names", 1_000_000):
         matrix = bench.matrix(name, n_rows)
         small, large, two = (
-            bench.trial((name, count), "ours", {"recall": 0.95, "n_threads": n_threads}).seconds
+            bench.trial((name, count), "ours", {"recall": 0.95, "n_threads": n_threads})
             for count, n_threads in ((n_rows // 10, 1), (n_rows, 1), (n_rows, 2))
         )
         loading = f"import gpuoph, scipy.sparse; X = scipy.sparse.load_npz('{bench.folder / name}.npz')"
         search = f"{loading}; X.resize({matrix.shape}); gpuoph.nearest_neighbors(X, recall=0.95)"
         before, after = (run_process(sys.executable, "-c", code).megabytes for code in (loading, search))
         given = (matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes) / 1e6
+        ratios = large.seconds / small.seconds, large.seconds / two.seconds
         held = given + 160 * matrix.shape[0] / 1e6
-        yield [f"{matrix.shape[0]:,} {name}", large / small, large / two, (given + after - before) / held]
+        yield [f"{matrix.shape[0]:,} {name}", *large, *ratios, (given + after - before) / held]
 
 
 def measures(bench: Bench) -> Rows:
@@ -302,11 +290,13 @@ def _one_by_one(fitted: Any, queries: list[Any]) -> list[Any]:
 def main() -> None:
     beside = "Ten nearest|s|The release, times as long"
     tables = {
-        "exact": ("Rows|s|The release, times as long|sparse_dot_topn|FPSim2|FAISS", exact),
+        "exact": ("Rows|s|sparse_dot_topn, times as long|FPSim2|FAISS", exact),
         "pairs": ("Rows|Pairs|s|The release, times as long", pairs),
-        "approximate": ("Rows|Tool|Recall|s|Times as long", approximate),
         "curves": ("Rows|Tool|Setting|s|Recall", lambda bench: curves(bench, arguments.plot)),
-        "growth": ("Rows|Times as long as a tenth|Two threads, times as fast|Memory over input and result", growth),
+        "growth": (
+            "Rows|s|Recall|Times as long as a tenth|Two threads, times as fast|Memory over input and result",
+            growth,
+        ),
         "measures": ("Measure|Nearest, times as long as Jaccard|Pairs", measures),
         "plain": (beside, functools.partial(beside_release, PLAIN, Task())),
         "weighted": (beside, functools.partial(beside_release, TEXTS, Task(10, "cosine", True))),

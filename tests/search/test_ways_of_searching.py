@@ -136,6 +136,17 @@ def test_lists_that_hold_most_of_the_rows(monkeypatch, weighted, n):
     assert_each_way_is_the_reference(monkeypatch, matrix, n, measure="cosine", weighted=weighted)
 
 
+@pytest.mark.parametrize("n_rows", [25, 32, 33, 100, 512, 513, 3000])
+@pytest.mark.parametrize("spread", [0, 1e-15, 1e-9, 1, 1e100])
+def test_long_lists_are_sorted_by_every_bit_of_the_similarity_and_then_by_row(n_rows, spread):
+    rng = np.random.default_rng(n_rows)
+    values = rng.choice([1e-3, 1.0, 7.0], n_rows) * (1 + spread * rng.integers(n_rows, size=n_rows))
+    found, dots = gpuoph.nearest_neighbors(values[:, None], n_rows, np.ones((1, 1)), measure="dot", weighted=True)
+    order = np.argsort(-values, kind="stable")
+    np.testing.assert_array_equal(found[0], order)
+    np.testing.assert_array_equal(dots[0], values[order])
+
+
 @pytest.mark.parametrize("measure", ["cosine", "jaccard"])
 def test_weighted_rows_with_more_planes_than_the_cache_holds(monkeypatch, measure):
     matrix = scipy.sparse.random_array((300, 5000), density=0.3, format="csr", rng=0)
