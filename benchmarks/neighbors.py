@@ -93,7 +93,8 @@ def _pairs_beside_release(bench: Bench, matrix: Any, job: str) -> list[object]:
     (old, n_old), (new, n_new) = (
         timed_in(tree, matrix, job.format("data"), job.format("data[:3000]")) for tree in (bench.release, ROOT)
     )
-    require(n_old == n_new, f"{n_new} pairs, where the release finds {n_old}")
+    # Since release 1.3, weighted pairs within a millionth of the threshold count too.
+    require(0 <= n_new - n_old <= 1e-4 * n_old * ("weighted" in job), f"{n_new} pairs, where the release finds {n_old}")
     return [f"{n_new:,}", new, old / new]
 
 

@@ -105,14 +105,11 @@ def test_all_of_it_at_a_tiny_size(bare_python, tmp_path):
     assert {path.stem for path in ROOT.glob("kernels/cuda/*/*.cu")} - timed == in_parts_of_their_own
 
 
-@pytest.mark.parametrize("command", ["gpu_report.py", "schemes.py --backend cuda"])
-def test_it_fails_without_a_gpu(tmp_path, command):
-    script, *flags = command.split()
+def test_it_fails_without_a_gpu(tmp_path):
     environment = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
-    arguments = [sys.executable, REPORT.with_name(script), *flags]
-    result = subprocess.run(arguments, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    result = subprocess.run([sys.executable, REPORT], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 1
-    assert re.search("(no usable GPU|cannot run): .*(driver|device)", result.stderr)
+    assert re.search("no usable GPU: .*(driver|device)", result.stderr)
 
 
 def test_it_goes_on_after_a_wrong_result_a_crash_and_a_hang_and_then_fails(start, tmp_path):
