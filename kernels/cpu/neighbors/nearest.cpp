@@ -170,8 +170,9 @@ class Search {
   template <int LEVELS>
   __attribute__((noinline)) void scan(Query& query, const Tile& tile, u32 least, Span<const u16> hits) {
     Scan<LEVELS> scan(query, tile, queries_.offsets_of(query), hits, rare_, counts_);
-    const u32 vectors = reverse_.are_wanted() ? scan.run(least, reverse_selector_.prepare<LEVELS>(query, tile))
-                                              : scan.run(least, usual_margin_);
+    const u32 vectors = reverse_.are_wanted()
+                            ? scan.run(least, reverse_selector_.prepare<LEVELS>(query, tile), n_granted_)
+                            : scan.run(least, usual_margin_);
     if (!vectors) return;
     handler_.expect(query.list_number);
     if (reverse_.are_wanted()) reverse_selector_.run<LEVELS>(query, tile, counts_, vectors);
@@ -191,6 +192,7 @@ class Search {
   TileCounts counts_;
   TileCounts rare_ = {};
   float usual_margin_ = 4;  // see Scan::run
+  float n_granted_ = 0;     // likewise
   double usual_ = 0.3;      // see Selector
 };
 

@@ -4,29 +4,38 @@
 #include "queries.h"
 #include "tiles.h"
 
+constexpr u32 N_PREFETCHED = 24;  // of a short query's planes: the more frequent are in the cache
+
 INLINE bool is_any(Words bits) { return bits_of(bits != 0); }
 
-// Returns the vectors in which a row has `least` of the first `count` planes, a multiple of four. Where rows are alike,
-// this is most of a search. So it stores nothing, and each count starts where reaching `least` sets its last level.
-constexpr u32 MOST_FILTERED = 16;
-inline u32 filter(const u8* bits, const u32* offsets, u32 count, u32 least, u32 n_vectors) {
+// Adds the first `count` planes, a multiple of four, to counts that begin at `start`, and returns the vectors in which
+// a row passes. Where few do, this is most of a search, so it stores nothing.
+template <int LEVELS, typename Passes>
+INLINE u32 filter(const u8* bits, const u32* offsets, u32 count, u32 start, u32 n_vectors, const Passes& passes) {
   constexpr u32 SIDE_BY_SIDE = 2;
-  Counts<Words, 5> start;
-  for (int level = 0; level < 5; ++level) start.levels[level] = Words{} - ((MOST_FILTERED - least) >> level & 1);
+  Counts<Words, LEVELS> first;
+  complement_of(~start, first);
   u32 passed = 0;
   for (u32 vector = 0; vector < n_vectors; vector += SIDE_BY_SIDE, bits += SIDE_BY_SIDE * VECTOR_BYTES) {
-    Counts<Words, 5> sums[SIDE_BY_SIDE] = {start, start};
+    Counts<Words, LEVELS> sums[SIDE_BY_SIDE] = {first, first};
     const u32* group = offsets;
     for (; group + 8 <= offsets + count; group += 8) {
       for (u32 i = 0; i < SIDE_BY_SIDE; ++i) add_planes<8>(sums[i], bits + i * VECTOR_BYTES, group);
-      for (int i = 0; i < 8; ++i) prefetch(bits + 64, group[i]);
+      for (int i = 0; i < 8 && group < offsets + N_PREFETCHED; ++i) prefetch(bits + 64, group[i]);
     }
     if (count % 8) {
       for (u32 i = 0; i < SIDE_BY_SIDE; ++i) add_planes<4>(sums[i], bits + i * VECTOR_BYTES, group);
     }
-    for (u32 i = 0; i < SIDE_BY_SIDE; ++i) passed |= (u32)is_any(sums[i].levels[4]) << (vector + i);
+    for (u32 i = 0; i < SIDE_BY_SIDE; ++i) passed |= (u32)is_any(passes(vector + i, sums[i])) << (vector + i);
   }
   return passed;
+}
+
+// The same for rows that have `least` of those planes. Each count starts where reaching that sets its last level.
+constexpr u32 MOST_FILTERED = 16;
+inline u32 filter_by_count(const u8* bits, const u32* offsets, u32 count, u32 least, u32 n_vectors) {
+  return filter<5>(bits, offsets, count, MOST_FILTERED - least, n_vectors,
+                   [](i64 /*unused*/, const Counts<Words, 5>& sums) { return sums.levels[4]; });
 }
 
 // No count exceeds 2^LEVELS - 1.
@@ -64,7 +73,7 @@ class Scan {
     const bool is_early = n_early < n_planes;
     const bool filters =
         is_early && early_least <= MOST_FILTERED && least <= n_planes && count_ones(with_hits_) <= N_VECTORS / 4;
-    vectors = filters ? vectors & filter(tile_.bits, offsets_, n_early, early_least, n_vectors_)
+    vectors = filters ? vectors & filter_by_count(tile_.bits, offsets_, n_early, early_least, n_vectors_)
                       : reaching(rare_, 0, n_early, vectors, early_least);
 
     // A vector that passes the filter is counted anew, so fewer may.
@@ -77,20 +86,32 @@ class Scan {
     return is_early ? reaching(counts_, n_early, n_planes, vectors, least) : vectors;
   }
 
-  // The same, where a row may also reach a least count of its own. `complements` is as `at_least` takes it.
-  INLINE u32 run(u32 least, const TileCounts& complements) {
+  // The same, where a row may also reach a least count of its own. `complements` is as `at_least` takes it. The filter
+  // takes it that every row has the last planes. Their number follows how many vectors pass, and below 0 turns it off.
+  INLINE u32 run(u32 least, const TileCounts& complements, float& n_granted) {
     const Reaches ours(min<u64>(least, low_bits(LEVELS)));
-    return add_up(rare_, 0, query_.n_planes, low_bits(n_vectors_), [&](i64 vector, const Tally& sums) {
+    const auto passes = [&](i64 vector, const Tally& sums) {
       return ours(vector, sums) | at_least(sums, complements.of<LEVELS>(vector));
-    });
+    };
+    const u32 n_planes = query_.n_planes;
+    u32 vectors = low_bits(n_vectors_);
+    if constexpr (LEVELS == 6) {
+      if (n_granted >= 0 && count_ones(with_hits_) <= N_VECTORS / 4) {
+        const u32 n_early = (n_planes - min(n_planes, (u32)n_granted) + 3) / 4 * 4;
+        const u32 start = n_planes - min(n_planes, n_early);
+        vectors &= with_hits_ | filter<LEVELS>(tile_.bits, offsets_, n_early, start, n_vectors_, passes);
+      }
+    }
+    const u32 passed = add_up(rare_, 0, n_planes, vectors, passes);
+    const float share = (float)count_ones(n_granted >= 0 ? vectors : passed) / (float)n_vectors_;
+    if (LEVELS == 6) n_granted = min(32.0f, max(-1.0f, n_granted + (0.1f - share) / 8));
+    return passed;
   }
 
  private:
   using Tally = Counts<Words, LEVELS>;
 
   static constexpr u32 SWEEP = 32;  // planes, which carry at most once out of the first five levels
-
-  static constexpr u32 N_PREFETCHED = 24;  // of a short query's planes: the more frequent are in the cache
 
   struct Reaches {
     Tally complement;
