@@ -106,7 +106,7 @@ def pairs(bench: Bench) -> Rows:
 
 def curves(bench: Bench, path: Path | None) -> Rows:
     sizes = {"molecules": 100_000, "names": 300_000}
-    figure, panels = pyplot().subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+    figure, panels = pyplot().subplots(1, 2, figsize=(9, 3.4), sharex=True, sharey=True, layout="constrained")
     for axes, data in zip(panels, sizes.items(), strict=True):
         ours = "ours", [{"recall": 0.7}, {"recall": 0.9}, {"recall": 0.95}, {}]
         for title, (tool, settings) in ({"gpuoph": ours} | rivals_for(data[0])).items():
