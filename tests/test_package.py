@@ -20,7 +20,9 @@ def test_the_extras_leave_an_installed_cupy_in_place(extra):
 
 @pytest.mark.usefixtures("needs_emulator")
 def test_the_wheel_runs_its_own_kernels(tmp_path):
-    python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path)
+    """It is optimised less than users' wheels, since it has three variants to build."""
+    compiler = """sh -c 'exec g++ "$@" -O1' g++"""
+    python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, CXX=compiler)
     (path,) = tmp_path.glob("gpuoph-*-py3-none-linux_*.whl")
     assert re.search(r"manylinux_2_(5|12|17)_", python("-m", "auditwheel", "show", path))
     with zipfile.ZipFile(path) as wheel:

@@ -14,7 +14,7 @@ struct Pair {
 struct ResultHandler {
   static constexpr i64 SHORT_LIST = 24;  // rows, which are kept in order as they come
 
-  // As ResultMode in gpuoph/_backends/cpu/planes.py.
+  // As ResultMode in gpuoph/_backends/cpu/results.py.
   enum ResultMode { BEST, EARLIEST, EVERY };
 
   // For rows whose ids are the filled bins of signatures. Their estimate is at most the count over the larger size.
