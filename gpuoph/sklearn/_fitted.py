@@ -91,7 +91,7 @@ class FittedRows:
         distances: HostArray = 1 - lists.similarities
         if self._are_counts_known and (asked is None or asked.values is None):
             sizes = self._sizes_at(np.arange(self.n_rows)) if asked is None else _segments.sizes_of(asked)
-            for span in row_slices(*distances.shape, _IN_CACHE):
+            for span in row_slices(len(distances), distances.shape[1], _IN_CACHE):
                 with np.errstate(invalid="ignore", divide="ignore"):  # for empty rows, which are left as they are
                     exact = self.measure.distance(
                         lists.similarities[span], sizes[span, None], self._sizes_at(lists.rows[span])
