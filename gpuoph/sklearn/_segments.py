@@ -37,7 +37,9 @@ def stacked(first: SetBatch, second: SetBatch) -> SetBatch:
 
 def sizes_of(sets: SetBatch) -> HostArray:
     """Count each row's different ids."""
-    indptr = (sets.in_order_of_id() if dispatch.for_host("auto").any_repeats(sets) else sets).indptr
+    all_rise = (sets.ids[1:] > sets.ids[:-1]).all()  # as in most single queries, which then need no call
+    has_repeats = not all_rise and dispatch.for_host("auto").any_repeats(sets)
+    indptr = (sets.in_order_of_id() if has_repeats else sets).indptr
     return np.asarray(indptr[1:] - indptr[:-1])
 
 
