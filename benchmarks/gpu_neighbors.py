@@ -4,20 +4,24 @@ Run it as `python -m tests.emulator benchmarks/gpu_neighbors.py`, which takes mi
 GPU's speed.
 """
 
+import collections
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from common import print_table, require
+from common import best_seconds, print_table, require
 
 import gpuoph
 from gpuoph._backends import dispatch
 from gpuoph._backends.contract import Goal, Lists, SearchBlock
 from gpuoph._base import streams
-from gpuoph._base.arrays import HostArray, to_host
+from gpuoph._base.arrays import HostArray, to_device, to_host
 from gpuoph._core.measures import COSINE, JACCARD
-from gpuoph._core.sets import SetBatch
+from gpuoph._core.sets import DeviceSets, SetBatch
+from gpuoph._search.neighbors.passes import Passes
+from gpuoph._search.neighbors.searchers import InMemory
 
 SHAPES = (40, 2048), (10, 30_000)  # ids a row, and columns: as molecules, and as names
 CASES = *((*shape, False) for shape in SHAPES), (40, 10**7, False), (4000, 30_000, False), (40, 2048, True)
@@ -76,7 +80,42 @@ def searches() -> Iterator[list[object]]:
         yield [f"{length:,} of {width:,}{', weighted' * is_weighted}", *scanning, *filling]
 
 
+def host_share_of_a_pass(n_rows: int = 1_000_000, length: int = 40) -> list[object]:
+    """Time a pass on a device that does nothing, and plays back the downloads of an earlier pass.
+
+    Our kernels are left out of that one too, since they would take hours. The rows have one length, so the host does
+    the same whatever their order.
+    """
+    import cupy
+
+    from tests import emulator
+
+    device: Any = emulator.cuda
+    rows = families(n_rows, length, 2048)
+    searcher = InMemory(DeviceSets(rows.indptr, to_device(rows.ids.astype(np.uint64))), "cuda")
+    passes, lists = Passes(searcher, SearchBlock(np.arange(n_rows))), searcher.new_lists(n_rows, 10)
+    run = functools.partial(passes.run, 1, Goal(), lists)
+    dispatch.gpu("sorting")  # its first-use check needs the kernels
+
+    def skip(kernel: Any, grid: Any, block: Any, arguments: Any, **options: Any) -> None:
+        if kernel.name == "merge_runs":
+            arguments[-1][:] = arguments[0]
+
+    with mock.patch.object(cupy.RawKernel, "__call__", skip):
+        run()
+        device.clear()
+        device.tape = collections.deque()
+        run()
+    device.stubbed = True
+    seconds = best_seconds({"pass": run})["pass"]
+    device.stubbed, device.tape = False, None
+    return [f"{n_rows:,}", 1000 * seconds, (device.copied["to device"] + device.copied["to host"]) / 1000]
+
+
 if __name__ == "__main__":
     print("From the emulator's counters, for one query. A scan is of 1,024 rows, of which hardly any enters the list.")
     header = ["Ids a row", "Scan, warp instructions", "Scan, sectors", f"To list 10 of {N_ROWS:,}", "To list 1,000"]
     print_table(header, searches())
+    print_table(
+        ["Rows of a pass", "The host's ms, with a device that does nothing", "kB copied"], [host_share_of_a_pass()]
+    )

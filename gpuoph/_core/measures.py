@@ -122,8 +122,10 @@ class Measure(NamedTuple):
         if self.is_dot:
             return np.asarray(value / size)
         whole = value * (1 + self.shrink / size)
-        both = 1 if self.is_cosine else (self.alpha + self.beta) / self.gamma
-        return np.asarray(whole if self.is_cosine else (value * both + whole - value) / (1 - value + value * both))
+        if self.is_cosine:
+            return np.asarray(whole)
+        both = (self.alpha + self.beta) / self.gamma
+        return np.asarray((value * both + whole - value) / (1 - value + value * both))
 
     def of_copies(self, sets: SetBatch, rows: HostArray) -> HostArray:
         """Return the similarity of each of some rows, which are not empty, to a copy of itself."""

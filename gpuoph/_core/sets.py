@@ -128,6 +128,10 @@ class SetBatch:
         values = None if self.values is None else gathered(self.values, starts, lengths)
         return SetBatch(offsets_from(lengths), gathered(self.ids, starts, lengths), values, self.width)
 
+    def lengths_of(self, rows: HostArray) -> HostArray:
+        """Return how many ids each of some rows has, at a cost that follows their number."""
+        return np.asarray(self.indptr[rows + 1] - self.indptr[rows])
+
     @property
     def unsigned_ids(self) -> Array:
         """View the ids as unsigned. A negative id is then a huge one, so one comparison finds every bad id."""

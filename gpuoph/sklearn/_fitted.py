@@ -33,9 +33,8 @@ def _fill_up(lists: Lists, short: HostArray, excludes_self: bool) -> None:
     is_missing = rows < 0
     n_missing = np.count_nonzero(is_missing, axis=1)
     is_free = np.ones((len(short), n + 2), bool)  # the last column stands for every other row, and for -1
-    is_free.ravel()[np.where(is_missing, n + 1, np.minimum(rows, n + 1)) + np.arange(len(short))[:, None] * (n + 2)] = (
-        False
-    )
+    taken = np.where(is_missing, n + 1, np.minimum(rows, n + 1))
+    is_free.ravel()[taken + np.arange(len(short))[:, None] * (n + 2)] = False
     if excludes_self:
         is_free[np.arange(len(short)), np.minimum(short, n + 1)] = False
     owners, free = np.divmod(np.flatnonzero(is_free), n + 2)

@@ -32,7 +32,7 @@ class NumberedRows:
     """Some rows of sets, whose different ids are numbered from 0."""
 
     def __init__(self, sets: SetBatch, rows: HostArray) -> None:
-        n_ids = int((sets.indptr[rows + 1] - sets.indptr[rows]).sum())
+        n_ids = int(sets.lengths_of(rows).sum())
         self.members, self.ends = np.empty(n_ids, np.uint32), np.empty(len(rows) + 1, np.uint32)
         ids, homes = np.empty(n_ids, np.uint64), np.empty(n_ids, HOME)  # room that stays unused takes no memory
         count = library.number_rows(sets.indptr, sets.ids, rows, self.members, self.ends, ids, homes)

@@ -28,16 +28,12 @@ def _index_of(sets: SetBatch, rows: HostArray, labels: HostArray, measure: Measu
             return PlaneIndex(sets, rows, labels, usage)
         return WeightIndex(sets, rows, labels, measure.kind, usage)
 
-    is_short = len(sets.ids) <= _IDS_OF_A_SHORT_BUILD or _lengths(sets, rows).sum() <= _IDS_OF_A_SHORT_BUILD
+    is_short = len(sets.ids) <= _IDS_OF_A_SHORT_BUILD or sets.lengths_of(rows).sum() <= _IDS_OF_A_SHORT_BUILD
     return build() if is_short else threads.aside(build)
 
 
-def _lengths(sets: SetBatch, rows: HostArray) -> HostArray:
-    return np.asarray(sets.indptr[rows + 1] - sets.indptr[rows])
-
-
 def parts_of(sets: SetBatch, rows: HostArray, most_ids: int) -> list[slice]:
-    if len(sets.ids) <= most_ids or (lengths := _lengths(sets, rows)).sum() <= most_ids:
+    if len(sets.ids) <= most_ids or (lengths := sets.lengths_of(rows)).sum() <= most_ids:
         return [slice(0, len(rows))]
     return list(spans_of(lengths, most_ids))
 

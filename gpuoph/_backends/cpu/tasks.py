@@ -79,7 +79,7 @@ def tasks_of(search: Search, costs: HostArray, first: int = 0) -> list[Task]:
 
 def for_queries(index: Index, asked: SetBatch, queries: HostArray, list_numbers: HostArray, n: int) -> list[Task]:
     """Return the tasks for queries that are not the index's own rows, and whose lists hold n."""
-    lengths = asked.indptr[queries + 1] - asked.indptr[queries]
+    lengths = asked.lengths_of(queries)
     order = np.argsort(lengths, kind="stable")
     index.expect_others()
 

@@ -97,7 +97,7 @@ class WeightIndex:
         ranks = ranks[np.cumsum(is_first)[firsts] - 1]
         order = np.argsort(ranks * len(rows) + np.arange(len(rows)))
         self.rows[:], self.first_labels[1:] = labels[order], np.bincount(ranks).cumsum()
-        self.sizes = (sets.indptr[rows + 1] - sets.indptr[rows]).astype(np.uint32)[order]
+        self.sizes = sets.lengths_of(rows).astype(np.uint32)[order]
         if not usage.is_kept:
             self._sets, self._set_rows, self._ranks = sets, rows[order], ranks[order]
 

@@ -11,7 +11,7 @@ from gpuoph._backends.contract import Goal, HostBackend, Lists, Matches, Neighbo
 from gpuoph._backends.cuda import device
 from gpuoph._backends.cuda.kernels import WARP, by_value, kernel, launch
 from gpuoph._backends.cuda.preparing import searchable
-from gpuoph._backends.cuda.tiles import PLAIN_TILE_ROWS, WEIGHTED_TILE_ROWS, MeasuredRows, Tiles, Wave, longest_of
+from gpuoph._backends.cuda.tiles import PLAIN_TILE_ROWS, WEIGHTED_TILE_ROWS, MeasuredRows, TileIndex, Tiles, longest_of
 from gpuoph._base import streams
 from gpuoph._base.arrays import Array, offsets_from, row_slices, to_device, to_host
 from gpuoph._core.measures import MEASURE
@@ -19,7 +19,7 @@ from gpuoph._core.sets import DeviceSets, SetBatch
 
 QUERIES_AT_ONCE = 1 << 20  # of a launch, or fewer if they cost more than usual, so that Ctrl-C gets through
 PAIRS_AT_ONCE = 1 << 22  # of a launch, unless a single query has more
-_USUAL_COST = 1 << 11  # of a query in a wave, in planes: its ids times its tiles, and the moves in its list
+_USUAL_COST = 1 << 11  # of a query in an index, in planes: its ids times its tiles, and the moves in its list
 _WEIGHTED_COST = 8  # of an id in a tile, in planes
 _FEWEST_QUERIES = 1 << 12  # of a launch, so that the costliest still fill a GPU
 _LEVELS = 4, 6, 8, 12, 16, 30
@@ -65,31 +65,31 @@ class _Search:
         for column, field in enumerate((queries, list_numbers, of_blocks[next_blocks - 1], of_blocks[next_blocks])):
             self._records[:, column] = field
 
-    def launches(self, wave: Wave, n: int) -> list[slice]:
-        """Divide the queries that meet a wave, for lists of n."""
+    def launches(self, index: TileIndex, n: int) -> list[slice]:
+        """Divide the queries that meet an index, for lists of n."""
         of_blocks = self._tiles.of_blocks
-        first, end = of_blocks.searchsorted(wave.span.start, "right") - 1, of_blocks.searchsorted(wave.span.stop)
-        n_tiles = min(len(wave.tiles), int(np.diff(of_blocks[first : end + 1]).max()))
+        first, end = of_blocks.searchsorted(index.span.start, "right") - 1, of_blocks.searchsorted(index.span.stop)
+        n_tiles = min(len(index.tiles), int(np.diff(of_blocks[first : end + 1]).max()))
         cost = self._mean_length * n_tiles * (1 if self._asked.weights is None else _WEIGHTED_COST) + n * n / WARP**2
         step = min(QUERIES_AT_ONCE, max(_FEWEST_QUERIES, int(QUERIES_AT_ONCE * _USUAL_COST / (cost + 1))))
         start, stop = int(self._edges[first]), int(self._edges[end])
         return [slice(at, min(at + step, stop)) for at in range(start, stop, step)]
 
-    def run(self, wave: Wave, span: slice, results: _Results) -> None:
+    def run(self, index: TileIndex, span: slice, results: _Results) -> None:
         goal, first_row, excluded = self._settings
         finds_pairs, queries = int(results.n_pairs is not None), self._records[span]
         n = results.similarities.shape[-1]
         search = by_value(np.array([(goal.measure, goal.floor, n, first_row, excluded)], _SEARCH))
-        tiles = self._tiles.ranked, wave.tiles, np.int64(wave.span.start), np.int64(len(wave.tiles))
-        index = wave.slots, wave.postings, wave.features
+        tiles = self._tiles.ranked, index.tiles, np.int64(index.span.start), np.int64(len(index.tiles))
+        entries = index.slots, index.postings, index.features
         if self._asked.weights is None:
             function = kernel("nearest", WEIGHTED=0, PAIRS=finds_pairs, LEVELS=self._levels)
-            rows = [wave.planes, self._asked.offsets, self._asked.ids]
+            rows = [index.planes, self._asked.offsets, self._asked.ids]
             shared = self._levels * PLAIN_TILE_ROWS // 8 + 8 * WARP
         else:
             function = kernel("nearest_weighted", WEIGHTED=1, PAIRS=finds_pairs)
             rows, shared = [*self._tiles.rows, *self._asked], 4 * WEIGHTED_TILE_ROWS
-        arguments = *tiles, *index, *rows, queries, np.int64(len(queries)), search, *results
+        arguments = *tiles, *entries, *rows, queries, np.int64(len(queries)), search, *results
         launch(function, len(queries), *arguments, warps=min(4, _BLOCK_SHARED_BYTES // shared), shared=shared)
 
 
@@ -110,7 +110,7 @@ def _search_among(sets: DeviceSets, blocks: StackedBlocks, goal: Goal, excluded:
 
 
 def _interleaved(spans: list[slice]) -> list[slice]:
-    """Order waves so that every query soon meets rows of about its size, which raise its threshold most."""
+    """Order spans of tiles so that every query soon meets rows of about its size, which raise its threshold most."""
     return [spans[number - 1] for number in sorted(range(1, len(spans) + 1), key=lambda number: -(number & -number))]
 
 
@@ -121,18 +121,18 @@ def nearest(
     blocks = blocks if isinstance(blocks, StackedBlocks) else _stacked(blocks)
     tiles, search = _search_among(sets, blocks, goal, _Excluded.SELF)
     for span in _interleaved(tiles.spans):
-        launches = search.launches(wave := tiles.wave(span), lists.rows.shape[1])
+        launches = search.launches(index := tiles.index(span), lists.rows.shape[1])
         for queries in launches:
-            search.run(wave, queries, _Results(*lists))
+            search.run(index, queries, _Results(*lists))
             streams.wait()
             tick(1 / len(launches) / len(tiles.spans))
-        del wave  # before the next is made
+        del index  # before the next is made
 
 
-def _pairs_of(search: _Search, wave: Wave, queries: slice, room: int) -> Iterator[Matches]:
+def _pairs_of(search: _Search, index: TileIndex, queries: slice, room: int) -> Iterator[Matches]:
     """Yield the pairs of some queries. If they outgrow the room, search again with fewer queries or more room."""
     found = _Results(cupy.empty((room, 2), np.int64), cupy.empty(room), device.zeros(2).view(np.uint64))
-    search.run(wave, queries, found)
+    search.run(index, queries, found)
     n_pairs, n_queries = int(to_host(found.n_pairs)[0]), queries.stop - queries.start
     if n_pairs <= room:
         rows = found.rows[:n_pairs].get()
@@ -140,10 +140,10 @@ def _pairs_of(search: _Search, wave: Wave, queries: slice, room: int) -> Iterato
         return
     del found
     if n_pairs <= PAIRS_AT_ONCE or n_queries == 1:
-        yield from _pairs_of(search, wave, queries, n_pairs)
+        yield from _pairs_of(search, index, queries, n_pairs)
         return
     for part in row_slices(n_queries, 1, max(1, n_queries * PAIRS_AT_ONCE // (2 * n_pairs))):
-        yield from _pairs_of(search, wave, slice(queries.start + part.start, queries.start + part.stop), PAIRS_AT_ONCE)
+        yield from _pairs_of(search, index, slice(queries.start + part.start, queries.start + part.stop), PAIRS_AT_ONCE)
 
 
 def all_pairs(sets: DeviceSets, blocks: Sequence[SearchBlock], goal: Goal) -> Iterator[Matches]:
@@ -152,9 +152,9 @@ def all_pairs(sets: DeviceSets, blocks: Sequence[SearchBlock], goal: Goal) -> It
     tiles, search = _search_among(sets, stacked, goal, excluded)
     most_rows = int(np.diff(stacked.row_edges).max())
     for span in tiles.spans:
-        for queries in search.launches(wave := tiles.wave(span), 0):
-            yield from _pairs_of(search, wave, queries, min(PAIRS_AT_ONCE, (queries.stop - queries.start) * most_rows))
-        del wave  # before the next is made
+        for queries in search.launches(index := tiles.index(span), 0):
+            yield from _pairs_of(search, index, queries, min(PAIRS_AT_ONCE, (queries.stop - queries.start) * most_rows))
+        del index  # before the next is made
 
 
 class _KeptIndex:
@@ -165,7 +165,7 @@ class _KeptIndex:
         self._sets, self._edges = searchable(sets, host), np.array([0, len(sets)])
         rows = MeasuredRows.of(self._sets, goal.measure)
         self._tiles = Tiles(rows, cupy.arange(len(sets)), self._edges, goal.measure)
-        self._waves = list(map(self._tiles.wave, _interleaved(self._tiles.spans)))
+        self._indexes = list(map(self._tiles.index, _interleaved(self._tiles.spans)))
         streams.wait()  # a query may come on another stream
 
     def improve(self, asked: SetBatch, lists: Lists) -> None:
@@ -174,9 +174,9 @@ class _KeptIndex:
         blocks = StackedBlocks(self._tiles.ranked, self._edges, np.array([0, len(asked)]), every, every)
         search = _Search(self._tiles, rows, blocks, self._goal, _Excluded.NONE, self._first_row)
         found = _Results(*map(to_device, lists))
-        for wave in self._waves:
-            for queries in search.launches(wave, lists.rows.shape[1]):
-                search.run(wave, queries, found)
+        for index in self._indexes:
+            for queries in search.launches(index, lists.rows.shape[1]):
+                search.run(index, queries, found)
                 streams.wait()
         lists.rows[:], lists.similarities[:] = found.rows.get(), found.similarities.get()
 

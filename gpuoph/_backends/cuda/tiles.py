@@ -18,8 +18,8 @@ from gpuoph._core.sets import DeviceSets
 
 PLAIN_TILE_ROWS, WEIGHTED_TILE_ROWS = 4096, 1024
 TILE_IDS = 1 << 24  # about, unless one row has more or memory is short
-WAVE_IDS = 1 << 21  # of the tiles that are searched at one time, so that what is read of them stays in the L2 cache
-WAVE_IDS_OF_SMALL_BLOCKS = 1 << 24  # whose queries read only their own block
+INDEX_IDS = 1 << 21  # of the tiles that are searched at one time, so that what is read of them stays in the L2 cache
+INDEX_IDS_OF_SMALL_BLOCKS = 1 << 24  # whose queries read only their own block
 MOST_ROW_IDS = 1 << 29  # so that a bound of weights fits in 31 bits
 _BYTES_AN_ID = 96  # of a tile's index, at most
 _TILE_COST = 512  # in ids: a grid has room for fewer than 2^16 tiles
@@ -56,7 +56,7 @@ def longest_of(lengths: Array) -> int:
     return longest
 
 
-class Wave(NamedTuple):
+class TileIndex(NamedTuple):
     """The index of some consecutive tiles."""
 
     span: slice
@@ -98,9 +98,9 @@ class Tiles:
         room = max(1, device.free_bytes() // (2 * _BYTES_AN_ID))
         edges, n_ids = _split(np.append(starts, len(numbers)), ids_before, min(TILE_IDS, room))
         self.of_blocks = edges.searchsorted(block_edges)  # each block's first tile, and then the number of tiles
-        are_small = np.diff(offsets_from(n_ids)[self.of_blocks]).max() <= WAVE_IDS
-        wave_ids = min(WAVE_IDS_OF_SMALL_BLOCKS if are_small else WAVE_IDS, room)
-        self.spans = list(spans_of(n_ids + _TILE_COST, wave_ids))
+        are_small = np.diff(offsets_from(n_ids)[self.of_blocks]).max() <= INDEX_IDS
+        index_ids = min(INDEX_IDS_OF_SMALL_BLOCKS if are_small else INDEX_IDS, room)
+        self.spans = list(spans_of(n_ids + _TILE_COST, index_ids))
 
         n_possible_ids = min(int(rows.ids.max()) + 1, MOST_ROW_IDS) if len(rows.ids) else 0
         n_slots = np.minimum(2 * n_ids, 8 * n_possible_ids) + 2
@@ -114,7 +114,7 @@ class Tiles:
     def _kernel(self, name: str) -> Any:
         return kernel(name, WEIGHTED=int(self._is_weighted))
 
-    def wave(self, span: slice) -> Wave:
+    def index(self, span: slice) -> TileIndex:
         """Index the tiles of one of the spans."""
         rows, tiles, n_slots = self.rows, self._on_device[span], int(self._records["last_slot"][span.stop - 1]) + 1
         slots, totals = device.all_ones(4 * n_slots), device.zeros(2)
@@ -127,4 +127,4 @@ class Tiles:
         features = cupy.empty(len(tiles) * (WEIGHTED_TILE_ROWS if self._is_weighted else WARP), np.float32)
         measure, filled = by_value(np.array([self._measure], MEASURE)), (slots, postings, planes, features)
         launch(self._kernel("fill_postings"), n_warps, *rows, self.ranked, tiles, measure, *filled, grid_y=len(tiles))
-        return Wave(span, tiles, slots, postings, features, planes)
+        return TileIndex(span, tiles, slots, postings, features, planes)

@@ -13,7 +13,7 @@ struct Home {
   static constexpr u32 IN_A_PLANE = ~0u;
 };
 
-// As IdLists in gpuoph/_backends/cpu/lists.py.
+// As NumberedRows in gpuoph/_backends/cpu/lists.py makes them.
 struct IdLists {
   Span<u32> members;   // the numbers of the rows' ids, row after row. An index for other queries may drop them
   Span<Home> homes;    // for each number

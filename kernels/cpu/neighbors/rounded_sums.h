@@ -80,11 +80,11 @@ class RoundedSums {
   }
 
  private:
-  static constexpr i64 MOST_QUERIES = 256;
-  static constexpr i64 CHUNK = (1 << 16) / BLOCK;  // planes of a block, which stay in the cache for all its visitors
-  static constexpr i64 FEWEST_PREFETCHING = 24;    // visitors: fewer read too few of the planes
+  static constexpr i64 MOST_QUERIES = 256;         // of a batch
   static constexpr i64 MOST_TERMS = 1 << 20;       // of those, unless one alone has more
   static constexpr i64 MOST_RESULTS = 1 << 18;     // likewise
+  static constexpr i64 CHUNK = (1 << 16) / BLOCK;  // planes of a block, which stay in the cache for all its visitors
+  static constexpr i64 FEWEST_PREFETCHING = 24;    // visitors: fewer read too few of the planes
   static constexpr float SKIPPED_SHARE = 0.6;      // of what a row needs: more would let too many rows through
   static constexpr float HIGH_SHARE = 0.4;         // of the query's own size, from which long lists are skipped too
 

@@ -43,7 +43,7 @@ def kernels_in(device):
 
 @pytest.fixture
 def small_tiles(cupy, exposed, monkeypatch):
-    limits = {"tiles.TILE_IDS": 500, "tiles.WAVE_IDS": 2100, "neighbors.QUERIES_AT_ONCE": 9}
+    limits = {"tiles.TILE_IDS": 500, "tiles.INDEX_IDS": 2100, "neighbors.QUERIES_AT_ONCE": 9}
     for name, value in (limits | {"neighbors.PAIRS_AT_ONCE": 50, "preparing._IDS_AT_ONCE": 1000}).items():
         monkeypatch.setattr(f"{CUDA}.{name}", value)
 
@@ -51,7 +51,7 @@ def small_tiles(cupy, exposed, monkeypatch):
 @pytest.mark.usefixtures("small_tiles")
 @pytest.mark.parametrize("goal", GOALS, ids=str)
 @pytest.mark.parametrize("weighted", [False, True])
-def test_several_tiles_and_waves(goal, weighted):
+def test_several_tiles_and_indexes(goal, weighted):
     matrix = weighted_rows(420, is_signed=weighted and goal["measure"] in ("cosine", "dot"))
     matrix.data[::5] *= weighted
     assert_same(matrix, 5, matrix[::35], weighted=weighted, threshold=0.1, **goal)
@@ -232,7 +232,7 @@ def test_passes(monkeypatch, has_queries, weighted):
 def test_a_pass_has_the_blocks_that_it_has_on_the_host(monkeypatch, queries):
     monkeypatch.setattr(passes, "BLOCK_ROWS", 16)
     monkeypatch.setattr(f"{CUDA}.tiles.TILE_IDS", 50)
-    monkeypatch.setattr(f"{CUDA}.tiles.WAVE_IDS_OF_SMALL_BLOCKS", 1700)  # so that a wave ends inside a block
+    monkeypatch.setattr(f"{CUDA}.tiles.INDEX_IDS_OF_SMALL_BLOCKS", 1700)  # so that an index ends inside a block
     matrix, found = clustered(200, 5), []
     sets, rows = SetBatch(matrix.indptr, matrix.indices), np.flatnonzero(np.arange(150) % 7)
     whole = SearchBlock(rows) if queries is None else SearchBlock(rows, queries, queries - 150)
@@ -295,6 +295,6 @@ def test_where_host_rows_are_searched(monkeypatch, device, search):
         raise MemoryError("out of memory")
 
     monkeypatch.setattr("gpuoph._backends.dispatch._failed_at", {})
-    monkeypatch.setattr(f"{CUDA}.tiles.Tiles.wave", fail)
+    monkeypatch.setattr(f"{CUDA}.tiles.Tiles.index", fail)
     with pytest.warns(RuntimeWarning, match="the GPU failed"):
         assert not runs_on_gpu(matrix, "auto")
