@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from common import best_seconds, print_table, processor, pyplot, require, run_process
 from matrices import load
 from neighbor_rivals import Task, prepared, unit_rows
@@ -226,6 +227,20 @@ def _query_seconds(matrix: Any, n_queries: int, n: int) -> tuple[float, float]:
     return seconds["ours"], seconds["product"]
 
 
+def ties(bench: Bench) -> Rows:
+    """Every row is one row of 30 weights, each raised by a random share. The less they differ, the more rows tie."""
+    random, job = np.random.default_rng(0), "gpuoph.nearest_neighbors(data, measure={!r}, weighted=True, n_threads=1)"
+    weights, shares = random.lognormal(size=30), random.random((int(bench.scale * 20_000), 30))
+    for measure in ("cosine", "jaccard"):
+        seconds = {}
+        for spread in (10, 1e-2, 1e-4, 1e-9):
+            matrix = scipy.sparse.csr_matrix(weights * (1 + spread * shares))
+            seconds[spread], release = (
+                timed_in(tree, matrix, job.format(measure), "None")[0] for tree in (ROOT, bench.release)
+            )
+            yield [measure, spread, seconds[spread], seconds[spread] / seconds[10], release / seconds[spread]]
+
+
 def weighted_pairs(bench: Bench) -> Rows:
     for data, measure, threshold in (
         (TEXTS[0], "cosine", 0.5),
@@ -308,6 +323,7 @@ def main() -> None:
             long_lists,
         ),
         "fitted-lists": ("Rows|Neighbours|kneighbors, s|SciPy, times as long", fitted_lists),
+        "ties": ("Ten nearest|Spread|s|Times as long as the first|The release, times as long", ties),
         "weighted-pairs": ("Rows|Pairs|s|The release, times as long", weighted_pairs),
         "weighted-recall": ("With recall=0.95|s|True recall|The release, times as long|Its recall", weighted_recall),
         "served": ("Rows|Memory over the matrix|fit, s|A query, µs|Adding a row, µs|A query after that, µs", served),

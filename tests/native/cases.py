@@ -380,6 +380,29 @@ def _in_each_way(has_planes, is_symmetric, backend):
     return results
 
 
+def tied_rows(spread, n_rows=1100, signed=False):
+    """Rows share eight ids and one of three others, and each has an id of its own. Some are copies.
+
+    Two rows have none of the three. They are ranked after the first kind, and their neighbours tie across the others.
+    """
+    random = seeded(n_rows)
+    common = np.tile([0.3, 1.1, -0.7 if signed else 0.7, 2.3, 0.9, 1.7, 0.1, 1.3], (n_rows, 1))
+    kinds, own = (random.integers(3, size=(n_rows, 1)) == [0, 1, 2]) * [3, 0.4, 0.4], np.full(n_rows, 0.6)
+    kinds[-2:], own[-2:] = 0, [0.55, 0.56]
+    shared = np.hstack([common, kinds]) * (1 + spread * random.random((n_rows, 11)))
+    rows = scipy.sparse.hstack([scipy.sparse.csr_array(shared), scipy.sparse.diags_array(own)], "csr")
+    return rows[np.where(random.random(n_rows) < 0.03, random.integers(9, size=n_rows), np.arange(n_rows))]
+
+
+def _with_ties(backend):
+    asked = {"weighted": True, "backend": backend.NAME}
+    with mock.patch.multiple(costs, WEIGHT_POSTING_NS=1e6, REVERSE_INSERT_NS=0, MOST_SYMMETRIC_SIMILARITY=2):
+        return [
+            *gpuoph.nearest_neighbors(tied_rows(0, 900), 2, measure="jaccard", **asked),
+            *gpuoph.nearest_neighbors(tied_rows(1e-6, 900, signed=True), 3, measure="cosine", **asked),
+        ]
+
+
 def _in_compact_rows(k, backend):
     """Rows of every fullness, and their copies, ranked by a scan and then through planes."""
     values = bins(seeded(k), 150, k, [0.0, 0.02, 0.2, 0.5, 0.7, 0.9, 0.98, 1.0])
@@ -400,6 +423,7 @@ def searches():
     yield Case("several tiles", _in_several_tiles)
     for way in itertools.product((False, True), repeat=2):
         yield Case(f"planes and symmetry {way}", functools.partial(_in_each_way, *way))
+    yield Case("weighted rows that tie", _with_ties)
     yield Case("extreme rows", _extreme)
     yield Case("rare ids", _with_rare_ids)
     for shape in ((1, 5, 6), (3, 4, 9), (15, 15, 30), (1, 60, 90)):

@@ -16,6 +16,7 @@ from gpuoph._backends.contract import Goal, Lists
 from gpuoph._backends.cpu.native import library
 from gpuoph._core import costs, measures
 from gpuoph._core.sets import SetBatch
+from tests.native.cases import tied_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuoph.DataWarning")
 N_ROWS, N_JUDGED = 4500, 24  # rows of two tiles, and those whose lists the reference makes
@@ -145,6 +146,43 @@ def test_long_lists_are_sorted_by_every_bit_of_the_similarity_and_then_by_row(n_
     order = np.argsort(-values, kind="stable")
     np.testing.assert_array_equal(found[0], order)
     np.testing.assert_array_equal(dots[0], values[order])
+
+
+@pytest.mark.parametrize(
+    ("spread", "n", "asked"),
+    [
+        (0, 3, {"measure": "cosine"}),
+        (0, 30, {"measure": "jaccard"}),
+        (1e-15, 5, {"measure": ("tversky", 0.3, 0.3)}),
+        (1e-7, 2, {"measure": "cosine", "shrink": 3}),
+        (1e-7, 4, {"measure": "containment"}),
+        (1e-5, 30, {"measure": "dot"}),
+        (1e-3, 10, {"measure": "cosine", "threshold": 0.5}),
+    ],
+)
+def test_lists_of_rows_that_nearly_all_tie(monkeypatch, spread, n, asked):
+    """Rounded sums rule none of these out, so whole blocks are compared."""
+    matrix = tied_rows(spread, signed=asked["measure"] in ("cosine", "dot"))
+    find = functools.partial(gpuoph.nearest_neighbors, matrix, n, weighted=True, **asked)
+    expected, of_others = find(backend="numpy"), find(matrix[::9] * 1.5, backend="numpy")
+    assert (expected[0] >= 0).all()
+    for _ in each_way(monkeypatch, [PLANES | ONCE, PLANES | TWICE]):
+        for n_threads in (1, 2):
+            np.testing.assert_array_equal(find(backend="cpu", n_threads=n_threads), expected)
+        np.testing.assert_array_equal(find(matrix[::9] * 1.5, backend="cpu"), of_others)
+
+
+@pytest.mark.parametrize(
+    ("measure", "spread"), [("cosine", 2e-5), ("containment", 2e-5), (("tversky", 0.3, 0.3), 1e-14)]
+)
+def test_pairs_of_rows_that_nearly_all_tie_at_the_threshold(monkeypatch, measure, spread):
+    find = functools.partial(gpuoph.similar_pairs, tied_rows(spread), measure=measure, weighted=True)
+    every = find(0.5, backend="numpy")[2]
+    threshold = np.median(every[every < 0.999]) / (1 - measures.TOLERANCE)
+    expected = find(threshold, backend="numpy")
+    assert len(every) / 20 < len(expected[0]) < len(every) * 0.9
+    for _ in each_way(monkeypatch, [PLANES]):
+        np.testing.assert_array_equal(find(threshold, backend="cpu"), expected)
 
 
 @pytest.mark.parametrize("measure", ["cosine", "jaccard"])

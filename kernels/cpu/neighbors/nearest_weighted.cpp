@@ -61,8 +61,8 @@ i64 search_by(const Asked& asked, const Reach& reach, const IdTable& table, cons
   if (index.is_exact) {
     return search(ExactSums<IS_PRODUCT>(index, workspace, handler), asked, reach, table, index, workspace, handler);
   }
-  return search(RoundedSums<IS_PRODUCT>(index, table, workspace, handler, asked.labels.size), asked, reach, table,
-                index, workspace, handler);
+  return search(RoundedSums<IS_PRODUCT>(index, table, workspace, handler, reach, asked.labels.size), asked, reach,
+                table, index, workspace, handler);
 }
 
 // Each query's ids rise. Returns the number of pairs, as ResultHandler counts them.

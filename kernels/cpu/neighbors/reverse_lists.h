@@ -35,9 +35,7 @@ struct ReverseLists {
   template <typename Rounded>
   INLINE ResultHandler::Threshold offer(const ResultHandler& handler, i64 rank, i64 list_number, Span<const i64> rows,
                                         double similarity, Rounded rounded) const {
-    while (__atomic_exchange_n(&locks[rank], 1, __ATOMIC_ACQUIRE)) {
-      while (__atomic_load_n(&locks[rank], __ATOMIC_RELAXED)) continue;
-    }
+    lock(rank);
     for (const i64 row : rows) {
       const ResultHandler::Threshold threshold = handler.threshold_of(list_number);
       if (!comes_before(similarity, row, threshold.similarity, threshold.row)) break;
@@ -46,7 +44,24 @@ struct ReverseLists {
     const ResultHandler::Threshold threshold = handler.threshold_of(list_number);
     float bound = rounded(threshold.similarity);
     __atomic_store(&thresholds[rank], &bound, __ATOMIC_RELAXED);
-    __atomic_store_n(&locks[rank], 0, __ATOMIC_RELEASE);
+    unlock(rank);
     return threshold;
   }
+
+  INLINE ResultHandler::Threshold exact_threshold_of(const ResultHandler& handler, i64 rank, i64 list_number) const {
+    if (threshold_of(rank) > LARGEST_BOUND) return {__builtin_inf(), -1};  // the list still belongs to one thread
+    lock(rank);
+    const ResultHandler::Threshold threshold = handler.threshold_of(list_number);
+    unlock(rank);
+    return threshold;
+  }
+
+ private:
+  INLINE void lock(i64 rank) const {
+    while (__atomic_exchange_n(&locks[rank], 1, __ATOMIC_ACQUIRE)) {
+      while (__atomic_load_n(&locks[rank], __ATOMIC_RELAXED)) continue;
+    }
+  }
+
+  INLINE void unlock(i64 rank) const { __atomic_store_n(&locks[rank], 0, __ATOMIC_RELEASE); }
 };

@@ -7,6 +7,7 @@
 
 #include "../sorting.h"
 #include "candidates.h"
+#include "exact_block.h"
 #include "plane_sums.h"
 
 // A sum that cancels is +0, so this tells the rows that share no rare id.
@@ -18,7 +19,7 @@ class RoundedSums {
   using Query = WeightedQuery<IS_PRODUCT>;
 
   RoundedSums(const WeightPlanes& index, const IdTable& table, const Workspace& workspace, const ResultHandler& handler,
-              i64 n_queries)
+              const Reach& reach, i64 n_queries)
       : index_(index),
         table_(table),
         workspace_(workspace),
@@ -34,7 +35,8 @@ class RoundedSums {
         sums_(most_queries_ * stride_),
         n_chunks_((index.n_planes + CHUNK - 1) / CHUNK),
         chunk_ends_(most_queries_ * (n_chunks_ + 1)),
-        partial_sums_(n_chunks_ > 1 ? most_queries_ : 0) {}
+        partial_sums_(n_chunks_ > 1 ? most_queries_ : 0),
+        exact_block_(index, handler, reach) {}
 
   bool has_memory() const {
     return members_.data && results_.data && candidates_.data && lower_bounds_.data && sums_.data && chunk_ends_.data &&
@@ -195,6 +197,7 @@ class RoundedSums {
     least -= 2 * LEAST_BOUND * (double)member.n_terms;
     if (member.candidates.add(index_, measure_, member.query, rank, least, most) &&
         !member.candidates.prune(member.query)) {
+      has_met_ties_ = true;
       compare(member);
     }
   }
@@ -320,6 +323,7 @@ class RoundedSums {
 
   __attribute__((noinline)) void add_candidates(Member& member, i64 first, const float* sums, const Floats* added,
                                                 const Floats* most) {
+    if (has_met_ties_ && compares_block(member, first, most)) return;
     for (i64 vector = 0; vector < BLOCK_VECTORS; ++vector) {
       u64 lanes = bits_of(member.query.may_matter(first + vector * LANES, most[vector]));
       for (; lanes; lanes &= lanes - 1) {
@@ -330,6 +334,17 @@ class RoundedSums {
         add_candidate(member, first + row, least, most[vector][lane]);
       }
     }
+  }
+
+  bool compares_block(Member& member, i64 first, const Floats* most) {
+    i64 n_candidates = 0;
+    for (i64 vector = 0; vector < BLOCK_VECTORS; ++vector) {
+      n_candidates += count_ones(bits_of(member.query.may_matter(first + vector * LANES, most[vector])));
+    }
+    if (!exact_block_.takes(first, n_candidates)) return false;
+    exact_block_.offer(member.query, terms_of(member));
+    work_ += BLOCK * (32 + member.n_terms) / 16;
+    return true;
   }
 
   static INLINE double least_of(const Member& member, float sum) { return 2.0 * sum - with_error(member, sum); }
@@ -415,6 +430,8 @@ class RoundedSums {
   const i64 n_chunks_;
   const Scratch<u32> chunk_ends_;  // for each query, how many of its planes come before each chunk
   const Scratch<BlockSums> partial_sums_;
+  ExactBlock<IS_PRODUCT> exact_block_;
+  bool has_met_ties_ = false;  // whether some query's candidates were too alike to prune
   Scratch<Term> terms_{0};
   Scratch<Cursor> cursors_{0};
   Scratch<PlanePair> pairs_{0};

@@ -57,18 +57,19 @@ class Builder {
       row.factor =
           float_below(made_.is_product() ? row.unit * row.size.scale / made_.unit[0] : row.size.size * row.unit);
     }
-    for (i64 position = 0; position < rows_.size; ++position) rows_[position].frequent = frequent_part(position);
+    for (i64 position = 0; position < rows_.size; ++position) measure_frequent_part(position);
   }
 
   // The rows that gain most from planes come first, so that a search can leave the planes early. For Tversky's measures
   // a tile's rows should have one size. With lists alone, long rows come first, as they are most others' neighbours.
+  // Rows that may tie should share blocks, for exact_block.h.
   Span<const u32> rank_rows() {
     const Span<u32> order = order_.part(0, rows_.size);
     for (i64 position = 0; position < order.size; ++position) order[position] = position;
     sort_by(order, order_.from(order.size), [&](u32 position) {
       const Row& row = rows_[position];
       if (made_.is_exact) return ~(ends_[position + 1] - ends_[position]);
-      return ~load<u32>(made_.is_product() ? &row.frequent : &row.factor) >> 15;
+      return ~load<u32>(made_.is_product() ? &row.frequent : &row.factor) >> 15 << 8 | row.pattern;
     });
     made_.factors.fill(0);
     made_.units.fill(0);
@@ -121,6 +122,7 @@ class Builder {
     double unit;
     float factor;
     float frequent;
+    u8 pattern;  // a hash of the frequent ids
   };
 
   Span<const double> weights_of(i64 position) const {
@@ -137,12 +139,17 @@ class Builder {
       take(made_.homes[number], in_range(*weight++ * row.size.scale * row.unit));
   }
 
-  float frequent_part(i64 position) const {
-    if (made_.n_planes == 1) return 0;
+  void measure_frequent_part(i64 position) {
     FrequentPart part(made_.is_product());
-    for_each_weight(position,
-                    [&](Home home, float weight) { part.add(weight * (float)(home.length == Home::IN_A_PLANE)); });
-    return part.bound();
+    u64 hash = 0;
+    const auto add = [&](Home home, float weight) {
+      const bool is_plane = home.length == Home::IN_A_PLANE;
+      part.add(weight * (float)is_plane);
+      hash += is_plane * (u64)home.start * home.start;
+    };
+    if (made_.n_planes > 1) for_each_weight(position, add);
+    rows_[position].frequent = part.bound();
+    rows_[position].pattern = (u8)mix(hash);
   }
 
   double step_for(i64 first_rank, i64 end_rank) const {

@@ -52,6 +52,7 @@ class WeightedQuery {
   }
 
   INLINE RowSize size() const { return size_; }
+  INLINE i64 label() const { return label_; }
   INLINE double unit() const { return unit_; }
   INLINE i64 end_rank() const { return end_rank_; }
   INLINE bool is_symmetric() const { return is_symmetric_; }
