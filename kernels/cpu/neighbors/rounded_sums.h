@@ -87,8 +87,9 @@ class RoundedSums {
   static constexpr i64 MOST_RESULTS = 1 << 18;     // likewise
   static constexpr i64 CHUNK = (1 << 16) / BLOCK;  // planes of a block, which stay in the cache for all its visitors
   static constexpr i64 FEWEST_PREFETCHING = 24;    // visitors: fewer read too few of the planes
-  static constexpr float SKIPPED_SHARE = 0.6;      // of what a row needs: more would let too many rows through
-  static constexpr float HIGH_SHARE = 0.4;         // of the query's own size, from which long lists are skipped too
+  static constexpr i64 LISTS_AHEAD = 8;
+  static constexpr float SKIPPED_SHARE = 0.6;  // of what a row needs: more would let too many rows through
+  static constexpr float HIGH_SHARE = 0.4;     // of the query's own size, from which long lists are skipped too
 
   // What is left of a list.
   struct Cursor {
@@ -224,6 +225,7 @@ class RoundedSums {
     const i64 first = tile * TILE;
     const i64 count = min(TILE, query.end_rank() - first);
     const Span<float> sums = share_of<float>(sums_, number, stride_).part(0, (count + BLOCK - 1) / BLOCK * BLOCK);
+    for (const Cursor& cursor : cursors_of(member).part(0, min(LISTS_AHEAD, member.n_lists))) expect(cursor);
     sums.fill(-0.0f);
     add_lists(cursors_of(member), first, first + count, sums);
     // Where the bounds rule out few blocks, looking at them costs more than it saves.
@@ -248,15 +250,18 @@ class RoundedSums {
     return bits_of(any);
   }
 
+  INLINE void expect(const Cursor& cursor) const {
+    for (i64 ahead = 0; ahead < 64; ahead += 16) {
+      prefetch(index_.postings.data, cursor.list.start + ahead);
+      prefetch(index_.posting_weights.as<const float>().data, cursor.list.start + ahead);
+    }
+  }
+
   INLINE void add_lists(Span<Cursor> cursors, i64 first, i64 end, Span<float> sums) const {
     const Span<const u32> ranks = index_.postings;
     const Span<const float> weights = index_.posting_weights.as<const float>();
     for (i64 i = 0; i < cursors.size; ++i) {
-      const u32 later = cursors[min(i + 4, cursors.size - 1)].list.start;
-      for (i64 ahead = 0; ahead < 32; ahead += 16) {
-        prefetch(ranks.data, later + ahead);
-        prefetch(weights.data, later + ahead);
-      }
+      if (i + LISTS_AHEAD < cursors.size) expect(cursors[i + LISTS_AHEAD]);
       Home list = cursors[i].list;
       if (!list.length) continue;
       if (!IS_PRODUCT && ranks[list.start] < first) list = index_.between(list, first, index_.n_ranks());
