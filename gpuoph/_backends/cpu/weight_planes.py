@@ -85,12 +85,13 @@ class WeightIndex:
 
         self.rows, self.first_labels = np.empty(len(rows), np.int64), np.zeros(n_ranks + 1, np.uint32)
         by_rank = self.rows, self.first_labels, np.empty(n_ranks, _ROW_SIZE), np.empty(self.n_padded, np.float32)
-        made = Arguments(*lists, kind, self.is_exact, *by_rank, np.empty(1), *self._arrays(sets, n_ranks, *lists[1:]))
+        shared = *lists, kind, self.is_exact, *by_rank, np.empty(1), np.empty(0 if usage.is_kept else n_ranks, HOME)
+        made = Arguments(*shared, *self._arrays(sets, n_ranks, *lists[1:]))
         ranks = np.empty(n_ranks, np.int64)
         library.build_weight_planes(
             sets.indptr, sets.ids, originals, sets.values, numbered.ends, ranks, numbered.members, made
         )
-        self._index = Arguments(NO_MEMBERS if self.is_exact else numbered.members, made)
+        self._index = Arguments(NO_MEMBERS if usage.is_kept else numbered.members, made)
         self._table, self._ids = id_table(numbered.ids), numbered.ids
         self._workspace = _Workspace(self.is_exact, self.n_padded, len(numbered.ids))
 
@@ -108,7 +109,7 @@ class WeightIndex:
             # Looking at every weight would cost more than it saves if the rows are a small part of the sets.
             is_narrow = len(weights) <= 8 * len(postings) and _fits_float32(weights)
             exact = np.empty(len(postings), np.float32 if is_narrow else np.float64), np.empty(self.n_padded)
-            unused = _NO_FLOATS, np.empty(0, _TILE), np.empty(0, np.uint16), np.empty(0, HOME), _NO_RANKS, _NO_DOUBLES
+            unused = _NO_FLOATS, np.empty(0, _TILE), np.empty(0, np.uint16), _NO_RANKS, _NO_DOUBLES
             return *exact, *unused
         return (
             np.empty(len(postings), np.float32),
@@ -116,7 +117,6 @@ class WeightIndex:
             np.empty(self.n_padded, np.float32),
             np.empty(-(-n_ranks // TILE), _TILE),
             aligned_zeros(self.n_padded * n_planes, np.uint16),
-            np.empty(n_ranks, HOME),
             np.empty(n_ranks, np.int64),
             weights,
         )
@@ -142,17 +142,15 @@ class WeightIndex:
 
     def _search_own(self, positions: slice, handler: Arguments, *reach: object) -> Searched:
         sets, labels = self._sets, self.rows[positions]
-        return self._search(
-            handler, sets.indptr, sets.ids, self._set_rows[positions], sets.values, labels, labels, *reach
-        )
+        queries = sets.indptr, sets.ids, self._set_rows[positions], sets.values, labels, labels
+        return self._search(handler, *queries, self._ranks[positions], *reach)
 
     def search_within(self, only_earlier: bool, positions: slice, handler: Arguments) -> Searched:
-        ranks = self._ranks[positions] if only_earlier else _NO_RANKS
-        return self._search_own(positions, handler, ranks, only_earlier, 0, NO_REVERSE_LISTS)
+        return self._search_own(positions, handler, only_earlier, 0, NO_REVERSE_LISTS)
 
     def search_wave(self, wave: slice, reverse: Arguments, positions: slice, handler: Arguments) -> Searched:
         """Search for some rows of a wave of ranks, among that wave and the earlier ones."""
-        return self._search_own(positions, handler, self._ranks[positions], False, wave.stop, reverse)
+        return self._search_own(positions, handler, False, wave.stop, reverse)
 
     def positions_of(self, wave: slice) -> slice:
         return slice(int(self.first_labels[wave.start]), int(self.first_labels[wave.stop]))

@@ -61,8 +61,7 @@ class ExactBlock {
       const double* weight = index_.weights_of(rank).data;
       for (const u32 number : index_.members_of(rank))
         planes_[plane_of_[number] * BLOCK + row] = *weight++ * size.scale;
-      scales_[row] = size.scale;
-      sizes_[row] = size.size;
+      sizes_[row] = size;
       labels_[row] = index_.labels_of(rank)[0];
       const ResultHandler::Threshold threshold = threshold_of(rank);
       thresholds_[row] = threshold.similarity;
@@ -115,25 +114,10 @@ class ExactBlock {
     return bits_of((similarity > 0) & ((similarity > other_similarity) | wins_tie));
   }
 
-  // The similarities of a group of rows. The kind is a constant, so that the compiler can take them in vectors.
-  template <bool IS_REVERSED>
-  INLINE void find_values(RowSize query, i64 row, const double* shared, double* values) const {
-    Measure measure = handler_.measure;
-    const auto find = [&](Measure::Kind kind) __attribute__((always_inline)) {
-      measure.kind = kind;
-      for (i64 i = 0; i < GROUP; ++i) {
-        const RowSize other = {scales_[row + i], sizes_[row + i]};
-        values[i] = weighted_value(measure, shared[i], IS_REVERSED ? other : query, IS_REVERSED ? query : other);
-      }
-    };
-    if (!IS_PRODUCT) return find(Measure::TVERSKY);
-    measure.kind == Measure::COSINE ? find(Measure::COSINE) : find(Measure::DOT);
-  }
-
   // A bit for each row of a group that the query's list would take.
   INLINE u64 for_the_query(Query& query, i64 row, const double* shared) const {
     double values[GROUP];
-    find_values<false>(query.size(), row, shared, values);
+    find_values<IS_PRODUCT>(handler_.measure, query.size(), {sizes_ + row, GROUP}, shared, values);
     const ResultHandler::Threshold last = query.reservoir().threshold();
     u64 rows = 0;
     for (i64 i = 0; i < GROUP; i += STEP) {
@@ -147,7 +131,7 @@ class ExactBlock {
   // A bit for each row of a group that would take the query.
   INLINE u64 for_the_rows(const Query& query, i64 row, const double* shared) const {
     double values[GROUP];
-    find_values<true>(query.size(), row, shared, values);
+    find_values<IS_PRODUCT, true>(handler_.measure, query.size(), {sizes_ + row, GROUP}, shared, values);
     u64 rows = 0;
     for (i64 i = 0; i < GROUP; i += STEP) {
       const auto thresholds = load<Doubles>(thresholds_ + row + i);
@@ -169,6 +153,7 @@ class ExactBlock {
   Scratch<double> planes_{0};
 
   // For each row. The last one stands in for those that a block lacks.
-  double scales_[BLOCK] = {}, sizes_[BLOCK] = {}, thresholds_[BLOCK] = {};
+  RowSize sizes_[BLOCK] = {};
+  double thresholds_[BLOCK] = {};
   i64 labels_[BLOCK] = {}, last_rows_[BLOCK] = {};
 };

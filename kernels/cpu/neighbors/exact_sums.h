@@ -81,14 +81,9 @@ class ExactSums {
     const Span<u32> listed = listed_;
     i64 n_listed = 0;
     index_.visit_weights([&](auto weights) {
-      const auto expect = [&](const Term& term) {
-        const u32 start = index_.homes[term.number].start;
-        for (i64 ahead = 0; ahead < 48; ahead += 8) prefetch(weights.data, start + ahead);
-        for (i64 ahead = 0; ahead < 48; ahead += 16) prefetch(ranks.data, start + ahead);
-      };
-      for (i64 i = 0; i < min(AHEAD, terms.size); ++i) expect(terms[i]);
+      for (i64 i = 0; i < min(AHEAD, terms.size); ++i) index_.expect_list(terms[i].number);
       for (i64 i = 0; i < terms.size; ++i) {
-        if (i + AHEAD < terms.size) expect(terms[i + AHEAD]);
+        if (i + AHEAD < terms.size) index_.expect_list(terms[i + AHEAD].number);
         const double weight = terms[i].weight;
         const Home list = index_.homes[terms[i].number];
         const auto add = [&](i64 posting) {

@@ -33,6 +33,24 @@ i64 find_terms(const Asked& asked, i64 number, double scale, const IdTable& tabl
   });
 }
 
+// The same for a row of the index, whose ids have their numbers already.
+i64 own_terms(Span<const u32> members, Span<const double> weights, double scale, Span<Term> terms) {
+  for (i64 i = 0; i < members.size; ++i) terms[i] = {members[i], weights[i] * scale};
+  return members.size;
+}
+
+// A short row would wait for its numbers, then for their homes, and then for its lists. So each is asked for a query
+// before the next.
+INLINE void expect_own(const WeightPlanes& index, Span<const i64> ranks, i64 number) {
+  const auto first_members = [&](i64 ahead) {
+    const Span<const u32> members = index.members_of(ranks[min(number + ahead, ranks.size - 1)]);
+    return members.part(0, min<i64>(members.size, 16));
+  };
+  prefetch(first_members(3).data, 0);
+  for (const u32 member : first_members(2)) prefetch(index.homes.data, member);
+  for (const u32 member : first_members(1)) index.expect_list(member);
+}
+
 template <typename Sums>
 i64 search(Sums&& sums, const Asked& asked, const Reach& reach, const IdTable& table, const WeightPlanes& index,
            const Workspace& workspace, ResultHandler& handler) {
@@ -41,6 +59,8 @@ i64 search(Sums&& sums, const Asked& asked, const Reach& reach, const IdTable& t
   i64& number = workspace.n_searched[0];
   for (number = 0; number < asked.labels.size && sums.work() < workspace.most_work; ++number) {
     asked.rows.expect(number);
+    prefetch(asked.weights.data, asked.rows.start(min(number + 2, asked.labels.size - 1)));
+    if (reach.ranks.size) expect_own(index, reach.ranks, number);
     handler.expect(asked.list_numbers[min(number + 2, asked.labels.size - 1)]);
     const Span<const double> weights = asked.weights.part(asked.rows.start(number), asked.rows.end(number));
     if (!weights.size) continue;
@@ -48,7 +68,9 @@ i64 search(Sums&& sums, const Asked& asked, const Reach& reach, const IdTable& t
     const Reservoir reservoir(handler, asked.list_numbers[number], sums.next_room());
     const i64 own_rank = reach.ranks.size ? reach.ranks[number] : -1;
     const typename Sums::Query query(index, handler, reach, weights, asked.labels[number], own_rank, reservoir);
-    const i64 n_terms = find_terms(asked, number, query.size().scale, table, index.homes, terms);
+    const double scale = query.size().scale;
+    const i64 n_terms = own_rank < 0 ? find_terms(asked, number, scale, table, index.homes, terms)
+                                     : own_terms(index.members_of(own_rank), weights, scale, terms);
     if (n_terms && !sums.add(query, terms.part(0, n_terms))) return NO_MEMORY;
   }
   sums.flush();
@@ -72,10 +94,13 @@ i64 nearest_weighted(const Asked& asked, const Reach& reach, const IdTable& tabl
           table.ids.size == index.homes.size);
   REQUIRE(index.is_exact ? workspace.sums.size == index.factors.size
                          : workspace.bounds.size == index.factors.size && workspace.weights.size == index.homes.size);
-  const bool is_within = reach.only_earlier || reach.reverse.are_wanted();
-  REQUIRE(reach.ranks.size == (is_within ? asked.labels.size : 0) && 0 <= reach.n_met &&
-          reach.n_met <= index.n_ranks());
-  for (const i64 rank : reach.ranks) REQUIRE(0 <= rank && rank < index.n_ranks());
+  const bool are_own = reach.ranks.size || reach.only_earlier || reach.reverse.are_wanted();
+  REQUIRE(reach.ranks.size == (are_own ? asked.labels.size : 0) && 0 <= reach.n_met && reach.n_met <= index.n_ranks());
+  for (i64 number = 0; number < reach.ranks.size; ++number) {
+    const i64 rank = reach.ranks[number];
+    REQUIRE(0 <= rank && rank < index.extents.size);
+    REQUIRE(index.extents[rank].length == asked.rows.end(number) - asked.rows.start(number));
+  }
   REQUIRE(!reach.only_earlier || (handler.mode == ResultHandler::EVERY && handler.skips_self));
   if (reach.reverse.are_wanted()) {
     REQUIRE(handler.mode == ResultHandler::BEST && reach.reverse.thresholds.size >= index.factors.size);

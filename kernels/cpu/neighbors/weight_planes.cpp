@@ -78,12 +78,12 @@ class Builder {
       const u32 position = order[rank];
       made_.sizes[rank] = rows_[position].size;
       made_.factors[rank] = rows_[position].factor;
+      if (made_.extents.size) made_.extents[rank] = {ends_[position], ends_[position + 1] - ends_[position]};
       if (made_.is_exact) {
         made_.units[rank] = rows_[position].unit;
         continue;
       }
       made_.frequent[rank] = rows_[position].frequent;
-      made_.extents[rank] = {ends_[position], ends_[position + 1] - ends_[position]};
       made_.starts[rank] = some_.start(position);
     }
     return order;

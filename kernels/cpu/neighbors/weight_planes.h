@@ -63,28 +63,28 @@ struct WeightPlanes : IdLists {
   Span<RowSize> sizes;     // for each rank
   Span<float> factors;     // for each rank of whole blocks: 1 over its norm, or for Tversky its size
   Span<double> unit;       // one number, by which all norms or sizes are multiplied for the factors
+  Span<Home> extents;      // for each rank, in `members`. An exact index for other queries has neither
   Numbers posting_weights;
   Span<double> units;  // exact: for each rank of whole blocks, from its scaled weights to the units of the bounds
 
   // Only a rounded index has the rest.
   Span<float> frequent;  // for each rank of whole blocks: the bound of its FrequentPart
   Span<WeightTile> tiles;
-  Span<u16> planes;    // blocks x planes x BLOCK, signed
-  Span<Home> extents;  // for each rank, in `members`
-  Span<i64> starts;    // for each rank, in `weights`
+  Span<u16> planes;  // blocks x planes x BLOCK, signed
+  Span<i64> starts;  // for each rank, in `weights`
   Span<const double> weights;
 
   void read(Arguments& in) {
-    in.read((IdLists&)*this, kind, is_exact, labels, first_labels, sizes, factors, unit, posting_weights, units);
-    in.read(frequent, tiles, planes, extents, starts, weights);
+    in.read((IdLists&)*this, kind, is_exact, labels, first_labels, sizes, factors, unit, extents);
+    in.read(posting_weights, units, frequent, tiles, planes, starts, weights);
     const i64 n_padded = (n_ranks() + WIDEST_BLOCK - 1) / WIDEST_BLOCK * WIDEST_BLOCK;
     in.require(n_ranks() > 0 && first_labels.size == n_ranks() + 1 && factors.size == n_padded && unit.size == 1);
     in.require(posting_weights.is_real && posting_weights.size == postings.size && n_planes <= MOST_WEIGHT_PLANES);
     in.require(posting_weights.item_size == 4 || (is_exact && posting_weights.item_size == 8));
-    in.require(is_exact
-                   ? units.size == n_padded && n_planes == 1
-                   : frequent.size == n_padded && tiles.size == (n_ranks() + TILE - 1) / TILE &&
-                         planes.size == n_padded * n_planes && extents.size == n_ranks() && starts.size == n_ranks());
+    in.require(extents.size == n_ranks() || (is_exact && !extents.size));
+    in.require(is_exact ? units.size == n_padded && n_planes == 1
+                        : frequent.size == n_padded && tiles.size == (n_ranks() + TILE - 1) / TILE &&
+                              planes.size == n_padded * n_planes && starts.size == n_ranks());
   }
 
   INLINE i64 n_ranks() const { return sizes.size; }
@@ -101,6 +101,15 @@ struct WeightPlanes : IdLists {
   INLINE void expect(i64 rank) const {
     prefetch(sizes.data, rank);
     prefetch(first_labels.data, rank);
+  }
+
+  // For an id whose list is about to be walked.
+  INLINE void expect_list(u32 number) const {
+    const u32 start = homes[number].start;
+    visit_weights([&](auto all) {
+      for (i64 ahead = 0; ahead < 48; ahead += 8) prefetch(all.data, start + ahead);
+    });
+    for (i64 ahead = 0; ahead < 48; ahead += 16) prefetch(postings.data, start + ahead);
   }
 
   // A threshold as the bounds have it.

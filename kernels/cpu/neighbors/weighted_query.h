@@ -126,20 +126,24 @@ class WeightedQuery {
       return;
     }
     const WeightPlanes& index = *index_;
-    const Measure measure = handler_->measure;
-    struct Offer {
-      double similarity;
+    RowSize sizes[64];
+    double sums[64], similarities[64];
+    struct Labels {
       i64 label;
-      u32 first_label, end_label;
-    } offers[64];
+      u32 first, end;
+    } labels[64];
     i64 count = 0;
-    for (; chosen; chosen &= chosen - 1) {
+    for (; chosen; chosen &= chosen - 1, ++count) {
       const u32 rank = ranks[trailing_zeros(chosen)];
-      const double similarity = weighted_value(measure, shared[trailing_zeros(chosen)], size_, index.sizes[rank]);
-      offers[count++] = {similarity, index.labels_of(rank)[0], index.first_labels[rank], index.first_labels[rank + 1]};
+      sizes[count] = index.sizes[rank];
+      sums[count] = shared[trailing_zeros(chosen)];
+      labels[count] = {index.labels_of(rank)[0], index.first_labels[rank], index.first_labels[rank + 1]};
     }
+    find_values<IS_PRODUCT>(handler_->measure, size_, {sizes, count}, sums, similarities);
     Reservoir reservoir = reservoir_;
-    for (const auto [similarity, label, first, end] : Span<Offer>{offers, count}) {
+    for (i64 i = 0; i < count; ++i) {
+      const auto [label, first, end] = labels[i];
+      const double similarity = similarities[i];
       reservoir.add_if((similarity > 0) & (label != label_), label, similarity);
       for (u32 copy = first + 1; copy < end && similarity > 0 && reservoir.takes(index.labels[copy], similarity);
            ++copy) {
