@@ -80,6 +80,16 @@ def searches() -> Iterator[list[object]]:
         yield [f"{length:,} of {width:,}{', weighted' * is_weighted}", *scanning, *filling]
 
 
+def ties() -> Iterator[list[object]]:
+    """Every row is one row of 30 weights, each raised by a random share. The less they differ, the more rows tie."""
+    random, n_rows = np.random.default_rng(0), N_ROWS + N_QUERIES
+    weights, shares = random.lognormal(size=30), random.random((n_rows, 30))
+    for spread in (10, 1e-9):
+        values = (weights * (1 + spread * shares)).ravel()
+        sets = SetBatch(np.arange(n_rows + 1) * 30, np.tile(np.arange(30), n_rows), values)
+        yield [spread, *query_counts(sets, Goal(COSINE), 10)]
+
+
 def host_share_of_a_pass(n_rows: int = 1_000_000, length: int = 40) -> list[object]:
     """Time a pass on a device that does nothing, and plays back the downloads of an earlier pass.
 
@@ -116,6 +126,7 @@ if __name__ == "__main__":
     print("From the emulator's counters, for one query. A scan is of 1,024 rows, of which hardly any enters the list.")
     header = ["Ids a row", "Scan, warp instructions", "Scan, sectors", f"To list 10 of {N_ROWS:,}", "To list 1,000"]
     print_table(header, searches())
+    print_table(["Spread of weights", f"To list 10 of {N_ROWS:,}", "Sectors"], ties())
     print_table(
         ["Rows of a pass", "The host's ms, with a device that does nothing", "kB copied"], [host_share_of_a_pass()]
     )

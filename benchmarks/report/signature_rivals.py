@@ -56,10 +56,18 @@ def _pack(b: int, rows: Any) -> tuple[Any]:
     return (torch.cat([plane.sum(2, dtype=torch.int32) for plane in planes], 1),)
 
 
+def _expand(b: int, rows: Any) -> tuple[Any, Any]:
+    is_filled, last_columns = rows != -1, (torch.arange(1, K + 1, device=rows.device).int() << b) - 1
+    weights = 1 / is_filled.sum(1, keepdim=True).double().sqrt()
+    return weights.expand(rows.shape)[is_filled], (last_columns - rows % (1 << b))[is_filled]
+
+
 def _row(title: str, n_read: int, ours: Callable[[], Any], theirs: Callable[[], Any]) -> list[object]:
     mine, rival = timing.by_events(ours), timing.by_events(theirs)
     for found, expected in zip(mine.result, rival.result, strict=True):
-        require(np.array_equal(cupy.asnumpy(found), expected.cpu().numpy().view(found.dtype)), f"{title}, by PyTorch")
+        both = cupy.asnumpy(found), expected.cpu().numpy().view(found.dtype)
+        # PyTorch's square root may differ in the last bit. Integers must be equal.
+        require(both[0].shape == both[1].shape and np.allclose(*both, rtol=1e-15, atol=0), f"{title}, by PyTorch")
     floor = timing.beside_floor(n_read + sum(array.nbytes for array in mine.result), mine.milliseconds)
     return [title, *floor, rival.milliseconds, rival.milliseconds / mine.milliseconds]
 
@@ -95,6 +103,8 @@ def _rows(n_rows: int, copies: int) -> Iterator[list[object]]:
         "densify, 30 ids", short.nbytes, lambda: [cuda.densify(short, order)], lambda: _densify(order, short_tensor)
     )
     yield _row("pack, b = 4", full.nbytes, lambda: [cuda.pack(full, 4)], lambda: _pack(4, tensor))
+    indptr = cuda.row_offsets(cuda.bin_totals(full)[0]).astype(np.int32)
+    yield _row("expand, b = 8", full.nbytes, lambda: cuda.expand(full, 8, None, indptr), lambda: _expand(8, tensor))
     yield _row(
         "row_offsets", lengths.nbytes, lambda: [cuda.row_offsets(lengths)[1:]], lambda: [length_tensor.cumsum(0)]
     )

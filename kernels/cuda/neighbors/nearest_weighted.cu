@@ -4,6 +4,7 @@
 // Launch: 1-D blocks of whole warps, any grid; TILE_ROWS words of shared memory for each warp.
 
 constexpr float UNIT = 1 << 29;  // the bound of a row that shares everything, but for rounding
+constexpr u32 MANY_ROWS = 16;    // to compare at one time, as where rows nearly tie: each lane then takes its own
 
 struct WeightedRow {
   const u64* ids;
@@ -28,18 +29,33 @@ struct WeightedRow {
   }
 };
 
+__device__ inline double term_of(const WeightedRow& a, u32 own, const WeightedRow& b, u32 other, bool multiplies) {
+  return multiplies ? rounded_product(a.scaled(own), b.scaled(other)) : lesser(a.weights[own], b.weights[other]);
+}
+
 // The lanes look for 32 ids of `a` in `b`, which is not empty, and then all add the terms in order of id.
 __device__ inline double exact_shared(const WeightedRow& a, const WeightedRow& b, bool multiplies) {
   double sum = 0;
   for (u32 first = 0; first < a.length; first += WARP) {
     const u32 own = min(first + lane_id(), a.length - 1), other = b.position_of(a.ids[own]);
     const bool is_shared = first + lane_id() < a.length && b.ids[other] == a.ids[own];
-    double term = 0;
-    if (is_shared && multiplies) term = rounded_product(a.scaled(own), b.scaled(other));
-    else if (is_shared) term = lesser(a.weights[own], b.weights[other]);
+    const double term = is_shared ? term_of(a, own, b, other, multiplies) : 0;
     for (u32 lanes = __ballot_sync(ALL_LANES, is_shared); lanes; lanes &= lanes - 1) {
       sum += __shfl_sync(ALL_LANES, term, __ffs(lanes) - 1);
     }
+  }
+  return sum;
+}
+
+// The same by one lane. Rows that are alike mostly have the next id in common too, which spares the bisection.
+__device__ inline double exact_shared_by_lane(const WeightedRow& a, const WeightedRow& b, bool multiplies) {
+  double sum = 0;
+  for (u32 own = 0, next = 0; own < a.length && next < b.length; ++own) {
+    const u64 id = a.ids[own];
+    const u32 other = b.ids[next] >= id ? next : b.position_of(id);
+    const u64 found = b.ids[other];
+    if (found == id) sum += term_of(a, own, b, other, multiplies);
+    next = other + (found <= id);
   }
   return sum;
 }
@@ -142,7 +158,15 @@ extern "C" __global__ void nearest_weighted(
         const bool is_compared = size_of(entry) && search.allows(query.row, row_of(entry));
         pending &= ~(1u << turn);
         double shared = 0;
-        for (u32 lanes = __ballot_sync(ALL_LANES, is_compared); lanes; lanes &= lanes - 1) {
+        u32 lanes = __ballot_sync(ALL_LANES, is_compared);
+        if (__popc(lanes) >= MANY_ROWS) {
+          const WeightedRow row(offsets, ids, weights, sizes, row_of(entry));
+          const bool is_shorter = row.length < asked.length;
+          const WeightedRow shorter = is_shorter ? row : asked, longer = is_shorter ? asked : row;
+          if (is_compared) shared = exact_shared_by_lane(shorter, longer, multiplies);
+          lanes = 0;
+        }
+        for (; lanes; lanes &= lanes - 1) {
           const u32 lane = __ffs(lanes) - 1;
           const WeightedRow row(offsets, ids, weights, sizes, __shfl_sync(ALL_LANES, row_of(entry), lane));
           const double sum =

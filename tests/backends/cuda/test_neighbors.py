@@ -11,6 +11,7 @@ from gpuoph._core.sets import SetBatch
 from gpuoph._search.neighbors import passes
 from gpuoph._search.neighbors.searchers import InMemory
 from tests.helpers import documents, on_gpu
+from tests.native.cases import tied_rows
 from tests.search.test_neighbors import MEASURES, skewed
 from tests.search.test_recall import clustered, make_passes_pay
 
@@ -62,6 +63,15 @@ def test_a_full_tile_and_a_few_rows_more(n_rows, weighted):
     random = np.random.default_rng(0)
     rows = [dict.fromkeys(random.integers(60, size=1 + row % 3).tolist(), 1 + row % 4) for row in range(n_rows)]
     assert_uploaded_same(rows, 70, [*rows[-3:], dict.fromkeys(range(60), 2)], weighted=weighted)
+
+
+@pytest.mark.parametrize(("measure", "spread"), [("cosine", 1e-15), ("jaccard", 0), ("containment", 1e-6)])
+def test_rows_that_nearly_all_tie(measure, spread):
+    """Each lane then compares a row of its own, which may be shorter or longer than the query."""
+    matrix = tied_rows(spread, 100, signed=measure == "cosine")
+    queries = matrix[[0, 50, 99]].toarray()
+    queries[0, 1:6], queries[1, 11::3] = 0, 1e-9
+    assert_uploaded_same(matrix, 40, scipy.sparse.csr_array(queries), measure=measure, weighted=True)
 
 
 @pytest.mark.parametrize("n", [1, 31, 32, 33, 64, 150, 400])
