@@ -20,8 +20,10 @@ from tests.mutants.changes import BACK_END, ROOT, Change, every_change
 from tests.mutants.survey import survey
 from tests.mutants.trial import KILLED, SAME_CODE, SURVIVED, trial
 
-# Tests that plant faults of their own would only fail to find their lines.
-CHOICE = "-m", "cuda or emulated", "-k", "not fault_in and not fault_around and not planted_fault and not disagrees"
+# Tests that plant faults of their own would only fail to find their lines, and one that counts Python calls
+# would count the survey's.
+LEFT_OUT = "fault_in", "fault_around", "planted_fault", "disagrees", "python_calls"
+CHOICE = "-m", "cuda or emulated", "-k", " and ".join(f"not {name}" for name in LEFT_OUT)
 QUIET = "-qq", "--capture=no", "--disable-warnings", "-p", "no:cacheprovider", "-p", "no:faulthandler"
 
 NO_CHANGE = Change(BACK_END / "__init__.py", 1, 0, 0, "")
