@@ -311,23 +311,26 @@ class RoundedSums {
     }
   }
 
+  // Most blocks fail a looser bound already, which takes half the instructions.
   INLINE void look_at(Member& member, i64 first, const float* sums, const BlockSums& from_planes) {
+    const float error = member.plane_error + (IS_PRODUCT ? member.list_error : 0);
     Floats added[BLOCK_VECTORS];
     Floats most[BLOCK_VECTORS];
-    Integers may_matter = {};
     for (i64 vector = 0; vector < BLOCK_VECTORS; ++vector) {
-      const i64 rank = first + vector * LANES;
+      const auto listed = load<Floats>(sums + vector * LANES);
       added[vector] = __builtin_convertvector(from_planes.vectors[vector], Floats) * member.plane_unit;
-      const Floats rounded = added[vector] + member.plane_error;
-      const Floats bound = most_from(member.frequent, load<Floats>(&index_.frequent[rank]));
-      most[vector] = with_error(member, load<Floats>(sums + vector * LANES)) + (rounded < bound ? rounded : bound);
-      may_matter |= member.query.may_matter(rank, most[vector]);
+      most[vector] = (IS_PRODUCT ? listed : with_error(member, listed)) + added[vector] + error;
     }
-    if (__builtin_expect(bits_of(may_matter) != 0, 0)) add_candidates(member, first, sums, added, most);
+    if (__builtin_expect(member.query.any_may_matter(first, most), 0)) add_candidates(member, first, sums, added);
   }
 
-  __attribute__((noinline)) void add_candidates(Member& member, i64 first, const float* sums, const Floats* added,
-                                                const Floats* most) {
+  __attribute__((noinline)) void add_candidates(Member& member, i64 first, const float* sums, const Floats* added) {
+    Floats most[BLOCK_VECTORS];
+    for (i64 vector = 0; vector < BLOCK_VECTORS; ++vector) {
+      const Floats rounded = added[vector] + member.plane_error;
+      const Floats bound = most_from(member.frequent, load<Floats>(&index_.frequent[first + vector * LANES]));
+      most[vector] = with_error(member, load<Floats>(sums + vector * LANES)) + (rounded < bound ? rounded : bound);
+    }
     if (has_met_ties_ && compares_block(member, first, most)) return;
     for (i64 vector = 0; vector < BLOCK_VECTORS; ++vector) {
       u64 lanes = bits_of(member.query.may_matter(first + vector * LANES, most[vector]));

@@ -77,8 +77,20 @@ class WeightedQuery {
     return reaches(thresholds, load<Floats>(&index_->factors[rank]), most);
   }
 
-  // The same for up to 64 ranks that lie far apart, with a bit for each. `most_of` gives a vector of their bounds from
-  // a position on. No branch waits for memory, so many loads are on their way at once.
+  // Whether any row of a block may. Plain cosine, which needs no factors, has its own loop.
+  INLINE bool any_may_matter(i64 first, const Floats* most) const {
+    Vector<i32> any = {};
+    if (!IS_PRODUCT || slope_ || base_ != 1) {
+      for (i64 i = 0; i < BLOCK_VECTORS; ++i) any |= may_matter(first + i * LANES, most[i]);
+    } else {
+      const float* const thresholds = is_symmetric_ ? &reach_->reverse.thresholds[first] : nullptr;
+      for (i64 i = 0; i < BLOCK_VECTORS; ++i) any |= most[i] >= lower_threshold(thresholds, i * LANES);
+    }
+    return bits_of(any);
+  }
+
+  // As may_matter, for up to 64 ranks that lie far apart, with a bit for each. `most_of` gives a vector of their bounds
+  // from a position on. No branch waits for memory, so many loads are on their way at once.
   template <typename MostOf>
   INLINE u64 which_may_matter(Span<const u32> ranks, MostOf most_of) const {
     float thresholds[64 + LANES], factors[64 + LANES];
@@ -157,12 +169,15 @@ class WeightedQuery {
  private:
   INLINE float in_bounds(double similarity) const { return index_->in_bounds(similarity); }
 
+  INLINE Floats lower_threshold(const float* their_thresholds, i64 position) const {
+    const Floats ours = Floats{} + threshold_;
+    if (!is_symmetric_) return ours;
+    const auto theirs = load<Floats>(their_thresholds + position);
+    return theirs < ours ? theirs : ours;
+  }
+
   INLINE Vector<i32> reaches(const float* their_thresholds, Floats factors, Floats most) const {
-    Floats threshold = Floats{} + threshold_;
-    if (is_symmetric_) {
-      const auto theirs = load<Floats>(their_thresholds);
-      threshold = theirs < threshold ? theirs : threshold;
-    }
+    const Floats threshold = lower_threshold(their_thresholds, 0);
     const Floats needed = threshold * (base_ + slope_ * factors);
     if constexpr (IS_PRODUCT) return (most > 0) & (most >= needed);
     return (most > 0) & (most * (1 - threshold + threshold * both_) >= needed);
