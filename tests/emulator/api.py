@@ -444,5 +444,6 @@ class Api:
     def _run(self, launch, device, raw):
         if raw and self.sanitizer:
             launch.replay(device.memory.ranges(), self.sanitizer)
-        self.counters.update(launch.run(device.memory.ranges(), count=self.counting))
+        arrays = device.memory.ranges(cut_at=[value for _, _, value in launch.words()])
+        self.counters.update(launch.run(arrays, count=self.counting))
         return list(map(Use._make, latest_uses()))

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import mmap
 import os
 
@@ -80,8 +81,13 @@ class Memory:
             raise Fault(f"freeing {address:#x}, which is not {self.name} memory")
         _libc.munmap(address, size) if size > _MOST_DENSE else _libc.free(address)
 
-    def ranges(self):
-        return sorted((address, address + size) for address, size in list(self.sizes.items()))
+    def ranges(self, cut_at=()):
+        """A pool carves many arrays from one allocation. Cuts at their starts tell them apart, and split no load."""
+        cuts = sorted({address for address in cut_at if address % 16 == 0})
+        ranges = []
+        for begin, size in sorted(self.sizes.copy().items()):
+            ranges += itertools.pairwise([begin, *(cut for cut in cuts if begin < cut < begin + size), begin + size])
+        return ranges
 
     def holds(self, address, size=0):
         newest_first = reversed(self.sizes.copy().items())

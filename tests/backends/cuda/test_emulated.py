@@ -145,6 +145,17 @@ def test_a_scope_or_a_load_that_promises_too_much_shows(device, cupy, statement,
         cells.get()
 
 
+@pytest.mark.parametrize(("offset", "is_fault"), [(0, False), (128, True)])
+def test_one_load_from_two_arrays_of_a_pool_does_not_read_what_lies_between(device, cupy, offset, is_fault):
+    source = f"""extern "C" __global__ void one(const int* a, int* out, const int* b) {{
+      out[threadIdx.x] = __ldg(threadIdx.x ? b : a + {offset});
+    }}"""
+    cells = cupy.arange(3 * 128, dtype=np.int32)
+    cupy.RawKernel(source, "one")((1,), (2,), (cells, cells[128:], cells[256:]))
+    with pytest.raises(RuntimeError, match="a read-only load") if is_fault else contextlib.nullcontext():
+        assert cells.get()[128:130].tolist() == [0, 256]
+
+
 def test_a_context_on_another_card_shows(device, cupy):
     device.cards = {0}
     with pytest.raises(RuntimeError, match="makes a context on GPU 1"):
