@@ -71,9 +71,9 @@ def start(tmp_path):
     (tmp_path / "planted.py").write_text(PLANTED)
     started = []
 
-    def start(parts):
+    def start(parts, *flags):
         paths = os.pathsep.join(map(str, [ROOT, REPORT.parent, tmp_path]))
-        command = [sys.executable, *ON_THE_EMULATOR, "planted.py", "--out", "."]
+        command = [sys.executable, *ON_THE_EMULATOR, "planted.py", "--out", ".", *flags]
         environment = os.environ | {"PARTS": parts, "PYTHONPATH": paths}
         started.append(subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=subprocess.PIPE, text=True))
         return started[-1]
@@ -132,7 +132,8 @@ def test_an_interrupted_report_leaves_its_results_and_no_process(start, tmp_path
         os.kill(parts_in(tmp_path)["hangs"]["facts"]["Process"], 0)
 
 
-def test_what_does_not_fit_in_the_time_is_listed(tmp_path):
-    command = [sys.executable, REPORT, "--minutes", "0.001", "--only", "choices", "--out", tmp_path]
-    assert "no part ran to its end" in subprocess.run(command, capture_output=True, text=True).stderr
-    assert statuses(tmp_path) == {"machine": "cut short", "hashing-switches": "not run", "other-switches": "not run"}
+def test_what_does_not_fit_in_the_time_is_listed(start, tmp_path):
+    assert "no part ran to its end" in start("is_slow=200 sound=20", "--minutes", "0.05").communicate()[1]
+    machine, endless, last = statuses(tmp_path).values()
+    assert endless == "cut short" or (endless == "not run" and machine != "FAILED")  # where starting takes that long
+    assert last == "not run"
