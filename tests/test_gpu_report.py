@@ -133,7 +133,7 @@ def test_an_interrupted_report_leaves_its_results_and_no_process(start, tmp_path
 
 
 def test_what_does_not_fit_in_the_time_is_listed(start, tmp_path):
-    assert "no part ran to its end" in start("is_slow=200 sound=20", "--minutes", "0.05").communicate()[1]
+    assert "no part ran to its end" in start("is_slow=200 sound=20", "--minutes", "0.05").stderr.read()
     machine, endless, last = statuses(tmp_path).values()
     assert endless == "cut short" or (endless == "not run" and machine != "FAILED")  # where starting takes that long
     assert last == "not run"

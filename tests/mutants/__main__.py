@@ -20,9 +20,9 @@ from tests.mutants.changes import BACK_END, ROOT, Change, every_change
 from tests.mutants.survey import survey
 from tests.mutants.trial import KILLED, SAME_CODE, SURVIVED, trial
 
-# Tests that plant faults of their own would only fail to find their lines, and one that counts Python calls
+# Tests that plant faults of their own would only fail to find their lines, and those that count Python calls
 # would count the survey's.
-LEFT_OUT = "fault_in", "fault_around", "planted_fault", "disagrees", "python_calls"
+LEFT_OUT = "fault_in", "fault_around", "planted_fault", "disagrees", "host_cost"
 CHOICE = "-m", "cuda or emulated", "-k", " and ".join(f"not {name}" for name in LEFT_OUT)
 QUIET = "-qq", "--capture=no", "--disable-warnings", "-p", "no:cacheprovider", "-p", "no:faulthandler"
 
