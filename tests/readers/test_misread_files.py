@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 import scipy.io
@@ -157,9 +158,18 @@ def test_a_negative_qid_is_kept(cli, backend):
     assert load_svmlight_file("features.svm", query_id=True)[2].tolist() == [-1, -70, 3]
 
 
+def test_a_dictionary_of_lists_of_strings():
+    baskets = pa.DictionaryArray.from_arrays([0, 1, 0], pa.array([["tea", "rye"], ["oats"]]))
+    assert gpuoph.deduplicate(baskets).duplicate_of.tolist() == [-1, -1, 0]
+
+
 @pytest.mark.parametrize("values", [[sentence(0), sentence(1)], [[3, 9], [4, 8, 7]]])
 def test_run_end_encoded_columns(cli, values):
     runs = [pa.RunEndEncodedArray.from_arrays([2, 3], pa.array(own)) for own in (values, ["x", "y"])]
+    try:
+        pc.run_end_decode(runs[0])
+    except pa.ArrowNotImplementedError:
+        pytest.skip("this PyArrow decodes no runs of lists")
     table = pa.table(runs, ["text" if isinstance(values[0], str) else "items", "id"])
     with pa.ipc.new_file("a.arrow", table.schema) as writer:
         writer.write_table(table)

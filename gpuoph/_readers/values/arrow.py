@@ -46,7 +46,7 @@ def plain(array: Any) -> Any:
     if not pa.types.is_dictionary(array.type):
         return array
     values = array.dictionary  # of which Arrow cannot take views
-    return (values.cast(pa.large_string()) if "string" in str(values.type) else values).take(array.indices)
+    return (values.cast(pa.large_string()) if is_string(values.type) else values).take(array.indices)
 
 
 def fields_of(array: Any) -> dict[str, Any]:
