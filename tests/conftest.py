@@ -16,6 +16,7 @@ import pytest
 
 from gpuoph import OnePermutationHasher, _cli
 from gpuoph._backends import dispatch, registry
+from gpuoph._base import streams
 from tests import bare, emulator
 from tests.emulator.engine import Fault
 from tests.helpers import ROOT
@@ -90,9 +91,11 @@ def cupy():
 def device(cupy):
     """The emulator, with its check on first use over and nothing counted yet."""
     OnePermutationHasher(backend="cuda").hash([[1]])
+    cupy.cuda.Device().synchronize()
+    streams._release()  # an earlier test's input: freeing it later would finish every stream's work
     cuda = emulator.cuda
     cuda.clear()
-    gc.disable()  # freeing what another test left would finish every stream's work
+    gc.disable()  # and so would freeing its garbage
     gc.freeze()  # CuPy collects all the same, whenever the device is full
     yield cuda
     gc.unfreeze()

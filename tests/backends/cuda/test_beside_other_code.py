@@ -168,8 +168,6 @@ def test_a_table_outlives_the_work_on_it(device, cupy, is_replaced):
 
 @pytest.mark.parametrize("release", [gc.collect, lambda: OnePermutationHasher(K).hash(on_gpu(random_matrix([1], 9)))])
 def test_input_is_held_only_until_its_work_has_passed(device, cupy, release):
-    cupy.cuda.Device().synchronize()
-    gc.collect()  # or the call would free an earlier test's input, which finishes all work
     pool = cupy.cuda.MemoryPool()
     with cupy.cuda.using_allocator(pool.malloc):
         matrix = on_gpu(random_matrix([50], 2**30))
