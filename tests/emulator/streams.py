@@ -1,6 +1,7 @@
 """Streams whose work happens as late as CUDA allows, only once something waits for it, and that notice a race."""
 
 import collections
+import gc
 from typing import NamedTuple
 
 from tests.emulator.engine import Fault
@@ -40,9 +41,16 @@ class Operation:
                 raise
 
     def _run(self):
-        action, self.action, self.after, self.done = self.action, None, [], True
-        self.stream.queued.pop(self, None)
-        if not (uses := action and action()):
+        collects = gc.isenabled()
+        gc.disable()  # a destructor's cudaFree would take this work for done, and free its memory under it
+        try:
+            action, self.action, self.after, self.done = self.action, None, [], True
+            self.stream.queued.pop(self, None)
+            uses = action and action()
+        finally:
+            if collects:
+                gc.enable()
+        if not uses:
             return
         for name, theirs in self.rivals:
             if any(a.begin < b.end and b.begin < a.end and (a.writes or b.writes) for a in uses for b in theirs):

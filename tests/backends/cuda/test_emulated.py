@@ -1,6 +1,7 @@
 """What only the emulated device can show: sanitizers, launches, copies, and that it is strict."""
 
 import contextlib
+import gc
 import re
 
 import numpy as np
@@ -154,6 +155,27 @@ def test_one_load_from_two_arrays_of_a_pool_does_not_read_what_lies_between(devi
     cupy.RawKernel(source, "one")((1,), (2,), (cells, cells[128:], cells[256:]))
     with pytest.raises(RuntimeError, match="a read-only load") if is_fault else contextlib.nullcontext():
         assert cells.get()[128:130].tolist() == [0, 256]
+
+
+def test_the_collector_frees_nothing_under_a_running_kernel(device, cupy, monkeypatch):
+    with cupy.cuda.using_allocator(None):
+        garbage = [cupy.empty(32, np.int32)]
+    cupy.RawKernel(FILL, "fill")((1,), (32,), (garbage[0], np.int32(7)))
+    address, is_held = garbage[0].data.ptr, []
+    garbage.append(garbage)
+    del garbage
+
+    def run(*arguments, **keywords):
+        if gc.isenabled():
+            gc.collect()  # as any allocation might
+        is_held.append(device.device.memory.holds(address))
+        return {}
+
+    monkeypatch.setattr("tests.emulator.engine.Launch.run", run)
+    monkeypatch.setattr(device, "_wait", lambda operation, usual=device._wait: gc.enable() or usual(operation))
+    cupy.cuda.get_current_stream().synchronize()
+    assert is_held == [True]
+    assert gc.isenabled()
 
 
 def test_a_context_on_another_card_shows(device, cupy):
