@@ -172,7 +172,7 @@ def test_the_collector_frees_nothing_under_a_running_kernel(device, cupy, monkey
         return {}
 
     monkeypatch.setattr("tests.emulator.engine.Launch.run", run)
-    monkeypatch.setattr(device, "_wait", lambda operation, usual=device._wait: gc.enable() or usual(operation))
+    monkeypatch.setattr(device, "_wait", lambda *work, usual=device._wait: gc.enable() or usual(*work))
     cupy.cuda.get_current_stream().synchronize()
     assert is_held == [True]
     assert gc.isenabled()
